@@ -1,0 +1,30 @@
+// Bundles src/ into dist/. Each command is a chunk of its own, so a process loads only what it runs.
+import { chmod, rm, writeFile } from 'node:fs/promises';
+import { build } from 'esbuild';
+
+await rm('dist', { recursive: true, force: true });
+await build({
+  entryPoints: ['src/cli/main.ts'],
+  outdir: 'dist',
+  bundle: true,
+  splitting: true,
+  minifyWhitespace: true,
+  minifySyntax: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node20',
+  outExtension: { '.js': '.mjs' },
+  external: ['koffi'],
+  loader: { '.proto': 'text', '.sh': 'text' },
+  banner: { js: "import{createRequire as __cr}from'node:module';const require=__cr(import.meta.url);" },
+  logLevel: 'warning',
+});
+
+// libuv sizes its thread pool at first use, and loading an ES module already uses it. Calls on a
+// dead share keep their threads (see src/share/lane.ts), so the default of four is far too few.
+const launcher = `#!/usr/bin/env node
+process.env.UV_THREADPOOL_SIZE ??= '128';
+import('./main.mjs');
+`;
+await writeFile('dist/loopnas.cjs', launcher);
+await chmod('dist/loopnas.cjs', 0o755);
