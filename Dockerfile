@@ -1,0 +1,39 @@
+ARG NODE_IMAGE=docker.io/library/node:24-bookworm-slim
+ARG BASE_IMAGE=docker.io/library/debian:bookworm-slim
+
+# koffi is native and cannot be bundled. npm picks the package with its binary for the target.
+FROM --platform=$BUILDPLATFORM ${NODE_IMAGE} AS native
+ARG TARGETARCH
+WORKDIR /build
+COPY package.json package-lock.json .npmrc ./
+RUN npm ci --ignore-scripts --no-audit --no-fund --omit=dev --cpu="$(echo "$TARGETARCH" | sed s/amd64/x64/)" \
+  && mkdir /native \
+  && mv node_modules/koffi node_modules/@koromix /native/ \
+  && rm -rf /native/koffi/doc /native/koffi/vendor node_modules /root/.npm
+
+# The bundle is the same for every architecture, so it is built without emulation.
+FROM --platform=$BUILDPLATFORM ${NODE_IMAGE} AS build
+WORKDIR /build
+COPY package.json package-lock.json .npmrc ./
+RUN npm ci --ignore-scripts --no-audit --no-fund && rm -rf /root/.npm
+COPY tsconfig.json ./
+COPY scripts/build.mjs scripts/
+COPY src src
+RUN npm run build
+
+FROM ${NODE_IMAGE} AS node
+
+# No cifs-utils: loopnas calls mount(2) itself.
+FROM ${BASE_IMAGE}
+RUN apt-get update \
+  && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+    e2fsprogs libstdc++6 mount tini util-linux xfsprogs \
+  && apt-get clean \
+  && rm -rf /var/lib/apt/lists/* \
+  && ln -s /opt/loopnas/dist/loopnas.cjs /usr/local/bin/loopnas
+COPY --from=node /usr/local/bin/node /usr/local/bin/node
+COPY --from=native /native /opt/loopnas/node_modules
+ENTRYPOINT ["tini", "--", "loopnas"]
+
+# Last, so that a new version of the code is one small layer.
+COPY --from=build /build/dist /opt/loopnas/dist

@@ -1,0 +1,90 @@
+import { mkdir, readdir } from 'node:fs/promises';
+import { execa } from 'execa';
+import { lines, putFiles } from '../host/files.ts';
+import { cachePath } from '../host/paths.ts';
+
+/** The release of the nodes and the images, whichever one the host runs. */
+export const suite = 'bookworm';
+
+export interface AptSettings {
+  /** Lines for sources.list. */
+  sources: string[];
+  /** Lines for apt.conf: proxies, certificates and the like. */
+  options: string[];
+}
+
+/** Reads how this machine reaches Debian, so that private apt state and images do the same. */
+export async function readAptSettings(): Promise<AptSettings> {
+  const mirror = await findMirror('Debian');
+  if (mirror === undefined) throw new Error('apt knows no Debian mirror. Run "apt-get update" first.');
+  const security = (await findMirror('Debian-Security')) ?? `${mirror}-security`;
+  const { stdout } = await execa('apt-config', ['dump'], { lines: true });
+  return {
+    sources: [`deb ${mirror} ${suite} main`, `deb ${security} ${suite}-security main`],
+    options: stdout.filter((line) => /^Acquire::(https?::|Check-|Retries|ForceIPv)/i.test(line)),
+  };
+}
+
+/** Unpacks a binary package into `target`, without installing it. */
+export async function unpackPackage(name: string, target: string, scratch: string): Promise<void> {
+  await apt('apt-get', ['download', name], scratch);
+  await execa('dpkg-deb', ['--extract', await findFile(scratch, '.deb'), target]);
+}
+
+/** Downloads a source package into `scratch`, and gives the path of its upstream archive. */
+export async function downloadSource(name: string, scratch: string): Promise<string> {
+  await apt('apt-get', ['source', '--download-only', name], scratch);
+  return findFile(scratch, '.orig.tar.');
+}
+
+/** Gives the package that a metapackage stands for today. */
+export async function resolveMetapackage(name: string): Promise<string> {
+  const target = /Depends: (\S+)/.exec(await apt('apt-cache', ['depends', name], '/'))?.[1];
+  if (target === undefined) throw new Error(`Expected the package ${name} to depend on another.`);
+  return target;
+}
+
+async function findMirror(label: string): Promise<string | undefined> {
+  const filter = [`Label: ${label}`, 'Identifier: Packages'];
+  const { stdout } = await execa('apt-get', ['indextargets', '--format', '$(REPO_URI)', ...filter], {
+    lines: true,
+  });
+  return stdout[0]?.replace(/\/$/, '');
+}
+
+let privateConfig: Promise<string> | undefined;
+
+async function apt(program: string, args: string[], cwd: string): Promise<string> {
+  privateConfig ??= preparePrivateState();
+  return (await execa(program, args, { cwd, env: { APT_CONFIG: await privateConfig, LC_ALL: 'C' } })).stdout;
+}
+
+async function preparePrivateState(): Promise<string> {
+  const folder = cachePath('apt');
+  const { sources, options } = await readAptSettings();
+  for (const name of ['empty', 'lists/partial', 'archives/partial']) {
+    await mkdir(`${folder}/${name}`, { recursive: true });
+  }
+  await putFiles(folder, {
+    'sources.list': lines(...sources.flatMap((line) => [line, line.replace('deb', 'deb-src')])),
+    status: '',
+    'apt.conf': lines(
+      ...options,
+      `Dir::Etc::Parts "${folder}/empty";`,
+      `Dir::Etc::SourceParts "${folder}/empty";`,
+      `Dir::Etc::SourceList "${folder}/sources.list";`,
+      `Dir::State::Lists "${folder}/lists";`,
+      `Dir::State::Status "${folder}/status";`,
+      `Dir::Cache "${folder}";`,
+      'Acquire::Languages "none";',
+    ),
+  });
+  await execa('apt-get', ['update', '--error-on=any'], { env: { APT_CONFIG: `${folder}/apt.conf` } });
+  return `${folder}/apt.conf`;
+}
+
+async function findFile(folder: string, marker: string): Promise<string> {
+  const name = (await readdir(folder)).find((entry) => entry.includes(marker));
+  if (name === undefined) throw new Error(`Expected apt to leave a ${marker} file in ${folder}.`);
+  return `${folder}/${name}`;
+}

@@ -1,0 +1,55 @@
+import { cp, readFile, rm } from 'node:fs/promises';
+import { parse, stringify } from 'yaml';
+import { z } from 'zod';
+import { putFile } from '../host/files.ts';
+import { checkoutDir, runPath } from '../host/paths.ts';
+import { info } from '../info.ts';
+import { kubectl } from './kubectl.ts';
+import { waitForRollout } from './rollout.ts';
+
+/** Applies `manifests/` with nothing changed but the image, and waits until its pods are ready. */
+export async function deployLoopnas(image: string): Promise<void> {
+  const overlay = runPath('overlay');
+  await rm(overlay, { recursive: true, force: true });
+  await cp(`${checkoutDir}/manifests`, `${overlay}/manifests`, { recursive: true });
+  const [newName, newTag] = image.split(/:(?=[^:]*$)/);
+  const images = [{ name: await findImageName(`${overlay}/manifests`), newName, newTag }];
+  await putFile(`${overlay}/kustomization.yaml`, stringify({ resources: ['manifests'], images }));
+  await kubectl(['apply', '--kustomize', overlay]);
+  await applyStorageClass();
+  await waitForRollout(image);
+}
+
+/** An overlay sees an image by the name that the base's own `images` entry gave it. */
+async function findImageName(manifests: string): Promise<string> {
+  const kustomization = z.object({
+    images: z.array(z.object({ name: z.string(), newName: z.string().optional() })).default([]),
+  });
+  const { images } = kustomization.parse(parse(await readFile(`${manifests}/kustomization.yaml`, 'utf8')));
+  return images.find(({ name }) => name === 'loopnas')?.newName ?? 'loopnas';
+}
+
+async function applyStorageClass(): Promise<void> {
+  const { source, secretName, secretNamespace, username, password } = info();
+  const items = [
+    {
+      apiVersion: 'v1',
+      kind: 'Secret',
+      type: 'loopnas/smb',
+      metadata: { name: secretName, namespace: secretNamespace },
+      data: { username: btoa(username), password: btoa(password) },
+    },
+    {
+      apiVersion: 'storage.k8s.io/v1',
+      kind: 'StorageClass',
+      metadata: { name: 'loopnas' },
+      provisioner: 'loopnas',
+      parameters: { source, secretName, secretNamespace },
+      allowVolumeExpansion: true,
+    },
+  ];
+  // A class's parameters cannot change, so one that a test has replaced needs --force.
+  await kubectl(['apply', '--force', '--filename=-'], {
+    input: JSON.stringify({ apiVersion: 'v1', kind: 'List', items }),
+  });
+}

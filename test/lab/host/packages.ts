@@ -1,0 +1,69 @@
+import { existsSync } from 'node:fs';
+import { execa } from 'execa';
+import { lines, putFile } from './files.ts';
+import { cachePath } from './paths.ts';
+import { step } from './progress.ts';
+
+const packages = [
+  'ca-certificates',
+  'cpio',
+  'curl',
+  'dnsmasq-base',
+  'docker-registry',
+  'e2fsprogs',
+  'etcd-server',
+  'golang-go',
+  'iproute2',
+  'kmod',
+  'libnss-wrapper',
+  'mmdebstrap',
+  'openssh-client',
+  'openssl',
+  'podman',
+  'procps',
+  'qemu-system-x86',
+  'qemu-utils',
+  'runc',
+  'samba',
+  'samba-vfs-modules',
+  'smbclient',
+  'socat',
+  'unzip',
+  'xz-utils',
+];
+
+/** Installs the Debian packages that the lab runs, without starting or enabling their services. */
+export async function installHostPackages(): Promise<void> {
+  const missing = await findMissing();
+  if (missing.length === 0) return;
+  await step(`Installing Debian packages (${missing.join(' ')})`, async () => {
+    // One broken third-party source fails the update; the install says whether that matters.
+    await execa('apt-get', ['update'], { reject: false });
+    const options = ['--yes', '--no-install-recommends', '-o', 'DPkg::Lock::Timeout=600'];
+    await execa('apt-get', ['install', ...options, '-o', `DPkg::Path=${await muteServices()}`, ...missing], {
+      env: { DEBIAN_FRONTEND: 'noninteractive' },
+      stdin: 'ignore',
+    });
+  });
+}
+
+async function findMissing(): Promise<string[]> {
+  if (!existsSync('/etc/debian_version') || process.arch !== 'x64') {
+    throw new Error('The lab needs Debian on amd64.');
+  }
+  const format = '${db:Status-Status} ${Package}\n';
+  const { stdout } = await execa('dpkg-query', ['--show', '--showformat', format], { lines: true });
+  return packages.filter((name) => !stdout.includes(`installed ${name}`));
+}
+
+/**
+ * Gives a PATH for the packages' scripts on which the helpers that start and enable services do
+ * nothing. Unlike a policy-rc.d, it stops enabling too, and a kill leaves nothing behind in /usr.
+ */
+async function muteServices(): Promise<string> {
+  const folder = cachePath('no-services');
+  for (const helper of ['deb-systemd-helper', 'deb-systemd-invoke', 'invoke-rc.d', 'update-rc.d']) {
+    await putFile(`${folder}/${helper}`, lines('#!/bin/sh'), 0o755);
+  }
+  return `${folder}:/usr/sbin:/usr/bin:/sbin:/bin`;
+}

@@ -1,0 +1,60 @@
+import path from 'node:path';
+import { ensureBaseArchives } from '../artefacts/base-images.ts';
+import { digest, readTree } from '../host/files.ts';
+import { checkoutDir } from '../host/paths.ts';
+import { step } from '../host/progress.ts';
+import { hasImage, importImage, podman } from './podman.ts';
+
+interface ImageSource {
+  name: string;
+  context: string;
+  /** The files and folders in `context` that the Dockerfile reads. */
+  inputs: string[];
+}
+
+export const loopnasSource: ImageSource = {
+  name: 'loopnas',
+  context: checkoutDir,
+  inputs: [
+    '.dockerignore',
+    '.npmrc',
+    'Dockerfile',
+    'package-lock.json',
+    'package.json',
+    'scripts/build.mjs',
+    'src',
+    'tsconfig.json',
+  ],
+};
+
+export const sambaSource: ImageSource = {
+  name: 'loopnas-samba',
+  context: `${checkoutDir}/samba`,
+  inputs: ['.'],
+};
+
+/** Builds a Dockerfile of the checkout on the lab's bases. The tag is a digest of what went in. */
+export async function buildImage({ name, context, inputs }: ImageSource): Promise<string> {
+  const bases = await ensureBaseImages();
+  const image = `localhost/${name}:${digest([bases, await readTree(context, inputs)])}`;
+  if (await hasImage(image)) return image;
+  await step(`Building the ${name} image`, () =>
+    podman([
+      ...['build', '--layers', '--pull=never', '--isolation=chroot', '--network=host', `--tag=${image}`],
+      ...Object.entries(bases).map(([argument, base]) => `--build-arg=${argument}=${base}`),
+      context,
+    ]),
+  );
+  return image;
+}
+
+/** Gives the Dockerfiles' base image arguments. */
+export async function ensureBaseImages(): Promise<{ BASE_IMAGE: string; NODE_IMAGE: string }> {
+  const folder = await ensureBaseArchives();
+  const ensure = async (name: string): Promise<string> => {
+    const image = `localhost/${name}:${path.basename(folder)}`;
+    if (!(await hasImage(image))) await importImage(image, `${folder}/${name}.tar`, []);
+    return image;
+  };
+  return { BASE_IMAGE: await ensure('debian'), NODE_IMAGE: await ensure('node') };
+}

@@ -1,0 +1,92 @@
+import { copyFile, mkdir, rm } from 'node:fs/promises';
+import { execa } from 'execa';
+import { ensureArtefact } from '../artefacts/cache.ts';
+import { copyBusybox } from '../artefacts/debian-tree.ts';
+import { findModules, kernelDir, type KernelSeries } from '../artefacts/kernel.ts';
+import { kubernetesDir } from '../artefacts/kubernetes.ts';
+import { lines, putFile, putFiles } from '../host/files.ts';
+import { nodeNames, type NodeName } from '../network/addresses.ts';
+import { guestFiles } from './guest-files.ts';
+
+export const kernelOf: Record<NodeName, KernelSeries> = { node1: '6.1', node2: '6.12' };
+
+const bootModules = ['virtio_pci', 'virtio_blk', 'virtio_net', 'crc32c_generic', 'ext4'];
+const enabledUnits = ['lab-network.service', 'kubelet.service'];
+const maskedUnits = [
+  'apt-daily.timer',
+  'apt-daily-upgrade.timer',
+  'dpkg-db-backup.timer',
+  'e2scrub_all.timer',
+  'e2scrub_reap.service',
+  'fio.service',
+  // It would trim the volumes under test.
+  'fstrim.timer',
+  'getty.target',
+  'getty-static.service',
+  'ldconfig.service',
+  'selinux-autorelabel-mark.service',
+  'serial-getty@.service',
+];
+
+// With nodelalloc, data reaches the disk before its metadata. containerd does not sync the layers
+// that it unpacks, and a crash would otherwise leave them full of empty files.
+const rootOptions = 'noatime,nodelalloc';
+
+/** Gives a folder with `root.img`, which both nodes start from, and an initramfs for each. */
+export async function ensureNodeDisk(tree: string): Promise<string> {
+  const files = await guestFiles();
+  const kernels = nodeNames.map((node) => kernelDir(kernelOf[node]));
+  return ensureArtefact({
+    name: 'node-disk',
+    title: "Making the nodes' disk",
+    inputs: { tree, files, kernels, kubernetesDir, bootModules, enabledUnits, maskedUnits, rootOptions },
+    async build(out, scratch) {
+      const root = `${scratch}/root`;
+      await execa('cp', ['--archive', tree, root]);
+      for (const kernel of kernels) await execa('cp', ['--archive', `${kernel}/root/lib`, `${root}/usr`]);
+      await copyFile(`${kubernetesDir}/kubelet`, `${root}/usr/local/bin/kubelet`);
+      await putFiles(root, files);
+      await configure(root);
+      await execa('mkfs.ext4', [
+        '-q',
+        '-E',
+        'assume_storage_prezeroed=1',
+        '-d',
+        root,
+        `${out}/root.img`,
+        '20G',
+      ]);
+      for (const node of nodeNames) await makeInitramfs(node, tree, out, scratch);
+    },
+  });
+}
+
+async function configure(root: string): Promise<void> {
+  await mkdir(`${root}/etc/cni/net.d`, { recursive: true });
+  await rm(`${root}/etc/hostname`, { force: true });
+  await rm(`${root}/.autorelabel`, { force: true });
+  await execa('chroot', [root, 'systemctl', 'add-wants', 'multi-user.target', ...enabledUnits]);
+  await execa('chroot', [root, 'systemctl', 'mask', ...maskedUnits]);
+  // Each `exec` starts root's shell, and dash starts several times faster than bash.
+  await execa('chroot', [root, 'usermod', '--shell', '/bin/sh', 'root']);
+}
+
+async function makeInitramfs(node: NodeName, tree: string, out: string, scratch: string): Promise<void> {
+  const root = `${scratch}/${node}`;
+  await copyBusybox(tree, root);
+  const modules = await findModules(kernelOf[node], bootModules);
+  for (const [index, file] of modules.entries()) await copyFile(file, `${root}/${index}.ko`);
+  const init = lines(
+    '#!/bin/sh -e',
+    // Some are optional, and refuse to load on a processor without the instructions that they use.
+    ...modules.map((_, index) => `insmod /${index}.ko || true`),
+    'mkdir -p /dev /new',
+    'mount -t devtmpfs dev /dev',
+    `mount -t ext4 -o ${rootOptions} /dev/vda /new`,
+    'mount -o move /dev /new/dev',
+    'exec switch_root /new /sbin/init',
+  );
+  await putFile(`${root}/init`, init, 0o755);
+  const { stdout: input } = await execa('find', ['.'], { cwd: root });
+  await execa('cpio', ['--create', '--format=newc', '-O', `${out}/${node}.initramfs`], { cwd: root, input });
+}

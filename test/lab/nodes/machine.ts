@@ -1,0 +1,93 @@
+import { constants, existsSync } from 'node:fs';
+import { access, mkdir, readFile, rename } from 'node:fs/promises';
+import { execa } from 'execa';
+import { kernelDir } from '../artefacts/kernel.ts';
+import { isRunning, killDaemon, logPath, startDaemon } from '../host/daemon.ts';
+import { runPath } from '../host/paths.ts';
+import { nodeHostNumber, type NodeName } from '../network/addresses.ts';
+import { tapNames } from '../network/links.ts';
+import { kernelOf } from './disk.ts';
+
+/** A link to the disk artefact that this run of the lab started from. */
+export const diskLink = runPath('node-disk');
+
+const kernelOptions = [
+  'console=ttyS0',
+  'loglevel=4',
+  // With -no-reboot, a panic ends QEMU instead of leaving us to wait.
+  'panic=-1',
+  'systemd.show_status=yes',
+  'systemd.log_color=no',
+  'security=selinux',
+  'enforcing=0',
+  // The files have no labels, so SELinux would log a denial for nearly every call.
+  'audit=0',
+  // The rest is for speed under emulation. QEMU reuses translated code only at the same address.
+  'norandmaps',
+  'nokaslr',
+  'mitigations=off',
+  'init_on_alloc=0',
+  'cryptomgr.notests',
+  'no_timer_check',
+  'tsc=reliable',
+  'nowatchdog',
+];
+
+export async function powerOn(node: NodeName): Promise<void> {
+  const taps = tapNames(node);
+  await startDaemon({
+    name: node,
+    argv: [
+      'qemu-system-x86_64',
+      ...(await processorOptions()),
+      ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-smp', '1', '-m', '3G'],
+      ...['-kernel', `${kernelDir(kernelOf[node])}/vmlinuz`, '-initrd', `${diskLink}/${node}.initramfs`],
+      ...['-append', [...kernelOptions, `systemd.hostname=${node}`].join(' ')],
+      // A crash kills QEMU and not the host, so what the guest flushed is safe in the host's cache.
+      ...['-drive', `file=${await ensureOverlay(node)},format=qcow2,if=virtio,cache=unsafe,discard=unmap`],
+      ...linkOptions(taps.data, `02:00:00:00:00:${nodeHostNumber(node)}`),
+      ...linkOptions(taps.management, `02:00:00:00:01:${nodeHostNumber(node)}`),
+    ],
+  });
+}
+
+export function powerOff(node: NodeName): Promise<void> {
+  return killDaemon(node);
+}
+
+export function isPoweredOn(node: NodeName): Promise<boolean> {
+  return isRunning(node);
+}
+
+/** The node's serial console over all its boots since `up`. It works while the node is off. */
+export function consoleLog(node: NodeName): Promise<string> {
+  return readFile(logPath(node), 'utf8');
+}
+
+async function processorOptions(): Promise<string[]> {
+  try {
+    await access('/dev/kvm', constants.R_OK | constants.W_OK);
+    return ['-accel', 'kvm', '-cpu', 'host'];
+  } catch {
+    // Emulated vector extensions are slower than the plain code that they would replace.
+    return ['-accel', 'tcg', '-cpu', 'qemu64,+rdrand'];
+  }
+}
+
+function linkOptions(tap: string, macAddress: string): string[] {
+  return [
+    ...['-netdev', `tap,id=${tap},ifname=${tap},script=no,downscript=no`],
+    ...['-device', `virtio-net-pci,netdev=${tap},mac=${macAddress},romfile=`],
+  ];
+}
+
+async function ensureOverlay(node: NodeName): Promise<string> {
+  const overlay = runPath('disks', `${node}.qcow2`);
+  if (!existsSync(overlay)) {
+    await mkdir(runPath('disks'), { recursive: true });
+    const backing = ['-b', `${diskLink}/root.img`, '-F', 'raw'];
+    await execa('qemu-img', ['create', '-f', 'qcow2', ...backing, `${overlay}.draft`]);
+    await rename(`${overlay}.draft`, overlay);
+  }
+  return overlay;
+}

@@ -1,0 +1,120 @@
+import { chown, copyFile, mkdir, rm } from 'node:fs/promises';
+import { execa } from 'execa';
+import { killDaemon, startDaemon } from '../host/daemon.ts';
+import { listIfPresent, putFile } from '../host/files.ts';
+import { checkoutDir, runPath } from '../host/paths.ts';
+import { hostAddresses, sambaHostNumber, type HostAddresses } from '../network/addresses.ts';
+import { addAddresses } from '../network/links.ts';
+import { inLab } from '../network/namespace.ts';
+import { accountsEnv, createAccounts, ownerId, setUser } from './accounts.ts';
+import { renderConfig, secondShareName, shareName, stateFolders, type Settings } from './config.ts';
+
+export interface ServerOptions {
+  name: string;
+  port?: number;
+  /** smb.conf settings, which win over those in samba/smb.conf. */
+  global?: Settings;
+  share?: Settings;
+  /** Puts the shares on a filesystem of this size, less its own overhead, so that they can fill up. */
+  sizeMiB?: number;
+}
+
+export interface SambaServer extends HostAddresses {
+  port: number;
+  /** `//address/share`, without the port. */
+  source: string;
+  shareDir: string;
+  secondSource: string;
+  secondShareDir: string;
+  /** For `smbstatus --configfile` and the like. */
+  configFile: string;
+  start: () => Promise<void>;
+  /** Sends SIGKILL to all of the server's processes. */
+  stop: () => Promise<void>;
+  /** Adds a user who may read and write all files, or sets the password. */
+  setUser: (name: string, password: string) => Promise<void>;
+  remove: () => Promise<void>;
+}
+
+export const mainServerName = 'main';
+
+/** The server behind the StorageClass `loopnas`. */
+export const samba = describeServer({ name: mainServerName }, sambaHostNumber);
+
+/** Lays out a server's state, which must not exist yet. It does not start the server. */
+export async function createServer(options: ServerOptions, hostNumber: number): Promise<SambaServer> {
+  const server = describeServer(options, hostNumber);
+  const folder = serverFolder(options.name);
+  for (const name of [...stateFolders, 'shares'])
+    await mkdir(`${folder}/${name}`, { recursive: true, mode: 0o755 });
+  if (options.sizeMiB !== undefined) await mountSmallFilesystem(folder, options.sizeMiB);
+  for (const shareDir of [server.shareDir, server.secondShareDir]) {
+    await mkdir(shareDir);
+    await chown(shareDir, ownerId, ownerId);
+  }
+
+  const { global = {}, share = {} } = options;
+  const addresses = [`${server.address}/24`, `${server.addressV6}/64`];
+  await addAddresses(server);
+  await copyShippedConfig(options.name);
+  await putFile(server.configFile, renderConfig({ folder, addresses, port: server.port, global, share }));
+  await createAccounts(folder);
+  return server;
+}
+
+/** A copy, because the lab may outlive the checkout that started it. */
+export async function copyShippedConfig(name: string): Promise<void> {
+  await copyFile(`${checkoutDir}/samba/smb.conf`, `${serverFolder(name)}/shipped.conf`);
+}
+
+export async function removeServer(name: string): Promise<void> {
+  await killDaemon(daemonName(name));
+  // It fails for the many servers that have no filesystem of their own.
+  await execa('umount', ['--lazy', `${serverFolder(name)}/shares`], { reject: false });
+  await rm(serverFolder(name), { recursive: true, force: true });
+}
+
+export function listServers(): Promise<string[]> {
+  return listIfPresent(runPath('samba'));
+}
+
+export function serverFolder(name: string): string {
+  return runPath('samba', name);
+}
+
+function describeServer({ name, port = 445 }: ServerOptions, hostNumber: number): SambaServer {
+  const folder = serverFolder(name);
+  const configFile = `${folder}/smb.conf`;
+  const { address, addressV6 } = hostAddresses(hostNumber);
+  return {
+    address,
+    addressV6,
+    port,
+    source: `//${address}/${shareName}`,
+    shareDir: `${folder}/shares/${shareName}`,
+    secondSource: `//${address}/${secondShareName}`,
+    secondShareDir: `${folder}/shares/${secondShareName}`,
+    configFile,
+    start: () =>
+      startDaemon({
+        name: daemonName(name),
+        argv: ['smbd', '--foreground', '--no-process-group', '--debug-stdout', `--configfile=${configFile}`],
+        env: accountsEnv(folder),
+        probe: () => inLab(['socat', '-u', '/dev/null', `TCP:${address}:${port}`]),
+      }),
+    stop: () => killDaemon(daemonName(name)),
+    setUser: (user, password) => setUser(folder, user, password),
+    remove: () => removeServer(name),
+  };
+}
+
+function daemonName(name: string): string {
+  return `samba-${name}`;
+}
+
+/** ext4 and not tmpfs, which on older kernels lacks the xattrs where Samba marks a file as sparse. */
+async function mountSmallFilesystem(folder: string, sizeMiB: number): Promise<void> {
+  const image = `${folder}/shares.img`;
+  await execa('mkfs.ext4', ['-q', '-m0', '-b4096', '-O', '^has_journal', image, `${sizeMiB}M`]);
+  await execa('mount', ['-o', 'loop', image, `${folder}/shares`]);
+}
