@@ -1,4 +1,23 @@
-import { program } from 'commander';
+import { Command } from 'commander';
 import manifest from '../../package.json' with { type: 'json' };
+import { messageOf, Problem } from '../base/errors.ts';
 
-await program.name('loopnas').description(manifest.description).version(manifest.version).parseAsync();
+const commands: Record<string, () => Promise<{ command: Command }>> = {
+  controller: () => import('./controller.ts'),
+  agent: () => import('./agent.ts'),
+};
+
+const program = new Command('loopnas').description(manifest.description).version(manifest.version);
+const [, , name = ''] = process.argv;
+// The workloads stay small by loading their own code alone.
+const wanted = Object.entries(commands).filter(
+  ([candidate]) => candidate === name || !Object.hasOwn(commands, name),
+);
+for (const [, load] of name === '--version' ? [] : wanted) program.addCommand((await load()).command);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  console.error(`loopnas: ${error instanceof Problem ? messageOf(error) : (error as Error).stack}`);
+  process.exitCode = 1;
+}

@@ -1,0 +1,91 @@
+# Made from chart/ by `npm run manifests`. In your own copy, edit it as you like.
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: loopnas-agent
+  namespace: loopnas
+  labels:
+    app.kubernetes.io/name: loopnas
+    app.kubernetes.io/component: agent
+spec:
+  # Replacing an agent disturbs no mounted volume.
+  updateStrategy:
+    rollingUpdate:
+      maxUnavailable: 50%
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: loopnas
+      app.kubernetes.io/component: agent
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: loopnas
+        app.kubernetes.io/component: agent
+    spec:
+      automountServiceAccountToken: false
+      priorityClassName: system-node-critical
+      # A CIFS mount dies with the network namespace that it was made in.
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      terminationGracePeriodSeconds: 15
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+        - operator: Exists
+      volumes:
+        - name: kubelet
+          hostPath:
+            path: &kubeletDir '/var/lib/kubelet' # the kubelet's --root-dir
+            type: Directory
+        - name: plugins
+          hostPath:
+            path: '/usr/libexec/kubernetes/kubelet-plugins/volume/exec' # the kubelet's --volume-plugin-dir
+            type: DirectoryOrCreate
+        # Shares are mounted here, away from any tool that empties the kubelet's directory.
+        - name: run
+          hostPath: { path: /run/loopnas, type: DirectoryOrCreate }
+        - name: dev
+          hostPath: { path: /dev }
+        - name: tmp
+          emptyDir: {}
+      containers:
+        - name: agent
+          args:
+            - agent
+            - --http-port=9762
+            - --trim-interval=24h
+          env:
+            - name: NODE_NAME
+              valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
+            - { name: LOOPNAS_KUBELET_DIR, value: *kubeletDir }
+            - { name: LOOPNAS_PLUGIN_DIR, value: /plugins }
+            - { name: LOOPNAS_FLEX, value: 'on' }
+            - { name: LOOPNAS_CSI, value: 'on' }
+          image: 'loopnas:0.1.0'
+          imagePullPolicy: IfNotPresent
+          securityContext:
+            privileged: true
+            readOnlyRootFilesystem: true
+          ports:
+            - name: http
+              containerPort: 9762
+          resources:
+            requests:
+              cpu: 10m
+              memory: 96Mi
+          # Neither probe looks at a share: a restart would not bring one back.
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            periodSeconds: 20
+            timeoutSeconds: 10
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 5
+            timeoutSeconds: 5
+          volumeMounts:
+            - { name: kubelet, mountPath: *kubeletDir, mountPropagation: Bidirectional }
+            - { name: plugins, mountPath: /plugins }
+            - { name: run, mountPath: /run/loopnas, mountPropagation: Bidirectional }
+            - { name: dev, mountPath: /dev }
+            - { name: tmp, mountPath: /tmp }

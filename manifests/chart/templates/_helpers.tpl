@@ -1,0 +1,70 @@
+{{- define "loopnas.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{- define "loopnas.kubeletDir" -}}
+{{- $presets := dict "k0s" "/var/lib/k0s/kubelet" "microk8s" "/var/snap/microk8s/common/var/lib/kubelet" -}}
+{{ .Values.kubeletDir | default (get $presets .Values.distribution) | default "/var/lib/kubelet" }}
+{{- end }}
+
+{{- define "loopnas.pluginDir" -}}
+{{- $presets := dict "k0s" "/usr/libexec/k0s/kubelet-plugins/volume/exec" "rke2" "/var/lib/kubelet/volumeplugins" -}}
+{{ .Values.pluginDir | default (get $presets .Values.distribution) | default "/usr/libexec/kubernetes/kubelet-plugins/volume/exec" }}
+{{- end }}
+
+{{/* "true", or nothing. */}}
+{{- define "loopnas.flex" -}}
+{{ if and .Values.flex.enabled (ne .Values.distribution "talos") }}true{{ end }}
+{{- end }}
+
+{{- define "loopnas.labels" -}}
+app.kubernetes.io/name: loopnas
+app.kubernetes.io/component: {{ . }}
+{{- end }}
+
+{{/* What both pods have in common. Takes the root context and the workload's values. */}}
+{{- define "loopnas.pod" -}}
+{{- $root := index . 0 }}
+{{- $workload := index . 1 -}}
+# A CIFS mount dies with the network namespace that it was made in.
+hostNetwork: true
+dnsPolicy: ClusterFirstWithHostNet
+terminationGracePeriodSeconds: 15
+nodeSelector:
+  {{- toYaml (merge (dict "kubernetes.io/os" "linux") $workload.nodeSelector) | nindent 2 }}
+{{- with $workload.tolerations }}
+tolerations:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- with $root.Values.image.pullSecrets }}
+imagePullSecrets:
+  {{- range . }}
+  - name: {{ . | quote }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "loopnas.container" -}}
+{{- $root := index . 0 }}
+{{- $workload := index . 1 -}}
+image: {{ include "loopnas.image" $root | quote }}
+imagePullPolicy: {{ $root.Values.image.pullPolicy }}
+securityContext:
+  privileged: true
+  readOnlyRootFilesystem: true
+ports:
+  - name: http
+    containerPort: {{ $workload.port }}
+resources:
+  {{- toYaml $workload.resources | nindent 2 }}
+# Neither probe looks at a share: a restart would not bring one back.
+livenessProbe:
+  httpGet: { path: /healthz, port: http }
+  periodSeconds: 20
+  timeoutSeconds: 10
+  failureThreshold: 6
+readinessProbe:
+  httpGet: { path: /readyz, port: http }
+  periodSeconds: 5
+  timeoutSeconds: 5
+{{- end }}

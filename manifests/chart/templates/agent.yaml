@@ -1,0 +1,71 @@
+{{- $flex := include "loopnas.flex" . -}}
+{{- if not (or $flex .Values.csi.enabled) }}{{ fail "flex and csi are both off: turn one on" }}{{ end -}}
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: loopnas-agent
+  namespace: {{ .Release.Namespace }}
+  labels:
+    {{- include "loopnas.labels" "agent" | nindent 4 }}
+spec:
+  # Replacing an agent disturbs no mounted volume.
+  updateStrategy:
+    rollingUpdate:
+      maxUnavailable: 50%
+  selector:
+    matchLabels:
+      {{- include "loopnas.labels" "agent" | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "loopnas.labels" "agent" | nindent 8 }}
+    spec:
+      automountServiceAccountToken: false
+      priorityClassName: system-node-critical
+      {{- include "loopnas.pod" (list . .Values.agent) | nindent 6 }}
+      volumes:
+        - name: kubelet
+          hostPath:
+            path: &kubeletDir {{ include "loopnas.kubeletDir" . | quote }} # the kubelet's --root-dir
+            type: Directory
+        {{- if $flex }}
+        - name: plugins
+          hostPath:
+            path: {{ include "loopnas.pluginDir" . | quote }} # the kubelet's --volume-plugin-dir
+            type: DirectoryOrCreate
+        {{- end }}
+        # Shares are mounted here, away from any tool that empties the kubelet's directory.
+        - name: run
+          hostPath: { path: /run/loopnas, type: DirectoryOrCreate }
+        - name: dev
+          hostPath: { path: /dev }
+        - name: tmp
+          emptyDir: {}
+      containers:
+        - name: agent
+          args:
+            - agent
+            - --http-port={{ .Values.agent.port }}
+            - --trim-interval={{ .Values.agent.trimInterval | default "off" }}
+            {{- range .Values.flex.extraDrivers }}
+            - --flex-driver={{ . }}
+            {{- end }}
+            {{- range .Values.agent.extraArgs }}
+            - {{ . | quote }}
+            {{- end }}
+          env:
+            - name: NODE_NAME
+              valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
+            - { name: LOOPNAS_KUBELET_DIR, value: *kubeletDir }
+            - { name: LOOPNAS_PLUGIN_DIR, value: /plugins }
+            - { name: LOOPNAS_FLEX, value: {{ if $flex }}'on'{{ else }}'off'{{ end }} }
+            - { name: LOOPNAS_CSI, value: {{ if .Values.csi.enabled }}'on'{{ else }}'off'{{ end }} }
+          {{- include "loopnas.container" (list . .Values.agent) | nindent 10 }}
+          volumeMounts:
+            - { name: kubelet, mountPath: *kubeletDir, mountPropagation: Bidirectional }
+            {{- if $flex }}
+            - { name: plugins, mountPath: /plugins }
+            {{- end }}
+            - { name: run, mountPath: /run/loopnas, mountPropagation: Bidirectional }
+            - { name: dev, mountPath: /dev }
+            - { name: tmp, mountPath: /tmp }

@@ -1,0 +1,14 @@
+{{- if .Values.csi.enabled -}}
+apiVersion: storage.k8s.io/v1
+kind: CSIDriver
+metadata:
+  name: loopnas
+spec:
+  # The SMB server keeps a volume to one node, with no help from an attacher.
+  attachRequired: false
+  podInfoOnMount: false
+  volumeLifecycleModes: [Persistent]
+  {{- if semverCompare ">=1.27.0-0" .Capabilities.KubeVersion.Version }}
+  seLinuxMount: true
+  {{- end }}
+{{- end }}

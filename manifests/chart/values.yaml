@@ -1,0 +1,70 @@
+image:
+  # No image is published: build one, push it, and name it here.
+  repository: loopnas
+  # Empty for the chart's appVersion.
+  tag: ''
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# Sets the two directories below: standard, k3s, k0s, microk8s, rke2 or talos. Talos has no
+# FlexVolume, so it also turns flex off.
+distribution: standard
+# These win over the distribution's.
+kubeletDir: ''
+pluginDir: ''
+
+flex:
+  enabled: true
+  # Old drivers to stand in for: juliohm/cifs, fstab/cifs, fnordian/cv.
+  extraDrivers: []
+csi:
+  enabled: true
+
+# The login of every class that names no Secret of its own. With neither, that is a guest.
+credentials:
+  existingSecret: ''
+  username: ''
+  password: ''
+  domain: ''
+
+# - name: loopnas
+#   source: //nas/volumes
+#   default: true
+#   reclaimPolicy: Delete
+#   volumeBindingMode: Immediate
+#   mountOptions: [noatime]
+#   parameters:
+#     onDelete: archive
+classes: []
+
+controller:
+  replicas: 1
+  port: 9761
+  extraArgs: []
+  nodeSelector: {}
+  tolerations: []
+  resources:
+    requests:
+      cpu: 10m
+      memory: 128Mi
+
+agent:
+  port: 9762
+  # How often deleted space goes back to the server, or off.
+  trimInterval: 24h
+  extraArgs: []
+  nodeSelector: {}
+  tolerations:
+    - operator: Exists
+  resources:
+    requests:
+      cpu: 10m
+      memory: 96Mi
+
+# These need the Prometheus Operator.
+podMonitor:
+  enabled: false
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}

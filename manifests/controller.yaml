@@ -1,0 +1,73 @@
+# Made from chart/ by `npm run manifests`. In your own copy, edit it as you like.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: loopnas-controller
+  namespace: loopnas
+  labels:
+    app.kubernetes.io/name: loopnas
+    app.kubernetes.io/component: controller
+spec:
+  replicas: 1
+  # Its port is the host's, so on a cluster of one node the old pod must go first.
+  strategy:
+    type: Recreate
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: loopnas
+      app.kubernetes.io/component: controller
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: loopnas
+        app.kubernetes.io/component: controller
+    spec:
+      serviceAccountName: loopnas-controller
+      priorityClassName: system-cluster-critical
+      # A CIFS mount dies with the network namespace that it was made in.
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      terminationGracePeriodSeconds: 15
+      nodeSelector:
+        kubernetes.io/os: linux
+      containers:
+        - name: controller
+          args:
+            - controller
+            - --http-port=9761
+          env:
+            - name: NODE_NAME
+              valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
+            - name: POD_NAMESPACE
+              valueFrom: { fieldRef: { fieldPath: metadata.namespace } }
+          image: 'loopnas:0.1.0'
+          imagePullPolicy: IfNotPresent
+          securityContext:
+            privileged: true
+            readOnlyRootFilesystem: true
+          ports:
+            - name: http
+              containerPort: 9761
+          resources:
+            requests:
+              cpu: 10m
+              memory: 128Mi
+          # Neither probe looks at a share: a restart would not bring one back.
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            periodSeconds: 20
+            timeoutSeconds: 10
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 5
+            timeoutSeconds: 5
+          volumeMounts:
+            - { name: tmp, mountPath: /tmp }
+            - { name: dev, mountPath: /dev }
+      volumes:
+        - name: tmp
+          emptyDir: {}
+        # For the loop device of `loopnas fsck`.
+        - name: dev
+          hostPath: { path: /dev }

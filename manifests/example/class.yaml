@@ -1,0 +1,9 @@
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata:
+  name: loopnas
+provisioner: loopnas
+allowVolumeExpansion: true
+parameters:
+  source: //nas/volumes
+  secretName: nas

@@ -1,0 +1,57 @@
+# Made from chart/ by `npm run manifests`. In your own copy, edit it as you like.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: loopnas-controller
+  namespace: loopnas
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: loopnas-controller
+rules:
+  - apiGroups: ['']
+    resources: [persistentvolumes]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: ['']
+    resources: [persistentvolumeclaims]
+    verbs: [get, list, watch, patch]
+  - apiGroups: ['']
+    resources: [persistentvolumeclaims/status]
+    verbs: [patch]
+  - apiGroups: ['']
+    resources: [secrets]
+    verbs: [get]
+  - apiGroups: ['']
+    resources: [events]
+    verbs: [create, patch]
+  - apiGroups: [storage.k8s.io]
+    resources: [storageclasses]
+    verbs: [get, list]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: loopnas-controller
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: loopnas-controller }
+subjects:
+  - { kind: ServiceAccount, name: loopnas-controller, namespace: loopnas }
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: loopnas-controller
+  namespace: loopnas
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: loopnas-controller
+  namespace: loopnas
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: loopnas-controller }
+subjects:
+  - { kind: ServiceAccount, name: loopnas-controller, namespace: loopnas }

@@ -1,0 +1,66 @@
+import { join } from 'node:path';
+import * as z from 'zod';
+import { NoteFolder } from '../base/note-folder.ts';
+import { devicePath, isAttached } from '../linux/loop.ts';
+import type { MountEntry } from '../linux/mount-table.ts';
+import { pathIdentity, type Source } from '../share/source.ts';
+
+// The next release reads what this one wrote: add only optional fields.
+const attachmentSchema = z.object({
+  id: z.string(),
+  /** The share mount whose credentials opened the image. */
+  shareKey: z.string(),
+  source: z.string(),
+  subDir: z.string(),
+  /** `namespace/claim`, or the PV's name. */
+  name: z.string(),
+  holderId: z.string(),
+  mode: z.enum(['read', 'write']),
+  block: z.boolean(),
+  bare: z.boolean(),
+  allocation: z.enum(['sparse', 'full']),
+  /** Set once the image is locked and on a loop device. */
+  loop: z.object({ name: z.string(), sequence: z.string(), imagePath: z.string() }).optional(),
+  attachedAtMs: z.number(),
+  trimmedAtMs: z.number().optional(),
+});
+
+/** What the kernel cannot tell of a loop device: whose image it has, and which marker goes with it. */
+export type Attachment = z.infer<typeof attachmentSchema>;
+export type LiveAttachment = Attachment & { loop: NonNullable<Attachment['loop']> };
+
+export function attachmentId(source: Source, subDir: string): string {
+  return pathIdentity(source, subDir);
+}
+
+/** Whether the kernel still has this very loop device. */
+export function isLive(attachment: Attachment): attachment is LiveAttachment {
+  return attachment.loop !== undefined && isAttached(attachment.loop);
+}
+
+/** The mounts of an attachment's filesystem or device node. */
+export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntry[] {
+  const { loop } = attachment;
+  if (!loop) return [];
+  const mounts = table.filter((entry) =>
+    attachment.block
+      ? entry.fsType === 'devtmpfs' && entry.root === `/${loop.name}`
+      : entry.source === devicePath(loop),
+  );
+  return mounts.length > 0 && isAttached(loop) ? mounts : [];
+}
+
+/**
+ * The notes on attachments, in a folder that is emptied at boot just as loop devices are. A note is
+ * written before its marker and removed after it. Whether a device is there is asked of the kernel.
+ */
+export class AttachmentNotes extends NoteFolder<Attachment> {
+  constructor(runDir: string) {
+    super(join(runDir, 'attachments'), attachmentSchema, (note) => note.id);
+  }
+
+  /** The attachment behind one mount. */
+  behind(mount: MountEntry): LiveAttachment | undefined {
+    return this.all().find((note): note is LiveAttachment => mountsOf(note, [mount]).length > 0);
+  }
+}

@@ -1,0 +1,58 @@
+import { mkdirSync, realpathSync } from 'node:fs';
+import { KeyedQueue } from '../base/keyed-queue.ts';
+import { laneOf, type Lane } from '../share/lane.ts';
+import { SharePool } from '../share/pool.ts';
+import type { Share } from '../share/share.ts';
+import { parseSource, shareIdentity } from '../share/source.ts';
+import type { Contender } from '../volume/hold.ts';
+import { AttachmentNotes, type Attachment } from './attachments.ts';
+import { HostMounts } from './share-mounts.ts';
+import { requirePropagation } from './target.ts';
+
+export interface NodeSettings {
+  runDir: string;
+  who: Contender;
+  /** How long a call from the kubelet may take. */
+  deadlineMs: number;
+  /** Lets any pod on the node log in with the host's Kerberos tickets. */
+  allowKerberos: boolean;
+}
+
+/** What the agent's operations share. All of it is rebuilt from the kernel and `runDir` at start. */
+export class AgentNode {
+  readonly settings: NodeSettings;
+  readonly notes: AttachmentNotes;
+  readonly hostMounts: HostMounts;
+  readonly pool: SharePool;
+  /** Take a target's turn before a volume's. */
+  readonly targets = new KeyedQueue();
+  readonly volumes = new KeyedQueue();
+
+  constructor(settings: NodeSettings) {
+    mkdirSync(settings.runDir, { recursive: true, mode: 0o700 });
+    const runDir = realpathSync(settings.runDir);
+    requirePropagation(runDir);
+    this.settings = { ...settings, runDir };
+    this.notes = new AttachmentNotes(runDir);
+    this.hostMounts = new HostMounts(runDir);
+    this.pool = new SharePool(this.hostMounts);
+  }
+
+  /** Undefined if someone has unmounted it. */
+  shareOf(attachment: Attachment): Share | undefined {
+    return this.pool.find(attachment.shareKey, parseSource(attachment.source));
+  }
+
+  /** For calls on the attachment's loop device and filesystem, which block as its share does. */
+  laneOf(attachment: Attachment): Lane {
+    return laneOf(shareIdentity(parseSource(attachment.source)));
+  }
+
+  async dropUnusedShares(): Promise<void> {
+    const isNeeded = (key: string) => (): boolean =>
+      this.notes.all().some((note) => note.shareKey === key) || this.hostMounts.isBound(key);
+    await Promise.all(
+      this.hostMounts.keys().map((key) => this.pool.release(key, { isNeeded: isNeeded(key) })),
+    );
+  }
+}

@@ -1,0 +1,28 @@
+import { once } from 'node:events';
+import { createServer, type Server } from 'node:http';
+import { hasCode, Problem } from './errors.ts';
+import { registry } from './metrics.ts';
+
+/**
+ * Serves /healthz, /readyz and /metrics, all from memory. A dead share or API server does not fail
+ * /healthz, since a restart would mend neither.
+ */
+export async function serveStatus(port: number, isReady: () => boolean): Promise<Server> {
+  const server = createServer((request, response) => {
+    const path = request.url?.split('?')[0];
+    if (path === '/metrics') {
+      registry.metrics().then(
+        (text) => response.writeHead(200, { 'content-type': registry.contentType }).end(text),
+        () => response.writeHead(500).end(),
+      );
+    } else if (path === '/healthz' || (path === '/readyz' && isReady())) response.end('ok\n');
+    else response.writeHead(path === '/readyz' ? 503 : 404).end();
+  });
+  try {
+    await once(server.listen(port), 'listening');
+  } catch (error) {
+    if (!hasCode(error, 'EADDRINUSE')) throw error;
+    throw new Problem('exists', `port ${port} is taken on this host: choose another with --http-port`);
+  }
+  return server;
+}

@@ -1,0 +1,27 @@
+import { closest, distance } from 'fastest-levenshtein';
+import { Problem } from './errors.ts';
+
+/** Shows a user's value in a message: short, and with control characters made visible. */
+export function quote(value: string): string {
+  return JSON.stringify(value.length > 120 ? `${value.slice(0, 120)}…` : value);
+}
+
+/** " Did you mean …?" when one of `known` is close to `typed`, and otherwise nothing. */
+export function suggest(typed: string, known: string[]): string {
+  const lowered = known.map((name) => name.toLowerCase());
+  const word = typed.toLowerCase().slice(0, 100);
+  const best = closest(word, lowered);
+  return distance(word, best) <= 2 ? ` Did you mean "${known[lowered.indexOf(best)]}"?` : '';
+}
+
+/** Does not show the value, which may be a secret. */
+export function limitLength(field: string, value: string, maxBytes: number): void {
+  const bytes = Buffer.byteLength(value);
+  if (bytes > maxBytes) {
+    throw new Problem('invalid', `${field} is ${bytes} bytes long: shorten it to at most ${maxBytes}`);
+  }
+}
+
+export function hasControlCharacter(text: string): boolean {
+  return /\p{Cc}/u.test(text);
+}

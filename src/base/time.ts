@@ -1,0 +1,53 @@
+import { Problem } from './errors.ts';
+import { quote } from './text.ts';
+
+/** What a long operation knows of its caller: whether it still waits, and how to tell it what goes on. */
+export interface Progress {
+  readonly signal: AbortSignal;
+  readonly note: (activity: string) => void;
+}
+
+/** For work that nobody watches or cancels. */
+export const unattended: Progress = { signal: new AbortController().signal, note: () => undefined };
+
+/** Stops waiting for `work` after `limitMs`. The work itself goes on: a blocked system call cannot be recalled. */
+export async function within<T>(limitMs: number, work: Promise<T>, onLate: () => Error): Promise<T> {
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<never>((_, reject) => {
+    timer = setTimeout(() => reject(onLate()), limitMs);
+  });
+  try {
+    return await Promise.race([work, late]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** Answers within `limitMs`. Late work is told through its signal to undo itself, and the error says where it stood. */
+export function withDeadline<T>(limitMs: number, work: (progress: Progress) => Promise<T>): Promise<T> {
+  const controller = new AbortController();
+  let activity = 'waiting for an earlier call on this volume';
+  const progress: Progress = { signal: controller.signal, note: (text) => (activity = text) };
+  return within(limitMs, work(progress), () => {
+    const seconds = Math.round(limitMs / 1000);
+    const problem = new Problem('timeout', `not done after ${seconds} s: still ${activity}. Try again.`);
+    controller.abort(problem);
+    return problem;
+  });
+}
+
+/** Doubles with each failure up to `maxMs`, less up to a quarter so that retries spread out. */
+export function backoffMs(failures: number, firstMs: number, maxMs: number): number {
+  return Math.min(maxMs, firstMs * 2 ** (failures - 1)) * (1 - Math.random() / 4);
+}
+
+const unitMs = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+
+/** Reads `90s`, `15m`, `24h` or `7d`. `off` and `0` give 0. */
+export function parseInterval(text: string): number {
+  if (text === 'off' || text === '0') return 0;
+  const match = /^(\d{1,6})([smhd])$/.exec(text);
+  if (!match)
+    throw new Problem('invalid', `${quote(text)} is not an interval: write 90s, 15m, 24h, 7d or off`);
+  return Number(match[1]) * unitMs[match[2] as keyof typeof unitMs];
+}

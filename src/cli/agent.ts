@@ -1,0 +1,105 @@
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { exportNodeMetrics } from '../agent/metrics.ts';
+import { AgentNode } from '../agent/node.ts';
+import { Upkeep } from '../agent/upkeep.ts';
+import { messageOf } from '../base/errors.ts';
+import { serveStatus } from '../base/http.ts';
+import { log } from '../base/log.ts';
+import { FLEX_DRIVER } from '../base/names.ts';
+import { answerCall } from '../flex/calls.ts';
+import { openChannel } from '../flex/channel.ts';
+import { installShim } from '../flex/install.ts';
+import { contender } from '../volume/hold.ts';
+import { addNodeOptions, type NodeOptions } from './node-options.ts';
+import {
+  addWorkloadOptions,
+  exitWhenIdle,
+  intervalOption,
+  stopSignal,
+  type WorkloadOptions,
+} from './workload.ts';
+
+interface Options extends WorkloadOptions, NodeOptions {
+  flexDriver: string[];
+  trimInterval: number;
+  keepaliveInterval: number;
+  allowKerberos?: boolean;
+}
+
+// The kubelet gives up on a pod's volumes after two minutes, and then shows no reason.
+const DEADLINE_MS = 100_000;
+// Long enough for an old pod to stop, so that a rolling update does not wait out the kubelet's backoff.
+const LINGER_MS = 10_000;
+
+export const command = addNodeOptions(addWorkloadOptions(new Command('agent'), 9762))
+  .description("mount volumes for this node's kubelet")
+  .addOption(
+    new Option('--flex-driver <vendor/name>', 'also serve as this FlexVolume driver; repeatable')
+      .argParser(addDriver)
+      .default([], 'none'),
+  )
+  .option('--csi-endpoint <unix://path>', 'also serve all CSI services there, for other orchestrators')
+  .addOption(
+    intervalOption(
+      '--trim-interval <interval>',
+      'how often to give deleted space back to the server, or off',
+      '24h',
+    ),
+  )
+  .addOption(
+    intervalOption('--keepalive-interval <interval>', 'how often to read each mounted image, or off', '5s'),
+  )
+  .option('--allow-kerberos', "let volumes log in with the node's Kerberos tickets")
+  .action(run);
+
+async function run(options: Options): Promise<void> {
+  const signal = stopSignal();
+  let isReady = false;
+  // The port also keeps a second agent from this node.
+  await serveStatus(options.httpPort, () => isReady);
+  const who = contender(options.nodeName, { lingerMs: LINGER_MS });
+  const node = new AgentNode({
+    runDir: options.runDir,
+    who,
+    deadlineMs: DEADLINE_MS,
+    allowKerberos: options.allowKerberos ?? false,
+  });
+  const upkeep = new Upkeep(node, {
+    keepaliveMs: options.keepaliveInterval,
+    trimIntervalMs: options.trimInterval,
+  });
+  upkeep.start();
+  exportNodeMetrics(node, upkeep);
+
+  if (options.flex === 'on') await serveFlex(node, options);
+  if (options.csi === 'on' || options.csiEndpoint) {
+    const { serveAgent } = await import('../csi/agent-sockets.ts');
+    await serveAgent(node, upkeep, {
+      kubeletDir: options.csi === 'on' ? options.kubeletDir : undefined,
+      endpoint: options.csiEndpoint,
+    });
+  }
+  isReady = true;
+  log.info({ volumes: node.notes.all().length }, 'started');
+
+  if (!signal.aborted) await once(signal, 'abort');
+  await node.targets.onIdle();
+  await exitWhenIdle();
+}
+
+async function serveFlex(node: AgentNode, { pluginDir, flexDriver }: Options): Promise<void> {
+  const channelDir = join(node.settings.runDir, 'flex');
+  openChannel(channelDir, (words) => answerCall(node, words));
+  await installShim(pluginDir, FLEX_DRIVER, channelDir);
+  for (const driver of flexDriver) {
+    // Another driver's file in the way is no reason to stop serving loopnas's own volumes.
+    await installShim(pluginDir, driver, channelDir).catch((error: unknown) => log.error(messageOf(error)));
+  }
+}
+
+function addDriver(driver: string, drivers: string[]): string[] {
+  if (/^[a-z0-9][\w.-]{0,62}\/[a-z0-9][\w.-]{0,62}$/i.test(driver)) return [...drivers, driver];
+  throw new InvalidArgumentError('Write it as vendor/name, such as juliohm/cifs.');
+}

@@ -1,0 +1,53 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { Command, Option } from 'commander';
+import { serveStatus } from '../base/http.ts';
+import { log } from '../base/log.ts';
+import { LOOPNAS } from '../base/names.ts';
+import { Controller } from '../controller/controller.ts';
+import { hasCluster, KubeClient } from '../kube/client.ts';
+import { Events } from '../kube/events.ts';
+import { SharePool } from '../share/pool.ts';
+import { contender, type Contender } from '../volume/hold.ts';
+import { addWorkloadOptions, exitWhenIdle, stopSignal, type WorkloadOptions } from './workload.ts';
+
+interface Options extends WorkloadOptions {
+  namespace: string;
+  leaderElection: boolean;
+  watch: boolean;
+}
+
+export const command = addWorkloadOptions(new Command('controller'), 9761)
+  .description('make a volume for each claim, and retire those of released PVs')
+  .addOption(new Option('--namespace <name>', 'where the Lease is').env('POD_NAMESPACE').default(LOOPNAS))
+  .option('--no-leader-election', 'work without holding the Lease')
+  .option('--csi-endpoint <unix://path>', 'also serve the CSI Controller service there')
+  .option('--no-watch', 'leave claims and PVs to the standard CSI sidecars')
+  .action(run);
+
+async function run(options: Options): Promise<void> {
+  const signal = stopSignal();
+  const pool = new SharePool().releaseWhenIdle();
+  const who = contender(`controller-on-${options.nodeName}`);
+
+  const watches = options.watch && (hasCluster() || !options.csiEndpoint);
+  const client = watches ? new KubeClient() : undefined;
+  const controller = client && new Controller({ client, events: new Events(client), pool, who });
+  await serveStatus(options.httpPort, () => controller?.isReady() ?? true);
+  if (options.csiEndpoint) await serveCsi(options.csiEndpoint, pool, who);
+  log.info('started');
+
+  const identity = `${options.nodeName}_${randomBytes(4).toString('hex')}`;
+  const election = options.leaderElection ? { namespace: options.namespace, identity } : undefined;
+  await (controller ? controller.run(election, signal) : once(signal, 'abort'));
+  await exitWhenIdle();
+}
+
+async function serveCsi(endpoint: string, pool: SharePool, who: Contender): Promise<void> {
+  const [{ parseEndpoint, serve }, { identityService }, { controllerService }] = await Promise.all([
+    import('../csi/server.ts'),
+    import('../csi/identity.ts'),
+    import('../csi/controller-service.ts'),
+  ]);
+  await serve(parseEndpoint(endpoint), [identityService, controllerService(pool, who)]);
+}

@@ -1,0 +1,41 @@
+import { Option, type Command } from 'commander';
+
+export interface NodeOptions {
+  kubeletDir: string;
+  pluginDir: string;
+  runDir: string;
+  flex: 'on' | 'off';
+  csi: 'on' | 'off';
+}
+
+export function runDirOption(): Option {
+  return new Option(
+    '--run-dir <path>',
+    'for share mounts and notes; the same path on the host, emptied at boot',
+  )
+    .env('LOOPNAS_RUN_DIR')
+    .default('/run/loopnas');
+}
+
+/** How a node is laid out. The manifests set these by environment, so `doctor` in the agent's pod sees the same. */
+export function addNodeOptions(command: Command): Command {
+  const onOff = (name: string, description: string): Option =>
+    new Option(`--${name} <on|off>`, description)
+      .choices(['on', 'off'])
+      .env(`LOOPNAS_${name.toUpperCase()}`)
+      .default('on');
+  return command
+    .addOption(
+      new Option('--kubelet-dir <path>', "the kubelet's directory; the same path on the host")
+        .env('LOOPNAS_KUBELET_DIR')
+        .default('/var/lib/kubelet'),
+    )
+    .addOption(
+      new Option('--plugin-dir <path>', "the kubelet's FlexVolume directory")
+        .env('LOOPNAS_PLUGIN_DIR')
+        .default('/usr/libexec/kubernetes/kubelet-plugins/volume/exec'),
+    )
+    .addOption(runDirOption())
+    .addOption(onOff('flex', 'serve FlexVolume PVs'))
+    .addOption(onOff('csi', 'serve CSI PVs'));
+}

@@ -1,0 +1,78 @@
+import type { KubernetesObject, V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import { follow } from '../kube/follow.ts';
+import { Election } from '../kube/lease.ts';
+import { paths } from '../kube/paths.ts';
+import { commitmentOf, exportControllerMetrics, type Commitment } from './metrics.ts';
+import { claimTask, volumeTask, type Services } from './tasks.ts';
+import { WorkQueue } from './work-queue.ts';
+
+export interface ElectionSettings {
+  namespace: string;
+  identity: string;
+}
+
+const RESYNC_MS = 600_000;
+
+/** Turns the cluster's claims and PVs into tasks. It keeps only the objects that need something. */
+export class Controller {
+  readonly #commitments = new Map<string, Commitment>();
+  readonly #queue = new WorkQueue();
+  readonly #services: Services;
+  readonly #listed = new Set<string>();
+
+  constructor(services: Services) {
+    this.#services = services;
+    exportControllerMetrics(this.#queue, services.pool, this.#commitments);
+  }
+
+  isReady(): boolean {
+    return this.#listed.size === 2;
+  }
+
+  /** Works until `signal`. With no election it leads at once. */
+  async run(election: ElectionSettings | undefined, signal: AbortSignal): Promise<void> {
+    const { client } = this.#services;
+    const resync = setInterval(() => this.#queue.resync(), RESYNC_MS);
+    const onLeadership = (isLeader: boolean): void => this.#queue.setPaused(!isLeader);
+    await Promise.all([
+      this.#follow(paths.claims, this.#noteClaim.bind(this), signal),
+      this.#follow(paths.volumes, this.#noteVolume.bind(this), signal),
+      election
+        ? new Election(client, { ...election, name: 'loopnas-controller' }).run(onLeadership, signal)
+        : onLeadership(true),
+    ]);
+    clearInterval(resync);
+    await this.#queue.stop();
+  }
+
+  /** Calls `note` for each change in a collection, with no object for one that is gone. */
+  #follow<T extends KubernetesObject>(
+    path: string,
+    note: (id: string, object: T | undefined) => void,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const follower = {
+      seen: (object: T): void => note(`${path}/${object.metadata?.uid}`, object),
+      gone: (uid: string): void => note(`${path}/${uid}`, undefined),
+      listed: (uids: Set<string>): void => {
+        const ids = [...this.#queue.ids(), ...this.#commitments.keys()].filter((id) =>
+          id.startsWith(`${path}/`),
+        );
+        for (const id of ids) if (!uids.has(id.slice(path.length + 1))) note(id, undefined);
+        this.#listed.add(path);
+      },
+    };
+    return follow(this.#services.client, path, follower, signal);
+  }
+
+  #noteClaim(id: string, claim: V1PersistentVolumeClaim | undefined): void {
+    this.#queue.set(id, claim && claimTask(this.#services, claim));
+  }
+
+  #noteVolume(id: string, pv: V1PersistentVolume | undefined): void {
+    this.#queue.set(id, pv && volumeTask(this.#services, pv));
+    const commitment = pv && commitmentOf(pv);
+    if (commitment) this.#commitments.set(id, commitment);
+    else this.#commitments.delete(id);
+  }
+}

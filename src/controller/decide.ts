@@ -1,0 +1,59 @@
+import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import { LOOPNAS } from '../base/names.ts';
+import { parseQuantity } from '../base/quantity.ts';
+
+export const PROVISIONED_BY = 'pv.kubernetes.io/provisioned-by';
+/** On a claim, from the first write to the share until its PV exists, so that deleting it leaks nothing. */
+export const CLAIM_FINALIZER = 'loopnas/provisioning';
+/** On a PV whose policy is Delete, so that deleting it before its claim leaks nothing. */
+export const VOLUME_FINALIZER = 'loopnas/delete-storage';
+
+const PROVISIONER_KEYS = [
+  'volume.kubernetes.io/storage-provisioner',
+  'volume.beta.kubernetes.io/storage-provisioner',
+];
+
+export type ClaimStep = 'provision' | 'settle' | 'expand';
+export type VolumeStep = 'delete' | 'protect' | 'unprotect';
+
+/** What a claim needs of us now, if anything. */
+export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): ClaimStep | undefined {
+  const isWanted = !spec?.volumeName && !metadata?.deletionTimestamp;
+  if (isWanted && PROVISIONER_KEYS.some((key) => metadata?.annotations?.[key] === LOOPNAS))
+    return 'provision';
+  if (metadata?.finalizers?.includes(CLAIM_FINALIZER)) return 'settle';
+  const requested = spec?.resources?.requests?.storage;
+  const capacity = status?.capacity?.storage;
+  const hasGrown = requested && capacity && requested !== capacity && bytesOf(requested) > bytesOf(capacity);
+  return hasGrown && status?.phase === 'Bound' && !metadata?.deletionTimestamp ? 'expand' : undefined;
+}
+
+/** What a PV needs of us now, if anything. */
+export function volumeStep({ metadata, spec, status }: V1PersistentVolume): VolumeStep | undefined {
+  if (metadata?.annotations?.[PROVISIONED_BY] !== LOOPNAS) return undefined;
+  const isProtected = metadata.finalizers?.includes(VOLUME_FINALIZER) ?? false;
+  const isGoing = metadata.deletionTimestamp !== undefined;
+  if (spec?.persistentVolumeReclaimPolicy !== 'Delete') return isProtected ? 'unprotect' : undefined;
+  // With no claim's UID, someone has freed the PV for another claim, and wants its data.
+  const hadClaim = spec.claimRef?.uid !== undefined;
+  if (status?.phase === 'Released' && hadClaim) return isGoing && !isProtected ? undefined : 'delete';
+  if (isGoing) return isProtected && !hadClaim ? 'unprotect' : undefined;
+  return isProtected ? undefined : 'protect';
+}
+
+export function pvNameFor({ metadata }: V1PersistentVolumeClaim): string {
+  return `pvc-${metadata?.uid}`;
+}
+
+export function classNameOf({ metadata, spec }: V1PersistentVolumeClaim): string {
+  return metadata?.annotations?.['volume.beta.kubernetes.io/storage-class'] ?? spec?.storageClassName ?? '';
+}
+
+/** For sizes that only need comparing: the API server has checked their form. */
+export function bytesOf(quantity: string | undefined): number {
+  try {
+    return parseQuantity('size', quantity ?? '0');
+  } catch {
+    return 0;
+  }
+}

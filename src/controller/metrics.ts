@@ -1,0 +1,62 @@
+import type { V1PersistentVolume } from '@kubernetes/client-node';
+import { exportSamples } from '../base/metrics.ts';
+import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
+import { exportShareMetrics } from '../share/metrics.ts';
+import type { SharePool } from '../share/pool.ts';
+import { formatSource, parseSource } from '../share/source.ts';
+import { bytesOf } from './decide.ts';
+import type { WorkQueue } from './work-queue.ts';
+
+export interface Commitment {
+  share: string;
+  bytes: number;
+}
+
+/** The size that an image volume's PV promises. */
+export function commitmentOf({ spec }: V1PersistentVolume): Commitment | undefined {
+  const isOurs = spec?.flexVolume?.driver === FLEX_DRIVER || spec?.csi?.driver === LOOPNAS;
+  const options = isOurs ? (spec.flexVolume?.options ?? spec.csi?.volumeAttributes) : undefined;
+  if (!options?.source || options.volumeType === 'directory') return undefined;
+  try {
+    const { host, port, share, folder } = parseSource(options.source);
+    return { share: formatSource({ host, port, share, folder }), bytes: bytesOf(spec?.capacity?.storage) };
+  } catch {
+    return undefined; // its pod's events say what is wrong with it
+  }
+}
+
+export function exportControllerMetrics(
+  queue: WorkQueue,
+  pool: SharePool,
+  commitments: Map<string, Commitment>,
+): void {
+  const totals = (): [string, number][] => {
+    const sums = new Map<string, number>();
+    for (const { share, bytes } of commitments.values()) sums.set(share, (sums.get(share) ?? 0) + bytes);
+    return [...sums];
+  };
+
+  exportShareMetrics(() => pool.shares());
+  exportSamples('loopnas_queue_depth', 'Claims and PVs that need work.', [], () => [
+    { value: queue.depth().pending },
+  ]);
+  exportSamples('loopnas_queue_failing', 'Claims and PVs whose last attempt failed.', [], () => [
+    { value: queue.depth().failing },
+  ]);
+  exportSamples(
+    'loopnas_share_provisioned_bytes',
+    "Sum of the sizes of a share's image volumes.",
+    ['share'],
+    () => totals().map(([share, value]) => ({ labels: { share }, value })),
+  );
+  exportSamples(
+    'loopnas_share_overcommit_ratio',
+    "Provisioned bytes over the share's size, once the controller has seen that.",
+    ['share'],
+    () =>
+      totals().map(([share, bytes]) => ({
+        labels: { share },
+        value: bytes / (pool.lastKnownSizes.get(share) ?? NaN),
+      })),
+  );
+}

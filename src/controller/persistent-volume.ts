@@ -1,0 +1,92 @@
+import type { V1PersistentVolume, V1PersistentVolumeSpec } from '@kubernetes/client-node';
+import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
+import { formatQuantity } from '../base/quantity.ts';
+import { formatLocation, parseLocation, sharingFor, type VolumeLocation } from '../volume/location.ts';
+import { isBlock, type Reference, type VolumeRecord } from '../volume/record.ts';
+import { PROVISIONED_BY, VOLUME_FINALIZER } from './decide.ts';
+
+/** `namespace/name` of the controller's Secret, where that is not the nodes'. */
+const CONTROLLER_SECRET = 'loopnas/controller-secret';
+
+export interface VolumeDescription {
+  record: VolumeRecord;
+  location: Omit<VolumeLocation, 'readOnlyMany'>;
+  reclaimPolicy: string;
+  claimUid?: string;
+  controllerSecret?: Reference;
+}
+
+/** The PV of a volume. It carries all that deletion needs, since the class may be gone by then. */
+export function buildVolume({
+  record,
+  location,
+  reclaimPolicy,
+  claimUid,
+  controllerSecret,
+}: VolumeDescription): V1PersistentVolume {
+  const hasOwnSecret =
+    controllerSecret &&
+    formatReference(controllerSecret) !== (record.secret && formatReference(record.secret));
+  return {
+    apiVersion: 'v1',
+    kind: 'PersistentVolume',
+    metadata: {
+      name: record.pvName,
+      annotations: {
+        [PROVISIONED_BY]: LOOPNAS,
+        ...(hasOwnSecret && { [CONTROLLER_SECRET]: formatReference(controllerSecret) }),
+      },
+      ...(reclaimPolicy === 'Delete' && { finalizers: [VOLUME_FINALIZER] }),
+    },
+    spec: {
+      capacity: { storage: formatQuantity(record.sizeBytes) },
+      accessModes: record.accessModes,
+      volumeMode: isBlock(record) ? 'Block' : 'Filesystem',
+      storageClassName: record.storageClass ?? '',
+      persistentVolumeReclaimPolicy: reclaimPolicy,
+      claimRef: record.claim && {
+        apiVersion: 'v1',
+        kind: 'PersistentVolumeClaim',
+        ...record.claim,
+        uid: claimUid,
+      },
+      ...pluginSource(record, formatLocation({ ...location, readOnlyMany: sharingFor(record.accessModes) })),
+    },
+  };
+}
+
+/** Where a PV's storage is and the Secret to manage it with. Undefined for another driver's PV. */
+export function readVolume({
+  metadata,
+  spec,
+}: V1PersistentVolume): { location: VolumeLocation; secret?: Reference } | undefined {
+  const flex = spec?.flexVolume?.driver === FLEX_DRIVER ? spec.flexVolume : undefined;
+  const csi = spec?.csi?.driver === LOOPNAS ? spec.csi : undefined;
+  if (!flex && !csi) return undefined;
+  const location = parseLocation(flex?.options ?? csi?.volumeAttributes ?? {}, spec?.mountOptions);
+  const nodeSecret = flex?.secretRef ?? csi?.nodeStageSecretRef ?? csi?.nodePublishSecretRef;
+  const [namespace = nodeSecret?.namespace ?? spec?.claimRef?.namespace ?? LOOPNAS, name = nodeSecret?.name] =
+    metadata?.annotations?.[CONTROLLER_SECRET]?.split('/') ?? [];
+  return { location, secret: name ? { namespace, name } : undefined };
+}
+
+function pluginSource(
+  { volumePlugin, pvName, fsType, secret }: VolumeRecord,
+  options: Record<string, string>,
+): V1PersistentVolumeSpec {
+  if (volumePlugin === 'flex')
+    return { flexVolume: { driver: FLEX_DRIVER, fsType, secretRef: secret, options } };
+  return {
+    csi: {
+      driver: LOOPNAS,
+      volumeHandle: pvName,
+      fsType,
+      nodeStageSecretRef: secret,
+      volumeAttributes: options,
+    },
+  };
+}
+
+function formatReference({ namespace, name }: Reference): string {
+  return `${namespace}/${name}`;
+}

@@ -1,0 +1,102 @@
+import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import { isProblem, messageOf } from '../base/errors.ts';
+import { log } from '../base/log.ts';
+import { hasStatus } from '../kube/client.ts';
+import type { Subject } from '../kube/events.ts';
+import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
+import { paths } from '../kube/paths.ts';
+import { overcommitWarning, planVolume, provisionVolume } from '../volume/provision.ts';
+import { discardVolume } from '../volume/retire.ts';
+import { findCloneSource, parseClaim, readClass } from './claim-request.ts';
+import type { Context } from './context.ts';
+import { CLAIM_FINALIZER, pvNameFor } from './decide.ts';
+import { buildVolume } from './persistent-volume.ts';
+import { accessWithSecret } from './secrets.ts';
+
+export const SELECTED_NODE = 'volume.kubernetes.io/selected-node';
+
+/** Makes a claim's volume on the share, then its PV. */
+export async function provision(context: Context, claim: V1PersistentVolumeClaim): Promise<void> {
+  const { client, events, pool, who, progress } = context;
+  const { metadata = {} } = claim;
+  const subject: Subject = { kind: 'PersistentVolumeClaim', metadata };
+  if (await client.get(paths.volume(pvNameFor(claim)))) return;
+  const storageClass = await readClass(client, claim);
+  if (storageClass.volumeBindingMode === 'WaitForFirstConsumer' && !metadata.annotations?.[SELECTED_NODE])
+    return;
+
+  const request = parseClaim(claim, storageClass);
+  const { location, controllerSecret, nodeSecret, volumePlugin } = request.volumeClass;
+  const cloneSource = await findCloneSource(client, claim);
+  const plan = planVolume(request, cloneSource);
+  const nodeAccess = await accessWithSecret(client, location, nodeSecret, {
+    forFlex: volumePlugin === 'flex',
+  });
+  const access =
+    controllerSecret === nodeSecret ? nodeAccess : await accessWithSecret(client, location, controllerSecret);
+
+  progress.note('mounting the share');
+  const { record, where, warning } = await pool.use(
+    access,
+    async (session) => {
+      const where = session.share.describe(location.subDir);
+      if (!metadata.finalizers?.includes(CLAIM_FINALIZER)) {
+        await addFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
+        void events.record(subject, 'Normal', 'Provisioning', `making ${where}`);
+      }
+      const record = await provisionVolume(pool, session, {
+        plan,
+        options: location.options,
+        cloneSource,
+        who,
+        progress,
+      });
+      return { record, where, warning: overcommitWarning(session, record) };
+    },
+    { create: true },
+  );
+
+  const reclaimPolicy = storageClass.reclaimPolicy ?? 'Delete';
+  const pv = buildVolume({ record, location, reclaimPolicy, claimUid: metadata.uid, controllerSecret });
+  if (warning) await events.record(subject, 'Warning', 'Overcommitted', warning);
+  try {
+    await client.request('POST', paths.volumes, pv);
+  } catch (error) {
+    if (!hasStatus(error, 409)) throw error;
+  }
+  void events.record(subject, 'Normal', 'ProvisioningSucceeded', `made ${record.pvName} at ${where}`);
+}
+
+/** Lets go of a claim that is bound or being deleted, and removes a volume that never got its PV. */
+export async function settle(context: Context, claim: V1PersistentVolumeClaim): Promise<void> {
+  const { client } = context;
+  const { metadata = {}, spec } = claim;
+  const pvName = pvNameFor(claim);
+  const hasVolume =
+    spec?.volumeName === pvName || (await client.get<V1PersistentVolume>(paths.volume(pvName)));
+  if (!hasVolume) await discard(context, claim);
+  await removeFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
+}
+
+async function discard(
+  { client, pool, who, progress }: Context,
+  claim: V1PersistentVolumeClaim,
+): Promise<void> {
+  try {
+    // Our copy may be from before the claim was bound, and then the volume may hold data.
+    const current = await client.get<V1PersistentVolumeClaim>(
+      paths.claim(claim.metadata?.namespace, claim.metadata?.name),
+    );
+    if (current?.metadata?.uid !== claim.metadata?.uid || current?.spec?.volumeName === pvNameFor(claim))
+      return;
+    const { pvName, volumeClass } = parseClaim(claim, await readClass(client, claim));
+    const access = await accessWithSecret(client, volumeClass.location, volumeClass.controllerSecret);
+    await pool.use(access, (session) =>
+      discardVolume(session, { ...volumeClass.location, pvName }, who, progress),
+    );
+  } catch (error) {
+    // With its class or Secret gone the claim would stay for ever, to guard a volume with no data of its own.
+    if (!isProblem(error, 'invalid', 'missing', 'denied', 'damaged', 'unsupported')) throw error;
+    log.warn(`could not look for the remains of ${pvNameFor(claim)}: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,53 @@
+import type { V1PersistentVolume } from '@kubernetes/client-node';
+import { Problem } from '../base/errors.ts';
+import { log } from '../base/log.ts';
+import { hasStatus } from '../kube/client.ts';
+import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
+import { paths } from '../kube/paths.ts';
+import { retireVolume } from '../volume/retire.ts';
+import type { Context } from './context.ts';
+import { VOLUME_FINALIZER, volumeStep } from './decide.ts';
+import { readVolume } from './persistent-volume.ts';
+import { accessWithSecret } from './secrets.ts';
+
+/** Retires the storage of a released PV, then deletes the PV, then lets it go. */
+export async function reclaim(context: Context, seen: V1PersistentVolume): Promise<void> {
+  const { client, events, pool, who, progress } = context;
+  const { metadata = {} } = seen;
+  const pvName = metadata.name ?? '';
+  const path = paths.volume(pvName);
+  // The watch may be behind someone's change of the policy to Retain.
+  const pv = await client.get<V1PersistentVolume>(path);
+  if (!pv || pv.metadata?.uid !== metadata.uid || volumeStep(pv) !== 'delete') return;
+  const volume = readVolume(pv);
+  if (!volume)
+    throw new Problem(
+      'invalid',
+      'the PV says that loopnas made it, but it has another driver: delete its storage by hand',
+    );
+
+  const { location, secret } = volume;
+  if (location.onDelete !== 'retain') {
+    const access = await accessWithSecret(client, location, secret);
+    progress.note('mounting the share');
+    const kept = await pool.use(access, (session) =>
+      retireVolume(session, { ...location, pvName }, who, progress),
+    );
+    if (kept) await events.record({ kind: 'PersistentVolume', metadata }, 'Warning', 'StorageKept', kept);
+  }
+  try {
+    await client.request('DELETE', path, { preconditions: { uid: metadata.uid } });
+  } catch (error) {
+    if (!hasStatus(error, 404, 409)) throw error;
+  }
+  await unprotect(context, pv);
+  log.info({ name: pvName, onDelete: location.onDelete }, 'reclaimed');
+}
+
+export function protect({ client }: Context, { metadata = {} }: V1PersistentVolume): Promise<void> {
+  return addFinalizer(client, paths.volume(metadata.name), metadata, VOLUME_FINALIZER);
+}
+
+export function unprotect({ client }: Context, { metadata = {} }: V1PersistentVolume): Promise<void> {
+  return removeFinalizer(client, paths.volume(metadata.name), metadata, VOLUME_FINALIZER);
+}

@@ -1,0 +1,43 @@
+import type { V1Secret } from '@kubernetes/client-node';
+import { Problem } from '../base/errors.ts';
+import { FLEX_DRIVER } from '../base/names.ts';
+import type { KubeClient } from '../kube/client.ts';
+import { paths } from '../kube/paths.ts';
+import { storageAccess, type ShareAccess } from '../share/access.ts';
+import { decodeSecret, MissingKey } from '../share/credentials.ts';
+import type { VolumeLocation } from '../volume/location.ts';
+import type { Reference } from '../volume/record.ts';
+
+/** Reads a Secret into the access to a source. A fault in it comes with the command that mends it. */
+export async function accessWithSecret(
+  client: KubeClient,
+  { source, options }: Pick<VolumeLocation, 'source' | 'options'>,
+  reference: Reference | undefined,
+  { forFlex = false } = {},
+): Promise<ShareAccess> {
+  if (!reference) return storageAccess(source, undefined, options);
+  const { namespace, name } = reference;
+  const label = `Secret ${namespace}/${name}`;
+  const kubectl = `kubectl -n ${namespace}`;
+
+  const secret = await client.get<V1Secret>(paths.secret(namespace, name));
+  if (!secret) {
+    throw new Problem(
+      'missing',
+      `${label} does not exist. Make it: ${kubectl} create secret generic ${name} --type=${FLEX_DRIVER} --from-literal=username=USER --from-literal=password=PASSWORD`,
+    );
+  }
+  if (forFlex && secret.type !== FLEX_DRIVER) {
+    throw new Problem(
+      'invalid',
+      `${label} has type ${secret.type}, but the kubelet gives a FlexVolume only Secrets of type ${FLEX_DRIVER}. Set volumePlugin: csi in the class, or replace the Secret: ${kubectl} get secret ${name} -o yaml | sed 's|^type: .*|type: ${FLEX_DRIVER}|' | kubectl replace --force -f -`,
+    );
+  }
+  try {
+    return storageAccess(source, { label, values: decodeSecret(secret.data ?? {}) }, options);
+  } catch (error) {
+    if (!(error instanceof MissingKey)) throw error;
+    const patch = JSON.stringify({ stringData: { [error.key]: error.key.toUpperCase() } });
+    throw new Problem('invalid', `${error.message} with ${kubectl} patch secret ${name} -p '${patch}'`);
+  }
+}

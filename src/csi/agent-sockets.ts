@@ -1,0 +1,30 @@
+import { join } from 'node:path';
+import type { AgentNode } from '../agent/node.ts';
+import type { Upkeep } from '../agent/upkeep.ts';
+import { LOOPNAS } from '../base/names.ts';
+import { SharePool } from '../share/pool.ts';
+import { controllerService } from './controller-service.ts';
+import { identityService, registrationService } from './identity.ts';
+import { nodeService } from './node-service.ts';
+import { parseEndpoint, serve } from './server.ts';
+
+/** Serves the kubelet in `kubeletDir`, and any other orchestrator at `endpoint`. */
+export async function serveAgent(
+  node: AgentNode,
+  upkeep: Upkeep,
+  { kubeletDir, endpoint }: { kubeletDir?: string; endpoint?: string },
+): Promise<void> {
+  const services = [identityService, nodeService(node, upkeep)];
+  if (kubeletDir) {
+    const socket = join(kubeletDir, 'plugins', LOOPNAS, 'csi.sock');
+    await serve(socket, services);
+    await serve(join(kubeletDir, 'plugins_registry', `${LOOPNAS}-reg.sock`), [registrationService(socket)]);
+  }
+  if (endpoint) {
+    const who = { ...node.settings.who, lingerMs: 0 };
+    await serve(parseEndpoint(endpoint), [
+      ...services,
+      controllerService(new SharePool().releaseWhenIdle(), who),
+    ]);
+  }
+}

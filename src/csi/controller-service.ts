@@ -1,0 +1,206 @@
+import * as z from 'zod';
+import { isProblem, Problem } from '../base/errors.ts';
+import { measure } from '../base/metrics.ts';
+import { GiB, MiB } from '../base/quantity.ts';
+import { unattended } from '../base/time.ts';
+import { storageAccess } from '../share/access.ts';
+import type { SecretValues } from '../share/credentials.ts';
+import type { SharePool } from '../share/pool.ts';
+import { directoryRecordPath } from '../volume/directory.ts';
+import type { Contender } from '../volume/hold.ts';
+import { formatLocation, sharingFor } from '../volume/location.ts';
+import { parseClass } from '../volume/parameters.ts';
+import { planVolume, provisionVolume, type CloneSource } from '../volume/provision.ts';
+import { isBlock, readRecord, recordPath, type VolumeRecord } from '../volume/record.ts';
+import { retireVolume } from '../volume/retire.ts';
+import { imageSize } from '../volume/size.ts';
+import * as field from './fields.ts';
+import { InFlight, method, rpcCapabilities, type Service } from './rpc.ts';
+import {
+  folderSafeName,
+  formatVolumeId,
+  parseVolumeId,
+  requireVolumeId,
+  type NamedVolume,
+} from './volume-id.ts';
+
+const DEFAULT_BYTES = GiB;
+const METADATA = /^csi\.storage\.k8s\.io\/(pvc?\/\w+)$/;
+
+const createRequest = z.object({
+  name: field.identifier.refine(
+    (name) => !/\p{Cc}/u.test(name.replace(/[\t\n\r]/g, '')),
+    'contains a control character',
+  ),
+  volumeCapabilities: field.capabilities,
+  capacityRange: field.capacityRange.nullish(),
+  parameters: field.stringMap,
+  secrets: field.secrets,
+  volumeContentSource: z
+    .object({
+      volume: z.object({ volumeId: field.identifier }, 'is required, since only a volume can be a source'),
+    })
+    .nullish(),
+  accessibilityRequirements: z.null('is not supported: every node reaches every volume').optional(),
+  mutableParameters: field.stringMap.refine((map) => Object.keys(map).length === 0, 'are not supported'),
+});
+type CreateRequest = z.infer<typeof createRequest>;
+
+const deleteRequest = z.object({ volumeId: field.identifier, secrets: field.secrets });
+const validateRequest = deleteRequest.extend({ volumeCapabilities: field.capabilities });
+const expandRequest = deleteRequest.extend({
+  capacityRange: field.capacityRange,
+  volumeCapability: field.capability.nullish(),
+});
+
+/** For the standard sidecars and other orchestrators. Work outlasts a caller's timeout, and a retry finds its result. */
+export function controllerService(pool: SharePool, who: Contender): Service {
+  const inFlight = new InFlight();
+  return {
+    name: 'csi.v1.Controller',
+    methods: {
+      ControllerGetCapabilities: () =>
+        rpcCapabilities('CREATE_DELETE_VOLUME', 'CLONE_VOLUME', 'EXPAND_VOLUME', 'SINGLE_NODE_MULTI_WRITER'),
+      CreateVolume: method(createRequest, (request) =>
+        inFlight.run(folderSafeName(request.name), () =>
+          measure('provision', () => create(pool, who, request)),
+        ),
+      ),
+      DeleteVolume: method(deleteRequest, async ({ volumeId, secrets }) => {
+        const volume = parseVolumeId(volumeId);
+        if (volume)
+          await inFlight.run(volume.pvName, () =>
+            measure('delete', () => remove(pool, who, volume, secrets)),
+          );
+      }),
+      ValidateVolumeCapabilities: method(
+        validateRequest,
+        async ({ volumeId, secrets, volumeCapabilities }) => {
+          const record = await findRecord(pool, requireVolumeId(volumeId), secrets);
+          const message = volumeCapabilities.map((capability) => mismatch(record, capability)).find(Boolean);
+          return message ? { message } : { confirmed: { volumeCapabilities } };
+        },
+      ),
+      ControllerExpandVolume: method(expandRequest, (request) => planExpansion(pool, request)),
+    },
+  };
+}
+
+async function create(pool: SharePool, who: Contender, request: CreateRequest): Promise<object> {
+  const { volumeCapabilities, capacityRange, secrets, volumeContentSource } = request;
+  const pvName = folderSafeName(request.name);
+  const { parameters, claim } = readParameters(request);
+  const mountFlags = [...new Set(volumeCapabilities.flatMap(({ mount }) => mount?.mountFlags ?? []))];
+  const volumeClass = {
+    ...parseClass(parameters, mountFlags, { pvName, claim }),
+    volumePlugin: 'csi' as const,
+  };
+  const { location } = volumeClass;
+  const volumeId = formatVolumeId(pvName, location);
+
+  const original = volumeContentSource && requireVolumeId(volumeContentSource.volume.volumeId);
+  const originalRecord = original && (await findRecord(pool, original, secrets));
+  const cloneSource: CloneSource | undefined = original
+    ? { ...original, access: storageAccess(original.location.source, secrets, original.location.options) }
+    : undefined;
+  const largest = Math.floor((capacityRange?.limitBytes || Infinity) / MiB) * MiB;
+  const sizeBytes =
+    capacityRange?.requiredBytes || (originalRecord?.sizeBytes ?? Math.min(DEFAULT_BYTES, largest));
+  const accessModes = [...new Set(volumeCapabilities.map(field.accessModeOf))];
+  const block = volumeCapabilities.some((capability) => capability.block);
+  const plan = planVolume({ pvName, claim, volumeClass, sizeBytes, accessModes, block }, cloneSource);
+  const fault = volumeCapabilities
+    .map((capability) => mismatch({ ...plan, fsType: (originalRecord ?? plan).fsType }, capability))
+    .find(Boolean);
+  if (fault) throw new Problem('invalid', fault);
+  field.requireInRange(plan.sizeBytes, capacityRange);
+
+  const job = { plan, options: location.options, cloneSource, who, progress: unattended };
+  const access = storageAccess(location.source, secrets, location.options);
+  const record = await pool.use(access, (session) => provisionVolume(pool, session, job), { create: true });
+  if (!field.isInRange(record.sizeBytes, capacityRange) || !isSameKind(record, plan)) {
+    throw new Problem(
+      'exists',
+      `the volume ${pvName} exists with another size, source or parameters: choose another name`,
+    );
+  }
+  const volumeContext = formatLocation({ ...location, readOnlyMany: sharingFor(record.accessModes) });
+  return {
+    volume: { capacityBytes: record.sizeBytes, volumeId, volumeContext, contentSource: volumeContentSource },
+  };
+}
+
+/** The provisioner adds the claim's name to the parameters, and moves the filesystem type to the capabilities. */
+function readParameters({ parameters: all, volumeCapabilities }: CreateRequest): {
+  parameters: Record<string, string>;
+  claim: VolumeRecord['claim'];
+} {
+  const metadata = new Map(Object.entries(all).map(([key, value]) => [METADATA.exec(key)?.[1], value]));
+  const [name, namespace] = [metadata.get('pvc/name'), metadata.get('pvc/namespace')];
+  const fsType = volumeCapabilities.map(({ mount }) => mount?.fsType).find((type) => type && type !== 'cifs');
+  const own = Object.entries(all).filter(([key]) => !METADATA.test(key));
+  return {
+    parameters: { ...Object.fromEntries(own), ...(fsType && { 'csi.storage.k8s.io/fstype': fsType }) },
+    claim: name && namespace ? { name, namespace } : undefined,
+  };
+}
+
+function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
+  const keys = ['volumeType', 'subDir', 'allocation', 'clonedFrom', 'onDelete'] as const;
+  const hasSameFilesystem = plan.clonedFrom ? isBlock(found) === isBlock(plan) : found.fsType === plan.fsType;
+  return hasSameFilesystem && keys.every((key) => found[key] === plan[key]);
+}
+
+async function remove(
+  pool: SharePool,
+  who: Contender,
+  { pvName, location }: NamedVolume,
+  secrets: SecretValues | undefined,
+): Promise<void> {
+  try {
+    const access = storageAccess(location.source, secrets, location.options);
+    await pool.use(access, (session) => retireVolume(session, { ...location, pvName }, who, unattended));
+  } catch (error) {
+    if (!isProblem(error, 'missing')) throw error;
+  }
+}
+
+/** Only the node that holds an image may change it, so all the growing is left to NodeExpandVolume. */
+async function planExpansion(pool: SharePool, request: z.infer<typeof expandRequest>): Promise<object> {
+  const { volumeId, secrets, capacityRange, volumeCapability } = request;
+  const volume = requireVolumeId(volumeId);
+  const askedBytes = capacityRange.requiredBytes || Math.floor(capacityRange.limitBytes / MiB) * MiB;
+  if (askedBytes === 0) throw new Problem('invalid', 'capacity_range needs required_bytes or limit_bytes');
+  // The resizer usually has no Secret, and the answer needs none.
+  const record = secrets && (await findRecord(pool, volume, secrets));
+  const fault = record && volumeCapability && mismatch(record, volumeCapability);
+  if (fault) throw new Problem('invalid', fault);
+  const isImage = volume.location.volumeType === 'image';
+  const sizeBytes = isImage ? imageSize(askedBytes, undefined) : askedBytes;
+  field.requireInRange(sizeBytes, capacityRange);
+  return { capacityBytes: Math.max(sizeBytes, record?.sizeBytes ?? 0), nodeExpansionRequired: isImage };
+}
+
+async function findRecord(
+  pool: SharePool,
+  { pvName, location }: NamedVolume,
+  secrets: SecretValues | undefined,
+): Promise<VolumeRecord> {
+  const path = location.volumeType === 'image' ? recordPath(location.subDir) : directoryRecordPath(pvName);
+  const record = await pool.use(storageAccess(location.source, secrets, location.options), ({ share }) =>
+    readRecord(share, path),
+  );
+  if (record?.pvName === pvName && !record.archivedAs) return record;
+  throw new Problem('missing', `the volume ${pvName} does not exist`);
+}
+
+/** Why the volume cannot be used as `capability` says, if it cannot. */
+function mismatch(record: VolumeRecord, capability: field.Capability): string | undefined {
+  if (isBlock(record) !== Boolean(capability.block))
+    return `the volume is ${isBlock(record) ? '' : 'not '}a raw block volume`;
+  if (record.volumeType === 'directory') return undefined;
+  if (field.accessModeOf(capability) === 'ReadWriteMany')
+    return 'an image cannot be used by other nodes while one writes it: use volumeType: directory';
+  const fsType = capability.mount?.fsType.toLowerCase();
+  return fsType && fsType !== record.fsType ? `the volume has ${record.fsType}, not ${fsType}` : undefined;
+}

@@ -1,0 +1,94 @@
+import { isAbsolute } from 'node:path';
+import * as z from 'zod';
+import { expand } from '../agent/expand.ts';
+import type { AgentNode } from '../agent/node.ts';
+import { resolveTarget } from '../agent/target.ts';
+import type { Upkeep } from '../agent/upkeep.ts';
+import { readUsage } from '../agent/usage.ts';
+import { Problem } from '../base/errors.ts';
+import { withDeadline } from '../base/time.ts';
+import { imageSize } from '../volume/size.ts';
+import * as field from './fields.ts';
+import * as mounts from './node-mounts.ts';
+import { InFlight, method, rpcCapabilities, type Service } from './rpc.ts';
+import { Stages } from './stages.ts';
+
+const statsRequest = z.object({ volumeId: field.identifier, volumePath: field.path });
+const expandRequest = statsRequest.extend({ capacityRange: field.capacityRange.nullish() });
+
+export function nodeService(node: AgentNode, upkeep: Upkeep): Service {
+  const stages = new Stages(node.settings.runDir);
+  const inFlight = new InFlight();
+
+  // Pods that share a volume start together, so their calls wait for each other instead of being turned away.
+  const guarded = <S extends z.ZodType<{ volumeId: string; targetPath?: string }>>(
+    schema: S,
+    handle: (call: mounts.NodeCall, request: z.output<S>) => Promise<object | void>,
+  ): Service['methods'][string] =>
+    method(schema, (request) =>
+      withDeadline(node.settings.deadlineMs, (progress) =>
+        inFlight.run(`${request.volumeId} ${request.targetPath ?? ''}`, () =>
+          stages.turns.run(request.volumeId, () => handle({ node, stages, progress }, request)),
+        ),
+      ),
+    );
+
+  return {
+    name: 'csi.v1.Node',
+    methods: {
+      NodeGetInfo: () => ({ nodeId: node.settings.who.name }),
+      NodeGetCapabilities: () =>
+        rpcCapabilities(
+          'STAGE_UNSTAGE_VOLUME',
+          'GET_VOLUME_STATS',
+          'EXPAND_VOLUME',
+          'VOLUME_CONDITION',
+          'SINGLE_NODE_MULTI_WRITER',
+          'VOLUME_MOUNT_GROUP',
+        ),
+      NodeStageVolume: guarded(mounts.stageRequest, mounts.stageVolume),
+      NodeUnstageVolume: guarded(mounts.unstageRequest, mounts.unstageVolume),
+      NodePublishVolume: guarded(mounts.publishRequest, mounts.publishVolume),
+      NodeUnpublishVolume: guarded(mounts.unpublishRequest, mounts.unpublishVolume),
+      NodeExpandVolume: guarded(expandRequest, expandVolume),
+      NodeGetVolumeStats: method(statsRequest, async (request) => {
+        const { bytes, inodes, condition } = await readUsage(node, upkeep, mountPathOf(stages, request));
+        return {
+          usage: [bytes && { ...bytes, unit: 'BYTES' }, inodes && { ...inodes, unit: 'INODES' }].filter(
+            Boolean,
+          ),
+          volumeCondition: { abnormal: condition.state !== 'healthy', message: condition.message },
+        };
+      }),
+    },
+  };
+}
+
+async function expandVolume(
+  { node, stages, progress }: mounts.NodeCall,
+  request: z.infer<typeof expandRequest>,
+): Promise<object> {
+  const path = mountPathOf(stages, request);
+  const { capacityRange } = request;
+  const requiredBytes = capacityRange?.requiredBytes ?? 0;
+  const stage = stages.get(path);
+  if (stage && !stage.mountPath) return { capacityBytes: requiredBytes };
+  if (capacityRange?.limitBytes) field.requireInRange(imageSize(requiredBytes, undefined), capacityRange);
+  return { capacityBytes: await expand(node, path, requiredBytes, progress) };
+}
+
+/** The caller may name the volume by where it is staged or by where it is published. */
+function mountPathOf(stages: Stages, { volumeId, volumePath }: z.infer<typeof statsRequest>): string {
+  const path = isAbsolute(volumePath) ? resolveTarget(volumePath) : undefined;
+  const stage =
+    path &&
+    stages
+      .all()
+      .find(
+        (candidate) =>
+          candidate.volumeId === volumeId &&
+          (candidate.stagingPath === path || candidate.targets.includes(path)),
+      );
+  if (!stage) throw new Problem('missing', 'that volume is neither staged nor published at volume_path');
+  return stage.stagingPath === path ? (stage.mountPath ?? path) : path;
+}

@@ -1,0 +1,80 @@
+import { createHash } from 'node:crypto';
+import { isProblem, Problem } from '../base/errors.ts';
+import { quote } from '../base/text.ts';
+import { formatOptions } from '../share/options.ts';
+import { formatSource } from '../share/source.ts';
+import { parseLocation, type VolumeLocation } from '../volume/location.ts';
+import { MAX_STRING_BYTES } from './fields.ts';
+
+export interface NamedVolume {
+  pvName: string;
+  location: VolumeLocation;
+}
+
+const PLAIN_NAME = /^[a-z0-9][a-z0-9-]{3,47}$/;
+const types = new Map([
+  ['i', 'image'],
+  ['d', 'directory'],
+]);
+const policies = new Map([
+  ['d', 'delete'],
+  ['a', 'archive'],
+  ['r', 'retain'],
+]);
+
+/** A caller may name a volume with any text. One that would not suit a folder is replaced by its hash. */
+export function folderSafeName(name: string): string {
+  return PLAIN_NAME.test(name) && !/^(com|lpt)\d$/.test(name)
+    ? name
+    : `vol-${createHash('sha256').update(name).digest('hex').slice(0, 32)}`;
+}
+
+/**
+ * `source|name|subDir|type and onDelete|options`. DeleteVolume gets nothing but the id, so it holds
+ * all that finding the volume takes. SMB allows no `|` in a name.
+ */
+export function formatVolumeId(pvName: string, location: Omit<VolumeLocation, 'readOnlyMany'>): string {
+  const { source, subDir, volumeType, onDelete, options } = location;
+  const reach = formatOptions([...options.connection, ...Object.entries<string>({ ...options.account })]);
+  const id = [
+    formatSource(source),
+    pvName,
+    subDir === pvName ? '' : subDir,
+    `${volumeType[0]}${onDelete[0]}`,
+    reach,
+  ].join('|');
+  const excess = Buffer.byteLength(id) - MAX_STRING_BYTES;
+  if (excess > 0) {
+    throw new Problem(
+      'invalid',
+      `CSI allows a volume id ${MAX_STRING_BYTES} bytes: shorten source, subDir or the SMB options by ${excess}`,
+    );
+  }
+  return id;
+}
+
+/** Undefined for an id that loopnas did not make. */
+export function parseVolumeId(id: string): NamedVolume | undefined {
+  const [source = '', pvName = '', subDir, flags = '', mountOptions] = id.split('|');
+  const volumeType = types.get(flags.charAt(0));
+  const onDelete = policies.get(flags.slice(1));
+  if (!volumeType || !onDelete || mountOptions === undefined || !PLAIN_NAME.test(pvName)) return undefined;
+  try {
+    return {
+      pvName,
+      location: parseLocation({ source, subDir: subDir || pvName, volumeType, onDelete, mountOptions }),
+    };
+  } catch (error) {
+    if (isProblem(error, 'invalid')) return undefined;
+    throw error;
+  }
+}
+
+export function requireVolumeId(id: string): NamedVolume {
+  const volume = parseVolumeId(id);
+  if (volume) return volume;
+  throw new Problem(
+    'missing',
+    `there is no volume with the id ${quote(id)}. A PV written by hand needs source and subDir in csi.volumeAttributes`,
+  );
+}

@@ -1,0 +1,97 @@
+import { once } from 'node:events';
+import { existsSync } from 'node:fs';
+import * as http from 'node:http';
+import * as https from 'node:https';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
+// The package's index would load every generated API, which doubles the controller's memory.
+import { KubeConfig } from '@kubernetes/client-node/dist/config.js';
+import { Problem } from '../base/errors.ts';
+
+const DEADLINE_MS = 30_000;
+const SERVICE_ACCOUNT_TOKEN = '/var/run/secrets/kubernetes.io/serviceaccount/token';
+
+export class ApiError extends Error {
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message);
+    this.status = status;
+  }
+}
+
+export function hasStatus(error: unknown, ...statuses: number[]): boolean {
+  return error instanceof ApiError && statuses.includes(error.status);
+}
+
+/** Whether this process has been told of a cluster. The library would fall back on localhost. */
+export function hasCluster(): boolean {
+  return (
+    Boolean(process.env.KUBECONFIG) ||
+    [SERVICE_ACCOUNT_TOKEN, join(homedir(), '.kube', 'config')].some((path) => existsSync(path))
+  );
+}
+
+/** Requests to the API server. Unlike the library's own, they reuse connections and have a deadline. */
+export class KubeClient {
+  readonly config = new KubeConfig();
+  #agent: http.Agent | undefined;
+
+  constructor() {
+    if (!hasCluster())
+      throw new Problem(
+        'missing',
+        "no cluster is configured: run this in the controller's pod, or set KUBECONFIG",
+      );
+    this.config.loadFromDefault();
+  }
+
+  /** Undefined if there is no such object. */
+  async get<T>(path: string, deadlineMs?: number): Promise<T | undefined> {
+    try {
+      return await this.request<T>('GET', path, undefined, deadlineMs);
+    } catch (error) {
+      if (hasStatus(error, 404)) return undefined;
+      throw error;
+    }
+  }
+
+  /** A PATCH is a strategic merge. */
+  async request<T>(method: string, path: string, body?: object, deadlineMs = DEADLINE_MS): Promise<T> {
+    const url = new URL(`${this.config.getCurrentCluster()?.server ?? ''}${path}`);
+    const options: https.RequestOptions = {
+      method,
+      signal: AbortSignal.timeout(deadlineMs),
+      headers: {
+        'user-agent': 'loopnas',
+        'content-type': method === 'PATCH' ? 'application/strategic-merge-patch+json' : 'application/json',
+      },
+    };
+    await this.config.applyToHTTPSOptions(options);
+    this.#agent ??= Object.assign(options.agent as http.Agent, { keepAlive: true, maxFreeSockets: 8 });
+    const request = (url.protocol === 'http:' ? http : https).request(url, {
+      ...options,
+      agent: this.#agent,
+    });
+    request.end(body && JSON.stringify(body));
+    try {
+      const [response] = (await once(request, 'response')) as [http.IncomingMessage];
+      request.on('error', () => undefined); // the body reports it
+      return parseResponse<T>(`${method} ${url.pathname}`, response.statusCode ?? 0, await text(response));
+    } catch (error) {
+      // The connections may be dead, or the certificates renewed.
+      if (!(error instanceof ApiError) || error.status === 401) this.#agent = undefined;
+      throw error;
+    }
+  }
+}
+
+function parseResponse<T>(request: string, status: number, body: string): T {
+  if (status < 300) return JSON.parse(body) as T;
+  const message = /"message":\s*"((?:[^"\\]|\\.)*)"/.exec(body)?.[1]?.replaceAll('\\"', '"');
+  throw new ApiError(
+    status,
+    `the API server answered ${request} with ${status}: ${message ?? body.slice(0, 200)}`,
+  );
+}

@@ -1,0 +1,135 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { KubernetesObject } from '@kubernetes/client-node';
+import { Watch } from '@kubernetes/client-node/dist/watch.js';
+import { messageOf } from '../base/errors.ts';
+import { log } from '../base/log.ts';
+import { backoffMs } from '../base/time.ts';
+import { ApiError, hasStatus, type KubeClient } from './client.ts';
+
+export interface Follower<T> {
+  seen(object: T): void;
+  gone(uid: string): void;
+  /** A full listing has ended: whatever is not in `uids` is gone. */
+  listed(uids: Set<string>): void;
+}
+
+export interface FollowTiming {
+  /** The server is asked to end each watch after this long, so one that stays silent for longer is dead. */
+  watchSeconds: number;
+  slackMs: number;
+}
+
+interface List<T> {
+  metadata: { resourceVersion: string; continue?: string };
+  items: T[];
+}
+
+const PAGE_SIZE = 100;
+
+/** Lists a collection and watches it until `signal`, through errors, expired versions and silent stalls. */
+export async function follow<T extends KubernetesObject>(
+  client: KubeClient,
+  path: string,
+  follower: Follower<T>,
+  signal: AbortSignal,
+  timing: FollowTiming = { watchSeconds: 60, slackMs: 15_000 },
+): Promise<void> {
+  const cursor = { version: '' };
+  let failures = 0;
+  while (!signal.aborted) {
+    const startedMs = performance.now();
+    try {
+      if (!cursor.version) {
+        const uids = new Set<string>();
+        const version = await listAll<T>(client, path, (object) => {
+          uids.add(object.metadata?.uid ?? '');
+          follower.seen(object);
+        });
+        follower.listed(uids);
+        cursor.version = version;
+      }
+      await watchOnce(client, path, follower, cursor, signal, timing);
+      failures = performance.now() - startedMs < 1000 ? failures + 1 : 0;
+    } catch (error) {
+      if (signal.aborted) return;
+      // An error that the API server sent, 410 above all, may mean that our version is of no more use.
+      if (error instanceof ApiError && !hasStatus(error, 429, 503)) cursor.version = '';
+      failures++;
+      log.warn(`watching ${path} failed, and starts again: ${messageOf(error)}`);
+    }
+    if (failures > 0)
+      await sleep(backoffMs(failures, 250, 10_000), undefined, { signal }).catch(() => undefined);
+  }
+}
+
+/** Visits a collection page by page, so that a large one is never in memory at once. Returns its version. */
+export async function listAll<T>(
+  client: KubeClient,
+  path: string,
+  visit: (object: T) => void,
+): Promise<string> {
+  for (let next = ''; ;) {
+    const page = await client.request<List<T>>(
+      'GET',
+      `${path}?limit=${PAGE_SIZE}&continue=${encodeURIComponent(next)}`,
+    );
+    page.items.forEach(visit);
+    if (!page.metadata.continue) return page.metadata.resourceVersion;
+    next = page.metadata.continue;
+  }
+}
+
+function watchOnce<T extends KubernetesObject>(
+  client: KubeClient,
+  path: string,
+  follower: Follower<T>,
+  cursor: { version: string },
+  signal: AbortSignal,
+  { watchSeconds, slackMs }: FollowTiming,
+): Promise<void> {
+  return new Promise((resolve, reject) => {
+    let isOver = false;
+    const end = (error?: unknown): void => {
+      if (isOver) return;
+      isOver = true;
+      clearTimeout(watchdog);
+      signal.removeEventListener('abort', stop);
+      void request.then(
+        (controller) => controller.abort(),
+        () => undefined,
+      );
+      if (error) reject(asError(error));
+      else resolve();
+    };
+    const stop = (): void => end();
+    const onEvent = (type: string, object: T & { code?: number; message?: string }): void => {
+      if (isOver) return;
+      // The library swallows what this throws, and the event would be lost.
+      try {
+        if (type === 'ERROR') throw new ApiError(object.code ?? 500, object.message ?? 'the watch failed');
+        if (type === 'DELETED') follower.gone(object.metadata?.uid ?? '');
+        else if (type !== 'BOOKMARK') follower.seen(object);
+        cursor.version = object.metadata?.resourceVersion ?? cursor.version;
+      } catch (error) {
+        end(error);
+      }
+    };
+    const watchdog = setTimeout(
+      () => end(new Error('the connection went silent')),
+      watchSeconds * 1000 + slackMs,
+    );
+    signal.addEventListener('abort', stop);
+    const query = {
+      resourceVersion: cursor.version,
+      allowWatchBookmarks: true,
+      timeoutSeconds: watchSeconds,
+    };
+    const request = new Watch(client.config).watch(path, query, onEvent, end);
+    request.catch(end);
+  });
+}
+
+function asError(error: unknown): Error {
+  const { statusCode } = error as { statusCode?: number };
+  return statusCode ? new ApiError(statusCode, messageOf(error)) : (error as Error);
+}

@@ -1,0 +1,106 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../base/errors.ts';
+import { log } from '../base/log.ts';
+import { hasStatus, type KubeClient } from './client.ts';
+import { paths } from './paths.ts';
+
+const DURATION_SECONDS = 15;
+const RENEW_DEADLINE_MS = 10_000;
+const RETRY_MS = 2000;
+const REQUEST_MS = 5000;
+
+interface Lease {
+  metadata: { name: string; resourceVersion?: string };
+  spec: {
+    holderIdentity?: string;
+    leaseDurationSeconds?: number;
+    acquireTime?: string;
+    renewTime?: string;
+    leaseTransitions?: number;
+  };
+}
+
+/** Leader election. It only saves duplicate work: every operation is safe with two leaders. */
+export class Election {
+  readonly #client: KubeClient;
+  readonly #collection: string;
+  readonly #name: string;
+  readonly #identity: string;
+  /** The lease as we last wrote it, while it is ours. */
+  #held: Lease | undefined;
+  #renewedMs = -Infinity;
+  /** Expiry is judged by our own clock, from when we first saw this version. */
+  #observed = { version: '', atMs: 0 };
+
+  constructor(
+    client: KubeClient,
+    { namespace, name, identity }: { namespace: string; name: string; identity: string },
+  ) {
+    this.#client = client;
+    this.#collection = paths.leases(namespace);
+    this.#name = name;
+    this.#identity = identity;
+  }
+
+  /** Campaigns until `signal`, then gives the lease up. */
+  async run(onChange: (isLeader: boolean) => void, signal: AbortSignal): Promise<void> {
+    let wasLeader = false;
+    while (!signal.aborted) {
+      await this.#campaign().catch((error: unknown) => {
+        this.#held = undefined;
+        if (!hasStatus(error, 409)) log.warn(`could not update the lease: ${messageOf(error)}`);
+      });
+      const isLeader = performance.now() - this.#renewedMs < RENEW_DEADLINE_MS;
+      if (isLeader !== wasLeader) {
+        log.info(isLeader ? 'leading' : 'no longer leading');
+        onChange((wasLeader = isLeader));
+      }
+      await sleep(RETRY_MS, undefined, { signal }).catch(() => undefined);
+    }
+    if (this.#held)
+      await this.#write({ ...this.#held, spec: { ...this.#held.spec, holderIdentity: '' } }).catch(
+        () => undefined,
+      );
+  }
+
+  async #campaign(): Promise<void> {
+    const startedMs = performance.now();
+    const lease =
+      this.#held ?? (await this.#client.get<Lease>(`${this.#collection}/${this.#name}`, REQUEST_MS));
+    const isOurs = lease?.spec.holderIdentity === this.#identity;
+    if (lease && !isOurs && !this.#isFree(lease)) {
+      this.#renewedMs = -Infinity;
+      return;
+    }
+    // The API wants six fractional digits.
+    const now = new Date().toISOString().replace('Z', '000Z');
+    const tenure = isOurs
+      ? lease.spec
+      : { acquireTime: now, leaseTransitions: (lease?.spec.leaseTransitions ?? -1) + 1 };
+    this.#held = await this.#write({
+      metadata: lease?.metadata ?? { name: this.#name },
+      spec: {
+        ...tenure,
+        holderIdentity: this.#identity,
+        leaseDurationSeconds: DURATION_SECONDS,
+        renewTime: now,
+      },
+    });
+    this.#renewedMs = startedMs;
+  }
+
+  #isFree({ metadata, spec }: Lease): boolean {
+    const version = metadata.resourceVersion ?? '';
+    if (version !== this.#observed.version) this.#observed = { version, atMs: performance.now() };
+    return (
+      !spec.holderIdentity ||
+      performance.now() - this.#observed.atMs > (spec.leaseDurationSeconds ?? 0) * 1000
+    );
+  }
+
+  #write(lease: Lease): Promise<Lease> {
+    return lease.metadata.resourceVersion
+      ? this.#client.request('PUT', `${this.#collection}/${this.#name}`, lease, REQUEST_MS)
+      : this.#client.request('POST', this.#collection, lease, REQUEST_MS);
+  }
+}

@@ -1,0 +1,82 @@
+import { succeeds } from '../base/errors.ts';
+import { AT_FDCWD, call, callNow } from './libc.ts';
+
+export interface Extent {
+  start: number;
+  bytes: number;
+}
+
+const LOCK = { shared: 1, exclusive: 2, noWait: 4 };
+const FCNTL = { setSignal: 10, setLease: 1024 };
+const LEASE = { write: 1, none: 2 };
+const STATX = { forceSync: 0x2000, blocksMask: 0x400, blocksOffset: 48 };
+const SIGURG = 23;
+const RENAME_NOREPLACE = 1;
+const FS_IOC_FIEMAP = 0xc020660b;
+const CIFS_IOC_COPYCHUNK_FILE = 0x4004cf03;
+const FIEMAP = { headerBytes: 32, extentBytes: 56, batch: 512 };
+
+/** On a share this is a lock on the server over the whole file. It ends when the file is closed. */
+export function tryLock(fd: number, kind: 'shared' | 'exclusive'): Promise<boolean> {
+  return succeeds(['EACCES', 'EAGAIN'], call('flock', fd, LOCK[kind] | LOCK.noWait));
+}
+
+/**
+ * Whether the server gave this client a write lease on the file, which it does only while no other
+ * client has it open. The CIFS client grants a local write lease exactly then.
+ */
+export async function hasWriteLease(fd: number): Promise<boolean> {
+  // A local open in the next instant would signal us, and the default, SIGIO, kills.
+  callNow('fcntl', fd, FCNTL.setSignal, SIGURG);
+  const granted = await succeeds(['EAGAIN'], call('fcntl', fd, FCNTL.setLease, LEASE.write));
+  if (granted) callNow('fcntl', fd, FCNTL.setLease, LEASE.none);
+  return granted;
+}
+
+/** A plain rename on a share deletes the target when the server refuses at first. */
+export async function renameWithoutReplacing(from: string, to: string): Promise<void> {
+  await call('renameat2', AT_FDCWD, from, AT_FDCWD, to, RENAME_NOREPLACE);
+}
+
+export async function readAllocatedBytes(path: string): Promise<number> {
+  const result = Buffer.alloc(256);
+  await call('statx', AT_FDCWD, path, STATX.forceSync, STATX.blocksMask, result);
+  return Number(result.readBigUInt64LE(STATX.blocksOffset)) * 512;
+}
+
+/** Sets a file's length without opening it, which `node:fs` would do. */
+export async function setLength(path: string, bytes: number): Promise<void> {
+  await call('truncate', path, bytes);
+}
+
+/** The parts of a file that hold data. Uses FIEMAP, since SEEK_DATA fails on a share. */
+export async function listExtents(fd: number, sizeBytes: number): Promise<Extent[]> {
+  const extents: Extent[] = [];
+  for (let position = 0; position < sizeBytes;) {
+    const map = Buffer.alloc(FIEMAP.headerBytes + FIEMAP.extentBytes * FIEMAP.batch);
+    map.writeBigUInt64LE(BigInt(position), 0);
+    map.writeBigUInt64LE(BigInt(sizeBytes - position), 8);
+    map.writeUInt32LE(FIEMAP.batch, 24);
+    await call('ioctl', fd, FS_IOC_FIEMAP, map);
+    const count = map.readUInt32LE(20);
+    for (let index = 0; index < count; index++) {
+      const entry = map.subarray(FIEMAP.headerBytes + index * FIEMAP.extentBytes);
+      const start = Number(entry.readBigUInt64LE(0));
+      position = Math.min(sizeBytes, start + Number(entry.readBigUInt64LE(16)));
+      if (position > start) extents.push({ start, bytes: position - start });
+    }
+    if (count === 0) break;
+  }
+  return extents;
+}
+
+/** Copies to the same offset in another file, and returns how many bytes went. */
+export function copyRange(fromFd: number, toFd: number, { start, bytes }: Extent): Promise<number> {
+  const offset = (): Buffer => Buffer.from(BigInt64Array.of(BigInt(start)).buffer);
+  return call('copy_file_range', fromFd, offset(), toFd, offset(), bytes, 0);
+}
+
+/** Has the server copy a whole file. Unlike `copyRange`, it fails where the server cannot. */
+export async function copyOnServer(fromFd: number, toFd: number): Promise<void> {
+  await call('ioctl', toFd, CIFS_IOC_COPYCHUNK_FILE, fromFd);
+}

@@ -1,0 +1,114 @@
+import { constants, readFileSync } from 'node:fs';
+import { open, type FileHandle } from 'node:fs/promises';
+import { hasCode, Problem, succeeds } from '../base/errors.ts';
+import { alignedBuffer, call } from './libc.ts';
+
+/** One use of a loop device. The name is reused; the kernel's sequence number never is. */
+export interface LoopDevice {
+  name: string;
+  sequence: string;
+}
+
+export interface LoopSettings {
+  readOnly: boolean;
+  blockBytes: number;
+}
+
+const IOCTL = { clear: 0x4c01, setStatus: 0x4c04, setCapacity: 0x4c07, configure: 0x4c0a, getFree: 0x4c82 };
+const FLAG = { readOnly: 1, autoclear: 4, directIo: 16 };
+const INFO_BYTES = 232;
+const INFO_FLAGS_OFFSET = 52;
+const CONFIG_BYTES = 304;
+const CONFIG_INFO_OFFSET = 8;
+const MAX_ATTEMPTS = 100;
+
+export function devicePath(device: LoopDevice): string {
+  return `/dev/${device.name}`;
+}
+
+/**
+ * Gives the open file itself to a loop device, so its lock lasts as long as the device; `losetup`
+ * would open the file anew. The device goes when `handle` is closed and nothing else uses it.
+ */
+export async function attachLoop(
+  backingFd: number,
+  { readOnly, blockBytes }: LoopSettings,
+): Promise<{ device: LoopDevice; handle: FileHandle }> {
+  const config = Buffer.alloc(CONFIG_BYTES);
+  config.writeUInt32LE(backingFd, 0);
+  config.writeUInt32LE(blockBytes, 4);
+  const flags = FLAG.autoclear | FLAG.directIo | (readOnly ? FLAG.readOnly : 0);
+  config.writeUInt32LE(flags, CONFIG_INFO_OFFSET + INFO_FLAGS_OFFSET);
+
+  await using control = await openControl();
+  for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
+    const name = `loop${await call('ioctl', control.fd, IOCTL.getFree)}`;
+    const handle = await open(`/dev/${name}`, 'r+');
+    try {
+      await call('ioctl', handle.fd, IOCTL.configure, config);
+      return { device: { name, sequence: readAttribute(name, 'diskseq') ?? '' }, handle };
+    } catch (error) {
+      await handle.close();
+      // Someone else took the free device first.
+      if (!hasCode(error, 'EBUSY')) throw error;
+    }
+  }
+  throw new Problem('busy', 'found no free loop device');
+}
+
+export function isAttached(device: LoopDevice): boolean {
+  return (
+    readAttribute(device.name, 'loop/dio') !== undefined &&
+    readAttribute(device.name, 'diskseq') === device.sequence
+  );
+}
+
+/** Keeps the device when nothing has it open, until `detachLoop`. */
+export async function keepLoop(handle: FileHandle): Promise<void> {
+  await call('ioctl', handle.fd, IOCTL.setStatus, Buffer.alloc(INFO_BYTES));
+}
+
+/** The device goes once its last user has closed it; `isAttached` tells when. */
+export async function detachLoop(device: LoopDevice): Promise<void> {
+  await using handle = await open(devicePath(device), 'r');
+  if (isAttached(device)) await succeeds(['ENXIO'], call('ioctl', handle.fd, IOCTL.clear));
+}
+
+/** Makes the device as large as its file now is. */
+export async function refreshCapacity(device: LoopDevice): Promise<void> {
+  await using handle = await open(devicePath(device), 'r');
+  await call('ioctl', handle.fd, IOCTL.setCapacity);
+}
+
+export function capacityBytes(device: LoopDevice): number {
+  return Number(readAttribute(device.name, 'size')) * 512;
+}
+
+/** Reads the first 4 KiB from the server, past every cache on this node. */
+export async function readHead(device: LoopDevice): Promise<Buffer> {
+  await using handle = await open(devicePath(device), constants.O_RDONLY | constants.O_DIRECT);
+  const head = alignedBuffer(4096);
+  await handle.read(head, 0, head.length, 0);
+  return head;
+}
+
+/** A value from the device's folder in sysfs, which never waits on the backing file. */
+export function readAttribute(name: string, attribute: string): string | undefined {
+  try {
+    return readFileSync(`/sys/block/${name}/${attribute}`, 'utf8').trim();
+  } catch (error) {
+    if (hasCode(error, 'ENOENT', 'ENODEV')) return undefined;
+    throw error;
+  }
+}
+
+async function openControl(): Promise<FileHandle> {
+  try {
+    return await open('/dev/loop-control', 'r+');
+  } catch (error) {
+    if (!hasCode(error, 'ENOENT', 'ENODEV', 'ENXIO')) throw error;
+    throw new Problem('unsupported', 'this host has no loop devices: run `modprobe loop` on it', {
+      cause: error,
+    });
+  }
+}

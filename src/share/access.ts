@@ -1,0 +1,89 @@
+import type { MountParameter } from '../linux/mount.ts';
+import { parseCredentials, type Credentials, type SecretValues } from './credentials.ts';
+import { valueOf, type MountOptions } from './options.ts';
+import type { Source } from './source.ts';
+
+/** All that decides what a share mount can reach and how it behaves. */
+export interface ShareAccess {
+  source: Source;
+  credentials: Credentials;
+  parameters: MountParameter[];
+}
+
+/**
+ * For the mounts on which loopnas keeps images and its own files.
+ *
+ * The kernel does not repeat an SMB FLUSH that a reconnect interrupted, and ext4 takes the error as
+ * fatal. Nor can a FLUSH tell that a server lost its cache in between. So every file is opened
+ * write-through (see Share), which leaves nothing to flush, and `nostrictsync` sends none.
+ */
+const STORAGE_PARAMETERS: MountParameter[] = [
+  ['hard', true],
+  ['echo_interval', '5'],
+  ['nostrictsync', true],
+  ['cache', 'strict'],
+  ['actimeo', '0'],
+  ['closetimeo', '0'],
+  ['nohandlecache', true],
+  // With the server's inode numbers, a fenced handle and a new one would share an inode.
+  ['noserverino', true],
+  ['nounix', true],
+  ['iocharset', 'utf8'],
+  ['dir_mode', '0700'],
+  ['file_mode', '0600'],
+];
+
+const DIRECTORY_DEFAULTS: MountParameter[] = [
+  ['hard', true],
+  ['echo_interval', '5'],
+  // Servers reuse the inode number of a deleted file, and the client then mixes the two up.
+  ['noserverino', true],
+  ['iocharset', 'utf8'],
+];
+
+/** Access for loopnas's own work. Of a directory volume's options it takes those that reach the server. */
+export function storageAccess(
+  source: Source,
+  secret: SecretValues | undefined,
+  options: MountOptions,
+): ShareAccess {
+  return buildAccess(source, secret, options, [...options.connection, ...STORAGE_PARAMETERS]);
+}
+
+/** Access for a folder that pods use directly. */
+export function directoryAccess(
+  source: Source,
+  secret: SecretValues | undefined,
+  options: MountOptions,
+  fsGroup: number | undefined,
+): ShareAccess {
+  const group: MountParameter[] = fsGroup === undefined ? [] : [['gid', String(fsGroup)]];
+  const chosen = [...group, ...options.connection, ...options.share];
+  // With no owner named, any user of any pod may write, as on an image volume.
+  const mode = (valueOf(chosen, 'uid') ?? valueOf(chosen, 'gid')) ? '0775' : '0777';
+  return buildAccess(source, secret, options, [
+    ...DIRECTORY_DEFAULTS,
+    ['dir_mode', mode],
+    ['file_mode', mode],
+    ...chosen,
+  ]);
+}
+
+export function usesKerberos(parameters: MountParameter[]): boolean {
+  return String(valueOf(parameters, 'sec')).startsWith('krb5');
+}
+
+function buildAccess(
+  source: Source,
+  secret: SecretValues | undefined,
+  options: MountOptions,
+  parameters: MountParameter[],
+): ShareAccess {
+  const { username, domain, ...location } = source;
+  const port = location.port ?? Number(valueOf(parameters, 'port') ?? 445);
+  return {
+    source: port === 445 ? location : { ...location, port },
+    credentials: parseCredentials(secret, { username, domain, ...options.account }),
+    parameters: [...new Map(parameters.filter(([name]) => name !== 'port'))],
+  };
+}

@@ -1,0 +1,146 @@
+import { codeOf, Problem, type ProblemKind } from '../base/errors.ts';
+import { RejectedParameter } from '../linux/mount.ts';
+import { usesKerberos, type ShareAccess } from './access.ts';
+import { valueOf } from './options.ts';
+import { formatSource } from './source.ts';
+
+interface Facts {
+  source: string;
+  host: string;
+  port: number;
+  share: string;
+  who: string;
+  dialect: string;
+  kerberos: boolean;
+}
+
+type Advice = [codes: string, kind: ProblemKind, say: (facts: Facts) => string];
+
+const KERBEROS_NEEDS =
+  "Kerberos needs keyutils and cifs-utils (cifs.upcall) on the host, and a valid ticket in root's credential cache there";
+const DFS_NEEDS =
+  'Following DFS referrals needs keyutils (key.dns_resolver) on the host. Install it, or set source to the server that holds the files';
+
+const away: Advice = [
+  'EHOSTUNREACH ENETUNREACH ETIMEDOUT EINPROGRESS EHOSTDOWN EAGAIN ECONNRESET ECONNABORTED ENOTCONN',
+  'unreachable',
+  (f) =>
+    `the server ${f.host} does not answer on port ${f.port}: check that it is running and that no firewall is in the way`,
+];
+
+const whileMounting: Advice[] = [
+  [
+    'ENOTFOUND ENODATA EAI_AGAIN EAI_FAIL',
+    'unreachable',
+    (f) => `the host name "${f.host}" is unknown to DNS: check its spelling, or use the IP address`,
+  ],
+  [
+    'ECONNREFUSED',
+    'unreachable',
+    (f) => `${f.host} refuses connections on port ${f.port}: start its SMB server, or correct the port`,
+  ],
+  [
+    'EACCES',
+    'denied',
+    (f) =>
+      `${f.source} refused the login of ${f.who}: check the username, password and domain in the Secret, and that this user may use the share`,
+  ],
+  [
+    'EKEYEXPIRED EKEYREVOKED',
+    'denied',
+    (f) => `the account of ${f.who} on ${f.host} is expired, disabled or locked: renew it on the server`,
+  ],
+  ['ENOENT ENXIO', 'missing', (f) => `${f.host} has no share named "${f.share}": check the name in source`],
+  ['ENOTDIR', 'invalid', (f) => `${f.source} is a file or a link, not a folder: correct source`],
+  [
+    'ENOTSUP',
+    'unsupported',
+    (f) =>
+      `${f.host} and this node have no SMB dialect or security setting in common (offered: ${f.dialect}): change vers= or seal in mountOptions, or enable SMB 3 on the server`,
+  ],
+  [
+    'ENOKEY EREMOTE ELOOP',
+    'unsupported',
+    (f) =>
+      f.kerberos
+        ? `no Kerberos ticket opens ${f.source}. ${KERBEROS_NEEDS}`
+        : `${f.source} is a DFS referral that cannot be followed. ${DFS_NEEDS}`,
+  ],
+  [
+    'ENODEV',
+    'unsupported',
+    () =>
+      "this host's kernel has no cifs module: install the package that has it (on Ubuntu, linux-modules-extra) and run `modprobe cifs`",
+  ],
+  [
+    'ELIBACC',
+    'unsupported',
+    () =>
+      "this host's kernel lacks a module that SMB needs, usually nls_utf8: install its extra modules (on Ubuntu, linux-modules-extra)",
+  ],
+  [
+    'EPERM ENOSYS',
+    'unsupported',
+    () => 'this process may not mount: run it as root or in a privileged container, on Linux 5.15 or later',
+  ],
+  away,
+];
+
+const whileUsing: Advice[] = [
+  ['ENOSPC EDQUOT', 'full', (f) => `the share ${f.source} is full: free some space on the server`],
+  ['EFBIG', 'range', (f) => `the disk behind ${f.source} cannot hold a file that large: ask for less`],
+  [
+    'EACCES EROFS EPERM',
+    'denied',
+    (f) =>
+      `${f.source} is read-only for ${f.who}, or the folder's permissions forbid this: give that user write access on the server`,
+  ],
+  [
+    'ELOOP',
+    'invalid',
+    (f) =>
+      `the path below ${f.source} contains a symbolic link, which loopnas does not follow: name the real folder`,
+  ],
+  ['ENOTDIR', 'invalid', (f) => `the path below ${f.source} runs through a file: choose another folder`],
+  [
+    'EREMOTE ENOKEY',
+    'unsupported',
+    (f) => `the path below ${f.source} is a DFS referral that cannot be followed. ${DFS_NEEDS}`,
+  ],
+  away,
+];
+
+/** Turns the errno of a failed mount into a sentence. */
+export function explainMountError(error: unknown, access: ShareAccess): Problem {
+  if (error instanceof Problem) return error;
+  if (error instanceof RejectedParameter)
+    return new Problem('unsupported', `${error.message}: remove it`, { cause: error });
+  const fallback = `mounting ${formatSource(access.source)} failed with ${codeOf(error) ?? String(error)}: \`dmesg\` on the node has the reason`;
+  return explain(whileMounting, error, access) ?? new Problem('unreachable', fallback, { cause: error });
+}
+
+/** Turns the errno of a failed file operation into a sentence, where there is one to say. */
+export function explainShareError(error: unknown, access: ShareAccess): unknown {
+  return explain(whileUsing, error, access) ?? error;
+}
+
+function explain(
+  table: Advice[],
+  error: unknown,
+  { source, credentials, parameters }: ShareAccess,
+): Problem | undefined {
+  const advice = table.find(([codes]) => codes.split(' ').includes(codeOf(error) ?? ''));
+  if (!advice) return undefined;
+  const [, kind, say] = advice;
+  const vers = valueOf(parameters, 'vers');
+  const message = say({
+    source: formatSource(source),
+    host: source.host,
+    port: source.port ?? 445,
+    share: source.share,
+    who: credentials.username ? `user "${credentials.username}"` : 'a guest (no Secret is named)',
+    dialect: vers ? `SMB ${vers}` : 'SMB 2.1 to 3.1.1',
+    kerberos: usesKerberos(parameters),
+  });
+  return new Problem(kind, message, { cause: error });
+}

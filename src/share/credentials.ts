@@ -1,0 +1,111 @@
+import { inspect } from 'node:util';
+import { Problem } from '../base/errors.ts';
+import { hasControlCharacter, limitLength, quote } from '../base/text.ts';
+
+// The kernel takes no longer value for a mount parameter.
+const MAX_VALUE_BYTES = 255;
+
+/** Prints as a placeholder, so that it cannot reach a log or a message by accident. */
+export class Password {
+  readonly #value: string;
+
+  constructor(value: string) {
+    this.#value = value;
+  }
+
+  reveal(): string {
+    return this.#value;
+  }
+
+  toString(): string {
+    return '(hidden)';
+  }
+
+  toJSON(): string {
+    return this.toString();
+  }
+
+  [inspect.custom](): string {
+    return this.toString();
+  }
+}
+
+export interface Account {
+  username?: string;
+  domain?: string;
+}
+
+/** With no username this is a guest. */
+export interface Credentials extends Account {
+  password: Password;
+}
+
+/** The decoded values of a Secret, and what to call it in a message. */
+export interface SecretValues {
+  label: string;
+  values: Record<string, string>;
+}
+
+/** A Secret's key is missing. Callers that know the Secret's name can add the command that mends it. */
+export class MissingKey extends Problem {
+  readonly key: string;
+
+  constructor(secret: SecretValues, key: string) {
+    const present = Object.keys(secret.values).slice(0, 8).map(quote).join(', ') || 'none';
+    super('invalid', `${secret.label} has no key "${key}" (its keys: ${present}): add it`);
+    this.key = key;
+  }
+}
+
+/** `fallback` is the account named in the source or the mount options. */
+export function parseCredentials(secret: SecretValues | undefined, fallback: Account = {}): Credentials {
+  if (!secret)
+    return { ...splitUsername(fallback.username ?? '', fallback.domain), password: new Password('') };
+  const username = readValue(secret, 'username')?.trim() || fallback.username;
+  const password = readValue(secret, 'password');
+  if (username === undefined) throw new MissingKey(secret, 'username');
+  if (password === undefined) throw new MissingKey(secret, 'password');
+  const domain = readValue(secret, 'domain')?.trim() || fallback.domain;
+  return { ...splitUsername(username, domain), password: new Password(password) };
+}
+
+/** Decodes the `data` of a Secret. Windows tools may have written it as UTF-16. */
+export function decodeSecret(data: Record<string, string>): Record<string, string> {
+  return Object.fromEntries(
+    Object.entries(data).map(([key, base64]) => {
+      const bytes = Buffer.from(base64, 'base64');
+      return [key, decodeText(bytes)];
+    }),
+  );
+}
+
+export function decodeText(bytes: Buffer): string {
+  const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)] ?? 'utf-8';
+  return new TextDecoder(encoding).decode(bytes);
+}
+
+function readValue(secret: SecretValues, key: string): string | undefined {
+  const raw =
+    secret.values[key] ?? Object.entries(secret.values).find(([name]) => name.toLowerCase() === key)?.[1];
+  if (raw === undefined) return undefined;
+  const field = `key "${key}" of ${secret.label}`;
+  const value = raw.replace(/^\uFEFF/, '').replace(/[\r\n]{1,16}$/, '');
+  limitLength(field, value, MAX_VALUE_BYTES);
+  if (hasControlCharacter(value.replaceAll('\t', ''))) {
+    throw new Problem(
+      'invalid',
+      `${field} contains a control character or a second line: store the bare value`,
+    );
+  }
+  if (value.includes('\uFFFD'))
+    throw new Problem('invalid', `${field} is not UTF-8: store it again in UTF-8`);
+  return value;
+}
+
+// `kim@home.example` goes to the server as it is, which is how Windows sends it.
+function splitUsername(text: string, domain: string | undefined): Account {
+  const [, prefix, name] = /^([^\\/]+)[\\/]+(.+)$/.exec(text) ?? [];
+  const account = { username: name ?? text, domain: prefix ?? domain };
+  if (!account.username) return {};
+  return account.domain ? account : { username: account.username };
+}

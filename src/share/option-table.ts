@@ -1,0 +1,183 @@
+/** Where an option goes, or that it goes nowhere. */
+export type Destination =
+  | 'connection' // how to reach the server
+  | 'share' // how a CIFS mount shows files
+  | 'filesystem' // a parameter of ext4 or xfs
+  | 'attribute' // a flag of the pod's own mount
+  | 'root' // owner and mode of a new image's root directory
+  | 'account' // who logs in
+  | 'ignored'
+  | { refused: string };
+
+export interface OptionRule {
+  image: Destination;
+  directory: Destination;
+  /** The values that it takes. A rule with none is for a flag. */
+  value?: { pattern: RegExp; hint: string };
+  /** The one filesystem that has this option. */
+  only?: 'ext4' | 'xfs';
+  /** Values that an image volume refuses, with the reason. */
+  unsafeOnImage?: Record<string, string>;
+}
+
+type Value = NonNullable<OptionRule['value']>;
+
+const number: Value = { pattern: /^\d{1,10}$/, hint: 'a number' };
+const id: Value = {
+  pattern: /^\d{1,9}$|^[0-3]\d{9}$/,
+  hint: 'a numeric id, since names mean nothing on a node',
+};
+const mode: Value = { pattern: /^0?[0-7]{3,4}$/, hint: 'an octal mode such as 0775' };
+const size: Value = { pattern: /^\d{1,10}[kmg]?$/i, hint: 'a size such as 256k' };
+const word: Value = { pattern: /^[\w.-]{1,64}$/, hint: 'a name' };
+const name: Value = { pattern: /^[^\p{Cc}%]{1,255}$/u, hint: 'a name' };
+const label: Value = { pattern: /^[\w:.,-]{1,255}$/, hint: 'an SELinux context' };
+const oneOf = (...words: string[]): Value => ({
+  pattern: new RegExp(`^(${words.join('|').replaceAll('.', '\\.')})$`),
+  hint: words.join(', '),
+});
+
+const onConnection: OptionRule = { image: 'connection', directory: 'connection' };
+// An image brings real POSIX semantics, and its share mount has caching of its own choosing.
+const onDirectory: OptionRule = { image: 'ignored', directory: 'share' };
+const onImage: OptionRule = { image: 'filesystem', directory: { refused: 'it is for image volumes only' } };
+const notOnImage = (refused: string): OptionRule => ({ image: { refused }, directory: 'share' });
+const everywhere = (destination: Destination): OptionRule => ({ image: destination, directory: destination });
+const never = (refused: string): OptionRule => everywhere({ refused });
+
+const STALE = 'it lets a node act on stale data';
+const OLD_DIALECT = 'fencing needs SMB 2.1 or later';
+
+/** Names and values follow mount.cifs(8), ext4(5), xfs(5) and the kernel's parameter tables. */
+const groups: [names: string, rule: OptionRule][] = [
+  [
+    'vers',
+    {
+      ...onConnection,
+      value: oneOf('1.0', '2.0', '2.1', '3', '3.0', '3.02', '3.0.2', '3.1.1', '3.11', 'default'),
+      unsafeOnImage: { '1.0': OLD_DIALECT, '2.0': OLD_DIALECT },
+    },
+  ],
+  [
+    'sec',
+    {
+      ...onConnection,
+      value: oneOf('none', 'krb5', 'krb5i', 'ntlm', 'ntlmi', 'ntlmv2', 'ntlmv2i', 'ntlmssp', 'ntlmsspi'),
+    },
+  ],
+  [
+    'port',
+    {
+      ...onConnection,
+      value: {
+        pattern: /^([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])$/,
+        hint: 'a number from 1 to 65535',
+      },
+    },
+  ],
+  [
+    'rsize wsize max_credits max_channels esize min_enc_offload handletimeout cruid',
+    { ...onConnection, value: number },
+  ],
+  ['netbiosname servern', { ...onConnection, value: word }],
+  [
+    'seal sign nodfs domainauto multichannel nomultichannel tcpnodelay notcpnodelay noblocksend noautotune rdma compress',
+    onConnection,
+  ],
+  ['resilienthandles noresilienthandles persistenthandles nopersistenthandles', onConnection],
+  ['username domain', { ...everywhere('account'), value: name }],
+
+  ['uid gid', { image: 'root', directory: 'share', value: id }],
+  ['dir_mode', { image: 'root', directory: 'share', value: mode }],
+  ['file_mode', { ...onDirectory, value: mode }],
+  ['iocharset', { ...onDirectory, value: word }],
+  [
+    'actimeo acdirmax acregmax closetimeo echo_interval bsize rasize backupuid backupgid',
+    { ...onDirectory, value: number },
+  ],
+  [
+    'cache',
+    {
+      ...onDirectory,
+      value: oneOf('strict', 'none', 'loose', 'ro', 'singleclient'),
+      unsafeOnImage: { loose: STALE, ro: STALE, singleclient: STALE },
+    },
+  ],
+  [
+    'perm noperm dynperm nodynperm forceuid noforceuid forcegid noforcegid setuids nosetuids mfsymlinks sfu nosfu',
+    onDirectory,
+  ],
+  [
+    'cifsacl idsfromsid modefromsid acl noacl user_xattr nouser_xattr brl nobrl forcemandatorylock rwpidforward',
+    onDirectory,
+  ],
+  [
+    'serverino noserverino nocase ignorecase mapposix nomapposix mapchars nomapchars nounix noposix nolinux',
+    onDirectory,
+  ],
+  [
+    'posixpaths noposixpaths hard nosoft intr nointr handlecache nohandlecache strictsync nostrictsync noac fsc',
+    onDirectory,
+  ],
+  ['soft nohard', notOnImage('it turns a server outage into write errors inside the filesystem')],
+  ['nolease locallease', notOnImage('fencing relies on the leases that the server grants')],
+  ['unix posix linux', notOnImage('it makes the lock on the image advisory')],
+  ['nodelete nosparse', notOnImage('image volumes need to delete files and to make sparse ones')],
+  [
+    'snapshot',
+    {
+      ...notOnImage('an image cannot be locked inside a snapshot'),
+      value: { pattern: /^\d{1,20}$/, hint: 'a time in NT format' },
+    },
+  ],
+
+  ['ro noatime relatime strictatime nodiratime noexec nosuid', everywhere('attribute')],
+  ['sync dirsync lazytime', { image: 'filesystem', directory: 'share' }],
+  ['context fscontext defcontext rootcontext', { image: 'filesystem', directory: 'share', value: label }],
+  ['discard nodiscard usrquota grpquota prjquota noquota grpid nogrpid', onImage],
+  [
+    'delalloc nodelalloc auto_da_alloc noauto_da_alloc dioread_lock dioread_nolock journal_checksum',
+    { ...onImage, only: 'ext4' },
+  ],
+  ['commit inode_readahead_blks', { ...onImage, only: 'ext4', value: number }],
+  [
+    'data',
+    {
+      ...onImage,
+      only: 'ext4',
+      value: oneOf('ordered', 'journal', 'writeback'),
+      unsafeOnImage: { writeback: 'files can show old data after a crash' },
+    },
+  ],
+  ['errors', { ...onImage, image: 'ignored', value: oneOf('remount-ro') }],
+  ['inode32 inode64 largeio nolargeio wsync', { ...onImage, only: 'xfs' }],
+  ['logbufs logbsize allocsize', { ...onImage, only: 'xfs', value: size }],
+  [
+    'defaults rw async atime diratime exec suid nodev auto noauto nofail _netdev nosharesock guest nouuid barrier',
+    everywhere('ignored'),
+  ],
+
+  ['credentials cred', never('it reads a file on the node. Put the username and password in the Secret')],
+  ['bind rbind move remount loop offset sizelimit', never('loopnas decides what is mounted where')],
+  ['ip addr unc path prefixpath source srcaddr', never('the address comes from source alone')],
+  ['dev', never("device files in a volume would open the node's disks to the pod")],
+  ['multiuser', never("it logs in with the node's credentials instead of the volume's")],
+  ['nobarrier noload norecovery', never('it can lose writes that fsync has acknowledged')],
+];
+
+export const optionRules: ReadonlyMap<string, OptionRule> = new Map(
+  groups.flatMap(([names, rule]) => names.split(' ').map((option) => [option, rule] as const)),
+);
+
+/** Other spellings that mount.cifs takes. */
+export const optionAliases: ReadonlyMap<string, string> = new Map(
+  Object.entries({
+    user: 'username',
+    dom: 'domain',
+    workgroup: 'domain',
+    dirmode: 'dir_mode',
+    modesid: 'modefromsid',
+    forcemand: 'forcemandatorylock',
+    version: 'vers',
+  }),
+);

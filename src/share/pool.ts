@@ -1,0 +1,169 @@
+import { createHmac, randomBytes } from 'node:crypto';
+import { isProblem, messageOf } from '../base/errors.ts';
+import { KeyedQueue } from '../base/keyed-queue.ts';
+import { log } from '../base/log.ts';
+import type { DetachedMount } from '../linux/mount.ts';
+import type { ShareAccess } from './access.ts';
+import { explainShareError } from './advice.ts';
+import { connect } from './connect.ts';
+import { laneOf } from './lane.ts';
+import { checkLocking, type Locking } from './locking.ts';
+import { Share, type Space } from './share.ts';
+import { pathIdentity, shareIdentity, type Source } from './source.ts';
+
+/** Where a pool keeps its mounts. */
+export interface MountStore {
+  /** Keys are derived from passwords and can be seen in mount paths, so they are salted. */
+  readonly salt: Buffer;
+  /** Takes over `mount`, and returns the path of its root. */
+  keep(key: string, mount: DetachedMount): Promise<string>;
+  find(key: string): string | undefined;
+  drop(key: string): Promise<void>;
+}
+
+/** A share in use by one caller, whose credentials opened it. */
+export interface Session {
+  key: string;
+  share: Share;
+  access: ShareAccess;
+  space: Space;
+  /** How the server locks, tried once for each mount on a scratch file in `folder`. Fails if it does not. */
+  locking(folder: string): Promise<Locking>;
+}
+
+const IDLE_MS = 30_000;
+
+interface Entry {
+  share: Share;
+  locking?: Promise<Locking>;
+  lastUsed: number;
+}
+
+/** Mounts each source once for each set of credentials and options, and never lends a mount to another set. */
+export class SharePool {
+  /** The size of each source that was ever mounted. */
+  readonly lastKnownSizes = new Map<string, number>();
+  readonly #store: MountStore;
+  readonly #entries = new Map<string, Entry>();
+  readonly #users = new Map<string, number>();
+  readonly #changes = new KeyedQueue();
+
+  constructor(store: MountStore = privateStore()) {
+    this.#store = store;
+  }
+
+  /** Runs `work` on the share once its server has answered, and turns errno codes into sentences. */
+  async use<T>(
+    access: ShareAccess,
+    work: (session: Session) => Promise<T>,
+    { create = false } = {},
+  ): Promise<T> {
+    const key = this.#keyOf(access);
+    this.#count(key, 1);
+    try {
+      const entry = await this.#changes.run(key, () => this.#mount(key, access, create));
+      const space = await this.#ping(key, entry);
+      this.lastKnownSizes.set(entry.share.describe(), space.totalBytes);
+      const locking = (folder: string): Promise<Locking> =>
+        (entry.locking ??= checkLocking(entry.share, access, folder).catch((error: unknown) => {
+          entry.locking = undefined;
+          throw error;
+        }));
+      return await work({ key, share: entry.share, access, space, locking });
+    } catch (error) {
+      throw explainShareError(error, access);
+    } finally {
+      this.#count(key, -1);
+    }
+  }
+
+  /** A mount that is already there, for work on a volume that its credentials opened earlier. */
+  find(key: string, source: Source): Share | undefined {
+    const root = this.#entries.has(key) ? undefined : this.#store.find(key);
+    if (root) this.#entries.set(key, { share: new Share(source, root), lastUsed: performance.now() });
+    return this.#entries.get(key)?.share;
+  }
+
+  /** From now on, unmounts each share some time after its last use. */
+  releaseWhenIdle(): this {
+    const sweep = (): void => this.#entries.forEach((_, key) => void this.release(key, { idleMs: IDLE_MS }));
+    setInterval(sweep, IDLE_MS / 3).unref();
+    return this;
+  }
+
+  shares(): Share[] {
+    return [...this.#entries.values()].map((entry) => entry.share);
+  }
+
+  /** Unmounts, unless a call has used the mount in the last `idleMs` or `isNeeded` says no. */
+  async release(key: string, { idleMs = 0, isNeeded = (): boolean => false } = {}): Promise<void> {
+    if (this.#users.has(key) || this.#changes.isBusy(key)) return;
+    await this.#changes.run(key, async () => {
+      const entry = this.#entries.get(key);
+      if (this.#users.has(key) || (entry && performance.now() - entry.lastUsed < idleMs) || isNeeded())
+        return;
+      this.#entries.delete(key);
+      await laneOf(entry ? shareIdentity(entry.share.source) : key)(() => this.#store.drop(key)).catch(
+        (error: unknown) => log.warn(`could not unmount a share: ${messageOf(error)}`),
+      );
+    });
+  }
+
+  async #mount(key: string, access: ShareAccess, create: boolean): Promise<Entry> {
+    this.find(key, access.source);
+    let entry = this.#entries.get(key);
+    if (!entry) {
+      const root = await this.#store.keep(key, await connect(access, { create }));
+      entry = { share: new Share(access.source, root), lastUsed: performance.now() };
+      this.#entries.set(key, entry);
+      log.debug({ share: entry.share.describe() }, 'mounted share');
+    }
+    return entry;
+  }
+
+  async #ping(key: string, entry: Entry): Promise<Space> {
+    try {
+      return await entry.share.ping();
+    } catch (error) {
+      if (isProblem(error, 'missing')) this.#entries.delete(key);
+      throw error;
+    }
+  }
+
+  #count(key: string, change: number): void {
+    const users = (this.#users.get(key) ?? 0) + change;
+    if (users > 0) this.#users.set(key, users);
+    else this.#users.delete(key);
+    const entry = this.#entries.get(key);
+    if (entry) entry.lastUsed = performance.now();
+  }
+
+  #keyOf({ source, credentials, parameters }: ShareAccess): string {
+    const parts = [
+      pathIdentity(source),
+      credentials.domain,
+      credentials.username,
+      credentials.password.reveal(),
+      parameters,
+    ];
+    return createHmac('sha256', this.#store.salt).update(JSON.stringify(parts)).digest('hex').slice(0, 32);
+  }
+}
+
+/** Mounts that only this process can see, and that end with it. */
+function privateStore(): MountStore {
+  const mounts = new Map<string, DetachedMount>();
+  return {
+    salt: randomBytes(32),
+    keep: (key, mount) => {
+      mounts.set(key, mount);
+      return Promise.resolve(mount.path);
+    },
+    find: (key) => mounts.get(key)?.path,
+    drop: async (key) => {
+      const mount = mounts.get(key);
+      mounts.delete(key);
+      await mount?.[Symbol.asyncDispose]();
+    },
+  };
+}

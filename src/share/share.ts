@@ -1,0 +1,186 @@
+import { constants, type Dirent, type Stats } from 'node:fs';
+import * as fs from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
+import { within } from '../base/time.ts';
+import { readAllocatedBytes, renameWithoutReplacing } from '../linux/file.ts';
+import { laneOf, type Lane } from './lane.ts';
+import { lineage } from './path.ts';
+import { formatSource, shareIdentity, type Source } from './source.ts';
+
+export interface Space {
+  totalBytes: number;
+  freeBytes: number;
+}
+
+const OPEN_FLAGS = {
+  read: constants.O_RDONLY,
+  write: constants.O_RDWR,
+  create: constants.O_RDWR | constants.O_CREAT | constants.O_EXCL,
+};
+const SMB_MAGIC = [0xfe534d42, 0xff534d42];
+const PING_LIMIT_MS = 10_000;
+const RECONNECT_ATTEMPTS = 5;
+const MAX_TEXT_BYTES = 65_536;
+
+/** A file on a share. It has no cache, and a write is on the server's disk when it returns. */
+export class ShareFile implements AsyncDisposable {
+  readonly share: Share;
+  readonly #handle: fs.FileHandle;
+
+  constructor(share: Share, handle: fs.FileHandle) {
+    this.share = share;
+    this.#handle = handle;
+  }
+
+  use<T>(blockingCall: (handle: fs.FileHandle) => Promise<T>): Promise<T> {
+    return this.share.run(() => blockingCall(this.#handle));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.use((handle) => handle.close());
+  }
+}
+
+/** A mounted source. Paths are relative to it, and every call goes through its lane. */
+export class Share {
+  readonly source: Source;
+  /** How the last `ping` went, and the space that the server last reported. */
+  lastSeen: { isUp: boolean; space?: Space } | undefined;
+  readonly #root: string;
+  readonly #lane: Lane;
+  #ping: Promise<Space> | undefined;
+
+  constructor(source: Source, root: string) {
+    this.source = source;
+    this.#root = root;
+    this.#lane = laneOf(shareIdentity(source));
+  }
+
+  /** The address of `path`, for messages. */
+  describe(path = ''): string {
+    return `${formatSource(this.source)}${path && `/${path}`}`;
+  }
+
+  localPath(path: string): string {
+    return `${this.#root}/${path}`;
+  }
+
+  /** Even a hard mount fails the call that was under way when its connection broke; that one is repeated. */
+  async run<T>(blockingCall: () => Promise<T>): Promise<T> {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.#lane(blockingCall);
+      } catch (error) {
+        if (attempt === RECONNECT_ATTEMPTS || !hasCode(error, 'EAGAIN', 'EINTR')) throw error;
+        await sleep(100 * attempt);
+      }
+    }
+  }
+
+  /** Asks the server for its space, and fails soon if it is away. All callers share one blocked thread. */
+  async ping(): Promise<Space> {
+    this.#ping ??= this.#readSpace().finally(() => (this.#ping = undefined));
+    const message = `the server of ${this.describe()} does not answer: work on its volumes goes on when it is back`;
+    try {
+      const space = await within(PING_LIMIT_MS, this.#ping, () => new Problem('unreachable', message));
+      this.lastSeen = { isUp: true, space };
+      return space;
+    } catch (error) {
+      this.lastSeen = { ...this.lastSeen, isUp: false };
+      throw error;
+    }
+  }
+
+  /** Undefined if there is no such folder. */
+  entries(folder: string): Promise<Dirent[] | undefined> {
+    return unless(
+      ['ENOENT'],
+      this.run(() => fs.readdir(this.localPath(folder), { withFileTypes: true })),
+    );
+  }
+
+  async names(folder: string): Promise<string[] | undefined> {
+    return (await this.entries(folder))?.map((entry) => entry.name);
+  }
+
+  stat(path: string): Promise<Stats | undefined> {
+    return unless(
+      ['ENOENT'],
+      this.run(() => fs.lstat(this.localPath(path))),
+    );
+  }
+
+  /** The space that a file takes on the server now. `stat` may answer from the lease of its holder. */
+  allocatedBytes(path: string): Promise<number> {
+    return this.run(() => readAllocatedBytes(this.localPath(path)));
+  }
+
+  async open(path: string, mode: keyof typeof OPEN_FLAGS): Promise<ShareFile> {
+    const flags = OPEN_FLAGS[mode] | constants.O_DIRECT | constants.O_SYNC;
+    return new ShareFile(this, await this.run(() => fs.open(this.localPath(path), flags)));
+  }
+
+  async readText(path: string): Promise<string | undefined> {
+    await using file = await unless(['ENOENT'], this.open(path, 'read'));
+    if (!file) return undefined;
+    const buffer = Buffer.allocUnsafe(MAX_TEXT_BYTES);
+    const { bytesRead } = await file.use((handle) => handle.read(buffer, 0, buffer.length, 0));
+    return buffer.toString('utf8', 0, bytesRead);
+  }
+
+  /** Writes from the file's start in one request, and does not shorten it. */
+  async writeText(path: string, text: string, mode: 'create' | 'write'): Promise<void> {
+    await using file = await this.open(path, mode);
+    await file.use((handle) => handle.write(text, 0));
+  }
+
+  /** Makes the folder and its parents, where they are missing. */
+  async makeFolders(folder: string): Promise<void> {
+    for (const path of lineage(folder))
+      await unless(
+        ['EEXIST'],
+        this.run(() => fs.mkdir(this.localPath(path))),
+      );
+  }
+
+  rename(from: string, to: string): Promise<void> {
+    return this.run(() => renameWithoutReplacing(this.localPath(from), this.localPath(to)));
+  }
+
+  async removeFile(path: string): Promise<void> {
+    await unless(
+      ['ENOENT'],
+      this.run(() => fs.unlink(this.localPath(path))),
+    );
+  }
+
+  /** Returns false, and changes nothing, if the folder is not empty. */
+  removeEmptyFolder(folder: string): Promise<boolean> {
+    return succeeds(
+      ['ENOTEMPTY'],
+      unless(
+        ['ENOENT'],
+        this.run(() => fs.rmdir(this.localPath(folder))),
+      ),
+    );
+  }
+
+  async removeTree(folder: string): Promise<void> {
+    for (const entry of (await this.entries(folder)) ?? []) {
+      const path = `${folder}/${entry.name}`;
+      await (entry.isDirectory() ? this.removeTree(path) : this.removeFile(path));
+    }
+    if (!(await this.removeEmptyFolder(folder))) {
+      throw new Problem('busy', `${this.describe(folder)} cannot be removed yet: a file in it is still open`);
+    }
+  }
+
+  async #readSpace(): Promise<Space> {
+    const stats = await this.run(() => fs.statfs(this.#root));
+    // Were the mount gone, its empty mount point would pass for a share with no volumes.
+    if (!SMB_MAGIC.includes(stats.type))
+      throw new Problem('missing', `${this.describe()} was unmounted by someone else`);
+    return { totalBytes: stats.blocks * stats.bsize, freeBytes: stats.bavail * stats.bsize };
+  }
+}

@@ -1,0 +1,126 @@
+import { isProblem, Problem } from '../base/errors.ts';
+import { joinPath, RESERVED_PREFIX } from '../share/path.ts';
+import type { Share } from '../share/share.ts';
+import { archiveFolder } from './archive.ts';
+import { refuseNesting } from './create.ts';
+import { RECORD_NAME, survey } from './layout.ts';
+import type { OnDelete } from './location.ts';
+import { createRecord, readRecord, rewriteRecord, type VolumeRecord } from './record.ts';
+import { inWorkshop } from './workshop.ts';
+
+// Pods see all of a directory volume, and several volumes may share one, so the records are kept apart.
+const RECORDS = `${RESERVED_PREFIX}-directories`;
+
+/** Makes the folder, or takes the one that is there. Only one that loopnas made is ever deleted. */
+export async function createDirectoryVolume(share: Share, wanted: VolumeRecord): Promise<VolumeRecord> {
+  const path = directoryRecordPath(wanted.pvName);
+  const record = (await readRecord(share, path)) ?? (await writeNewRecord(share, wanted));
+  await share.makeFolders(record.subDir);
+  return record;
+}
+
+/** Returns what was left on the share and why, if anything. */
+export async function retireDirectory(
+  share: Share,
+  pvName: string,
+  onDelete: Exclude<OnDelete, 'retain'>,
+): Promise<string | undefined> {
+  const path = directoryRecordPath(pvName);
+  const record = await readRecord(share, path);
+  if (!record) return undefined;
+  const reason = await reasonToKeep(share, record);
+  if (!reason && onDelete === 'archive') {
+    // The record learns the new name first, so that a repeat never moves a later volume's folder.
+    const rename = (subDir: string): Promise<void> =>
+      rewriteRecord(share, path, { ...record, archivedAs: subDir });
+    await archiveDirectory(share, record, rename);
+    return undefined;
+  }
+  if (!reason) await share.removeTree(record.subDir);
+  await share.removeFile(path);
+  return reason && `kept ${share.describe(record.subDir)}: ${reason}`;
+}
+
+export async function listDirectoryRecords(
+  share: Share,
+  onUnreadable: (problem: Problem) => void,
+): Promise<VolumeRecord[]> {
+  const records: VolumeRecord[] = [];
+  for (const name of ((await share.names(RECORDS)) ?? []).filter((entry) => entry.endsWith('.json'))) {
+    try {
+      const record = await readRecord(share, `${RECORDS}/${name}`);
+      if (record) records.push(record);
+    } catch (error) {
+      if (!isProblem(error, 'damaged', 'unsupported')) throw error;
+      onUnreadable(error);
+    }
+  }
+  return records;
+}
+
+export function directoryRecordPath(pvName: string): string {
+  return `${RECORDS}/${pvName}.json`;
+}
+
+async function writeNewRecord(share: Share, wanted: VolumeRecord): Promise<VolumeRecord> {
+  await refuseNesting(share, wanted.subDir);
+  const existing = await share.stat(wanted.subDir);
+  if (existing && !existing.isDirectory()) {
+    throw new Problem('exists', `${share.describe(wanted.subDir)} is not a folder: choose another subDir`);
+  }
+  const twins = existing
+    ? (await otherVolumes(share, wanted)).filter((other) => isSameFolder(other.subDir, wanted.subDir))
+    : [];
+  const record = { ...wanted, ownsFolder: !existing || twins.some((twin) => twin.ownsFolder) };
+  await share.makeFolders(RECORDS);
+  await inWorkshop(share, record.pvName, async (bench) => {
+    await createRecord(share, `${bench}/${RECORD_NAME}`, record);
+    await share.rename(`${bench}/${RECORD_NAME}`, directoryRecordPath(record.pvName));
+  });
+  return record;
+}
+
+async function archiveDirectory(
+  share: Share,
+  record: VolumeRecord,
+  noteName: (name: string) => Promise<void>,
+): Promise<void> {
+  if (record.archivedAs && (await share.stat(record.archivedAs))) return;
+  if (await share.stat(record.subDir)) await archiveFolder(share, record.subDir, noteName);
+}
+
+async function reasonToKeep(share: Share, record: VolumeRecord): Promise<string | undefined> {
+  if (record.archivedAs && (await share.stat(record.archivedAs))) return undefined;
+  if (!record.ownsFolder) return 'loopnas did not make it';
+  const neighbour = (await otherVolumes(share, record)).find(
+    (other) => isWithin(other.subDir, record.subDir) || isWithin(record.subDir, other.subDir),
+  );
+  if (neighbour) return `the volume ${neighbour.pvName} uses it too`;
+  return (await holdsVolumes(share, record.subDir)) ? 'there are other volumes inside it' : undefined;
+}
+
+async function otherVolumes(share: Share, { pvName }: VolumeRecord): Promise<VolumeRecord[]> {
+  const records = await listDirectoryRecords(share, (problem) => {
+    throw problem;
+  });
+  return records.filter((other) => other.pvName !== pvName && !other.archivedAs);
+}
+
+async function holdsVolumes(share: Share, folder: string): Promise<boolean> {
+  const entries = (await share.entries(folder)) ?? [];
+  const names = entries.map((entry) => entry.name);
+  if (names.includes(RECORDS) || (names.includes(RECORD_NAME) && survey(names).generations.length > 0))
+    return true;
+  for (const entry of entries) {
+    if (entry.isDirectory() && (await holdsVolumes(share, joinPath(folder, entry.name)))) return true;
+  }
+  return false;
+}
+
+function isSameFolder(a: string, b: string): boolean {
+  return isWithin(a, b) && isWithin(b, a);
+}
+
+function isWithin(inner: string, outer: string): boolean {
+  return `${inner}/`.toLowerCase().startsWith(`${outer}/`.toLowerCase());
+}
