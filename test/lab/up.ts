@@ -16,7 +16,7 @@ import { step } from './host/progress.ts';
 import { isRoot } from './host/root.ts';
 import { together, waitFor } from './host/wait.ts';
 import { buildImage, ensureBaseImages, loopnasSource } from './images/build.ts';
-import { loopnasRepository } from './images/names.ts';
+import { loopnasRepository, pauseImage, testImage } from './images/names.ts';
 import { pushImage, startRegistry } from './images/registry.ts';
 import { publishTestImages } from './images/test-image.ts';
 import { nodeNames, sambaHostNumber, type NodeName } from './network/addresses.ts';
@@ -24,7 +24,8 @@ import { startDns } from './network/dns.ts';
 import { createNetwork, heal } from './network/links.ts';
 import { namespaceFile } from './network/namespace.ts';
 import { ensureNodeDisk, kernelOf } from './nodes/disk.ts';
-import { boot, setDelay, waitUntilReady } from './nodes/lifecycle.ts';
+import { ensureImageDisk } from './nodes/image-disk.ts';
+import { boot, setDelay } from './nodes/lifecycle.ts';
 import { diskLink } from './nodes/machine.ts';
 import { defaultUser } from './samba/accounts.ts';
 import { copyShippedConfig, createServer, mainServerName, samba } from './samba/server.ts';
@@ -44,10 +45,13 @@ export async function up({ bare = false }: UpOptions = {}): Promise<void> {
     if (!(await isStandingOn(disk))) await layOut(disk);
 
     await together([startRegistry(), startDns(), startSamba()]);
-    await step('Starting the cluster', () =>
-      together([startCluster(), publishTestImages(nodeTree), ...nodeNames.map(startNode)]),
-    );
-    const [image] = await together([bare ? undefined : publishLoopnas(), waitForNodes()]);
+    const [image] = await together([
+      bare ? undefined : publishLoopnas(),
+      publishTestImages(nodeTree),
+      step('Starting the control plane', startCluster),
+    ]);
+    await ensureImageDisk(nodeTree, [pauseImage, testImage, ...(image ? [image] : [])]);
+    await step('Starting the nodes', () => together(nodeNames.map(startNode)));
     if (image) await step('Rolling out loopnas', () => deployLoopnas(image));
   });
 }
@@ -89,12 +93,8 @@ async function startCluster(): Promise<void> {
 
 async function startNode(node: NodeName): Promise<void> {
   await heal(node);
-  await boot(node, { waitForReady: false });
+  await boot(node);
   await setDelay(node, 0);
-}
-
-function waitForNodes(): Promise<unknown> {
-  return step('Waiting for the kubelets', () => together(nodeNames.map(waitUntilReady)));
 }
 
 async function publishLoopnas(): Promise<string> {

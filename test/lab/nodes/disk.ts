@@ -30,7 +30,11 @@ const maskedUnits = [
 
 // With nodelalloc, data reaches the disk before its metadata. containerd does not sync the layers
 // that it unpacks, and a crash would otherwise leave them full of empty files.
-const rootOptions = 'noatime,nodelalloc';
+const mountCommands = [
+  'mount -t ext4 -o noatime,nodelalloc /dev/vda /new',
+  'mkdir -p /new/var/lib/containerd',
+  'mount -t ext4 -o noatime,nodelalloc /dev/vdb /new/var/lib/containerd',
+];
 
 /** Gives a folder with `root.img`, which both nodes start from, and an initramfs for each. */
 export async function ensureNodeDisk(tree: string): Promise<string> {
@@ -39,7 +43,7 @@ export async function ensureNodeDisk(tree: string): Promise<string> {
   return ensureArtefact({
     name: 'node-disk',
     title: "Making the nodes' disk",
-    inputs: { tree, files, kernels, kubernetesDir, bootModules, enabledUnits, maskedUnits, rootOptions },
+    inputs: { tree, files, kernels, kubernetesDir, bootModules, enabledUnits, maskedUnits, mountCommands },
     async build(out, scratch) {
       const root = `${scratch}/root`;
       await execa('cp', ['--archive', tree, root]);
@@ -47,18 +51,15 @@ export async function ensureNodeDisk(tree: string): Promise<string> {
       await copyFile(`${kubernetesDir}/kubelet`, `${root}/usr/local/bin/kubelet`);
       await putFiles(root, files);
       await configure(root);
-      await execa('mkfs.ext4', [
-        '-q',
-        '-E',
-        'assume_storage_prezeroed=1',
-        '-d',
-        root,
-        `${out}/root.img`,
-        '20G',
-      ]);
+      await makeDiskImage(root, `${out}/root.img`);
       for (const node of nodeNames) await makeInitramfs(node, tree, out, scratch);
     },
   });
+}
+
+/** Makes a sparse ext4 image with the contents of `folder`. */
+export async function makeDiskImage(folder: string, image: string): Promise<void> {
+  await execa('mkfs.ext4', ['-q', '-E', 'assume_storage_prezeroed=1', '-d', folder, image, '20G']);
 }
 
 async function configure(root: string): Promise<void> {
@@ -82,7 +83,7 @@ async function makeInitramfs(node: NodeName, tree: string, out: string, scratch:
     ...modules.map((_, index) => `insmod /${index}.ko || true`),
     'mkdir -p /dev /new',
     'mount -t devtmpfs dev /dev',
-    `mount -t ext4 -o ${rootOptions} /dev/vda /new`,
+    ...mountCommands,
     'mount -o move /dev /new/dev',
     'exec switch_root /new /sbin/init',
   );

@@ -7,6 +7,7 @@ import { runPath } from '../host/paths.ts';
 import { nodeHostNumber, type NodeName } from '../network/addresses.ts';
 import { tapNames } from '../network/links.ts';
 import { kernelOf } from './disk.ts';
+import { imageDisk } from './image-disk.ts';
 
 /** A link to the disk artefact that this run of the lab started from. */
 export const diskLink = runPath('node-disk');
@@ -43,8 +44,8 @@ export async function powerOn(node: NodeName): Promise<void> {
       ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-smp', '1', '-m', '3G'],
       ...['-kernel', `${kernelDir(kernelOf[node])}/vmlinuz`, '-initrd', `${diskLink}/${node}.initramfs`],
       ...['-append', [...kernelOptions, `systemd.hostname=${node}`].join(' ')],
-      // A crash kills QEMU and not the host, so what the guest flushed is safe in the host's cache.
-      ...['-drive', `file=${await ensureOverlay(node)},format=qcow2,if=virtio,cache=unsafe,discard=unmap`],
+      ...driveOptions(await ensureOverlay(`${node}-root`, `${diskLink}/root.img`)),
+      ...driveOptions(await ensureOverlay(`${node}-images`, imageDisk)),
       ...linkOptions(taps.data, `02:00:00:00:00:${nodeHostNumber(node)}`),
       ...linkOptions(taps.management, `02:00:00:00:01:${nodeHostNumber(node)}`),
     ],
@@ -74,6 +75,11 @@ async function processorOptions(): Promise<string[]> {
   }
 }
 
+/** A crash kills QEMU and not the host, so what the guest flushed is safe in the host's cache. */
+function driveOptions(file: string): string[] {
+  return ['-drive', `file=${file},format=qcow2,if=virtio,cache=unsafe,discard=unmap`];
+}
+
 function linkOptions(tap: string, macAddress: string): string[] {
   return [
     ...['-netdev', `tap,id=${tap},ifname=${tap},script=no,downscript=no`],
@@ -81,11 +87,11 @@ function linkOptions(tap: string, macAddress: string): string[] {
   ];
 }
 
-async function ensureOverlay(node: NodeName): Promise<string> {
-  const overlay = runPath('disks', `${node}.qcow2`);
+async function ensureOverlay(name: string, base: string): Promise<string> {
+  const overlay = runPath('disks', `${name}.qcow2`);
   if (!existsSync(overlay)) {
     await mkdir(runPath('disks'), { recursive: true });
-    const backing = ['-b', `${diskLink}/root.img`, '-F', 'raw'];
+    const backing = ['-b', base, '-F', 'raw'];
     await execa('qemu-img', ['create', '-f', 'qcow2', ...backing, `${overlay}.draft`]);
     await rename(`${overlay}.draft`, overlay);
   }
