@@ -1,9 +1,9 @@
 import type { FileHandle } from 'node:fs/promises';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { isProblem, messageOf, Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
+import { formatReference } from '../base/reference.ts';
 import type { Progress } from '../base/time.ts';
-import { attachLoop, detachLoop } from '../linux/loop.ts';
+import { attachLoop, detachLoop, whenDetached } from '../linux/loop.ts';
 import type { Superblock } from '../linux/superblock.ts';
 import type { Session } from '../share/pool.ts';
 import type { Share } from '../share/share.ts';
@@ -33,7 +33,6 @@ export interface ImageToAttach {
 }
 
 const DETACH_WAIT_MS = 3000;
-const DETACH_POLL_MS = 20;
 
 /** Locks an image and puts it on a loop device. After a failure, `releaseAttachment` clears what is left. */
 export async function attachImage(
@@ -50,7 +49,7 @@ export async function attachImage(
     shareKey: session.key,
     source: formatSource(session.share.source),
     subDir,
-    name: record?.claim ? `${record.claim.namespace}/${record.claim.name}` : (record?.pvName ?? subDir),
+    name: record?.claim ? formatReference(record.claim) : (record?.pvName ?? subDir),
     holderId: holder.holderId,
     mode,
     block,
@@ -105,10 +104,5 @@ export async function releaseAttachment(node: AgentNode, id: string, through?: S
 async function awaitDetach(node: AgentNode, attachment: Attachment): Promise<boolean> {
   if (attachment.block && isLive(attachment))
     await node.laneOf(attachment)(() => detachLoop(attachment.loop));
-  // udev, for one, opens a loop device for a moment.
-  for (let waitedMs = 0; isLive(attachment); waitedMs += DETACH_POLL_MS) {
-    if (waitedMs >= DETACH_WAIT_MS) return false;
-    await sleep(DETACH_POLL_MS);
-  }
-  return true;
+  return !attachment.loop || whenDetached(attachment.loop, DETACH_WAIT_MS);
 }

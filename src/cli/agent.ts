@@ -12,14 +12,14 @@ import { answerCall } from '../flex/calls.ts';
 import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
 import { contender } from '../volume/hold.ts';
-import { addNodeOptions, type NodeOptions } from './node-options.ts';
+import { addNodeOptions, type NodeOptions } from './support/node-options.ts';
 import {
   addWorkloadOptions,
   exitWhenIdle,
   intervalOption,
   stopSignal,
   type WorkloadOptions,
-} from './workload.ts';
+} from './support/workload.ts';
 
 interface Options extends WorkloadOptions, NodeOptions {
   flexDriver: string[];

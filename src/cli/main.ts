@@ -5,6 +5,12 @@ import { messageOf, Problem } from '../base/errors.ts';
 const commands: Record<string, () => Promise<{ command: Command }>> = {
   controller: () => import('./controller.ts'),
   agent: () => import('./agent.ts'),
+  doctor: () => import('./doctor.ts'),
+  ls: () => import('./ls.ts'),
+  stat: () => import('./stat.ts'),
+  fsck: () => import('./fsck.ts'),
+  restore: () => import('./restore.ts'),
+  import: () => import('./import.ts'),
 };
 
 const program = new Command('loopnas').description(manifest.description).version(manifest.version);

@@ -1,8 +1,9 @@
 import type { V1PersistentVolume, V1PersistentVolumeSpec } from '@kubernetes/client-node';
 import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
 import { formatQuantity } from '../base/quantity.ts';
+import { formatReference, type Reference } from '../base/reference.ts';
 import { formatLocation, parseLocation, sharingFor, type VolumeLocation } from '../volume/location.ts';
-import { isBlock, type Reference, type VolumeRecord } from '../volume/record.ts';
+import { isBlock, type VolumeRecord } from '../volume/record.ts';
 import { PROVISIONED_BY, VOLUME_FINALIZER } from './decide.ts';
 
 /** `namespace/name` of the controller's Secret, where that is not the nodes'. */
@@ -85,8 +86,4 @@ function pluginSource(
       volumeAttributes: options,
     },
   };
-}
-
-function formatReference({ namespace, name }: Reference): string {
-  return `${namespace}/${name}`;
 }

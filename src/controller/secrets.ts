@@ -1,12 +1,12 @@
 import type { V1Secret } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
 import { FLEX_DRIVER } from '../base/names.ts';
+import type { Reference } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { paths } from '../kube/paths.ts';
 import { storageAccess, type ShareAccess } from '../share/access.ts';
 import { decodeSecret, MissingKey } from '../share/credentials.ts';
 import type { VolumeLocation } from '../volume/location.ts';
-import type { Reference } from '../volume/record.ts';
 
 /** Reads a Secret into the access to a source. A fault in it comes with the command that mends it. */
 export async function accessWithSecret(

@@ -10,6 +10,7 @@ const LOCK = { shared: 1, exclusive: 2, noWait: 4 };
 const FCNTL = { setSignal: 10, setLease: 1024 };
 const LEASE = { write: 1, none: 2 };
 const STATX = { forceSync: 0x2000, blocksMask: 0x400, blocksOffset: 48 };
+const PUNCH_HOLE_KEEP_SIZE = 3;
 const SIGURG = 23;
 const RENAME_NOREPLACE = 1;
 const FS_IOC_FIEMAP = 0xc020660b;
@@ -42,6 +43,10 @@ export async function readAllocatedBytes(path: string): Promise<number> {
   const result = Buffer.alloc(256);
   await call('statx', AT_FDCWD, path, STATX.forceSync, STATX.blocksMask, result);
   return Number(result.readBigUInt64LE(STATX.blocksOffset)) * 512;
+}
+
+export async function punchHole(fd: number, { start, bytes }: Extent): Promise<void> {
+  await call('fallocate', fd, PUNCH_HOLE_KEEP_SIZE, start, bytes);
 }
 
 /** Sets a file's length without opening it, which `node:fs` would do. */

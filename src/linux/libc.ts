@@ -17,6 +17,7 @@ const syscallNumbers = {
 type Name =
   | keyof typeof syscallNumbers
   | 'copy_file_range'
+  | 'fallocate'
   | 'fcntl'
   | 'flock'
   | 'ioctl'

@@ -1,5 +1,6 @@
 import { constants, readFileSync } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds } from '../base/errors.ts';
 import { alignedBuffer, call } from './libc.ts';
 
@@ -20,6 +21,7 @@ const INFO_BYTES = 232;
 const INFO_FLAGS_OFFSET = 52;
 const CONFIG_BYTES = 304;
 const CONFIG_INFO_OFFSET = 8;
+const POLL_MS = 20;
 const MAX_ATTEMPTS = 100;
 
 export function devicePath(device: LoopDevice): string {
@@ -61,6 +63,15 @@ export function isAttached(device: LoopDevice): boolean {
     readAttribute(device.name, 'loop/dio') !== undefined &&
     readAttribute(device.name, 'diskseq') === device.sequence
   );
+}
+
+/** Waits for the device to go, since udev, for one, opens it for a moment. False if it is still there after `limitMs`. */
+export async function whenDetached(device: LoopDevice, limitMs: number): Promise<boolean> {
+  for (let waitedMs = 0; isAttached(device); waitedMs += POLL_MS) {
+    if (waitedMs >= limitMs) return false;
+    await sleep(POLL_MS);
+  }
+  return true;
 }
 
 /** Keeps the device when nothing has it open, until `detachLoop`. */

@@ -1,5 +1,5 @@
 import { closeSync } from 'node:fs';
-import { codeOf, messageOf } from '../base/errors.ts';
+import { codeOf, messageOf, succeeds } from '../base/errors.ts';
 import { AT_FDCWD, call, callNow, closeDescriptor } from './libc.ts';
 
 /** A filesystem option, with `true` for one that takes no value. */
@@ -93,6 +93,11 @@ export class DetachedMount implements AsyncDisposable {
   [Symbol.asyncDispose](): Promise<void> {
     return closeDescriptor(this.#fd);
   }
+}
+
+/** Loads the filesystem's module if it must. */
+export function hasFilesystem(fsType: string): Promise<boolean> {
+  return succeeds(['ENODEV'], call('fsopen', fsType, CLOEXEC).then(closeSync));
 }
 
 /** Fails with EBUSY while the mount is in use, unless `lazy`. */

@@ -93,7 +93,7 @@ const whileUsing: Advice[] = [
     'EACCES EROFS EPERM',
     'denied',
     (f) =>
-      `${f.source} is read-only for ${f.who}, or the folder's permissions forbid this: give that user write access on the server`,
+      `${f.source} is read-only for ${f.who}, or the folder's permissions forbid this: give that user write access on the server (smb.conf: read only = no)`,
   ],
   [
     'ELOOP',

@@ -79,7 +79,20 @@ export function decodeSecret(data: Record<string, string>): Record<string, strin
   );
 }
 
-export function decodeText(bytes: Buffer): string {
+/** Reads the `key=value` lines that mount.cifs takes. All after the `=` is the value. */
+export function parseCredentialsFile(bytes: Buffer): Record<string, string> {
+  const keys = { username: /^user(name)?$/i, password: /^pass(word)?$/i, domain: /^(dom(ain)?|workgroup)$/i };
+  const values: Record<string, string> = {};
+  for (const line of decodeText(bytes).split(/\r\n?|\n/)) {
+    const [, typed = '', gap, value = ''] = /^\s*(\w+)(\s*)=(.*)$/s.exec(line) ?? [];
+    const [key] = Object.entries(keys).find(([, pattern]) => pattern.test(typed)) ?? [];
+    // smbclient's files have `key = value`.
+    if (key) values[key] = gap ? value.trimStart() : value;
+  }
+  return values;
+}
+
+function decodeText(bytes: Buffer): string {
   const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)] ?? 'utf-8';
   return new TextDecoder(encoding).decode(bytes);
 }

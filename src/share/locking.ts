@@ -30,7 +30,7 @@ export async function checkLocking(share: Share, access: ShareAccess, folder: st
   if (!rival) throw new Problem('busy', `another node is at work in ${share.describe(folder)}`);
   const blocksReads = !(await canRead(rival));
   if (!locked || (await rival.use(({ fd }) => tryLock(fd, 'exclusive')))) {
-    throw unsafe(share, 'does not enforce file locks', 'locking = yes');
+    throw unsafe(share, 'does not enforce file locks', 'locking = yes, not locking = no');
   }
   if (!blocksReads && !grantsLeases) {
     throw unsafe(

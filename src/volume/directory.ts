@@ -9,7 +9,7 @@ import { createRecord, readRecord, rewriteRecord, type VolumeRecord } from './re
 import { inWorkshop } from './workshop.ts';
 
 // Pods see all of a directory volume, and several volumes may share one, so the records are kept apart.
-const RECORDS = `${RESERVED_PREFIX}-directories`;
+export const DIRECTORY_RECORDS = `${RESERVED_PREFIX}-directories`;
 
 /** Makes the folder, or takes the one that is there. Only one that loopnas made is ever deleted. */
 export async function createDirectoryVolume(share: Share, wanted: VolumeRecord): Promise<VolumeRecord> {
@@ -46,9 +46,11 @@ export async function listDirectoryRecords(
   onUnreadable: (problem: Problem) => void,
 ): Promise<VolumeRecord[]> {
   const records: VolumeRecord[] = [];
-  for (const name of ((await share.names(RECORDS)) ?? []).filter((entry) => entry.endsWith('.json'))) {
+  for (const name of ((await share.names(DIRECTORY_RECORDS)) ?? []).filter((entry) =>
+    entry.endsWith('.json'),
+  )) {
     try {
-      const record = await readRecord(share, `${RECORDS}/${name}`);
+      const record = await readRecord(share, `${DIRECTORY_RECORDS}/${name}`);
       if (record) records.push(record);
     } catch (error) {
       if (!isProblem(error, 'damaged', 'unsupported')) throw error;
@@ -59,7 +61,7 @@ export async function listDirectoryRecords(
 }
 
 export function directoryRecordPath(pvName: string): string {
-  return `${RECORDS}/${pvName}.json`;
+  return `${DIRECTORY_RECORDS}/${pvName}.json`;
 }
 
 async function writeNewRecord(share: Share, wanted: VolumeRecord): Promise<VolumeRecord> {
@@ -72,7 +74,7 @@ async function writeNewRecord(share: Share, wanted: VolumeRecord): Promise<Volum
     ? (await otherVolumes(share, wanted)).filter((other) => isSameFolder(other.subDir, wanted.subDir))
     : [];
   const record = { ...wanted, ownsFolder: !existing || twins.some((twin) => twin.ownsFolder) };
-  await share.makeFolders(RECORDS);
+  await share.makeFolders(DIRECTORY_RECORDS);
   await inWorkshop(share, record.pvName, async (bench) => {
     await createRecord(share, `${bench}/${RECORD_NAME}`, record);
     await share.rename(`${bench}/${RECORD_NAME}`, directoryRecordPath(record.pvName));
@@ -109,7 +111,10 @@ async function otherVolumes(share: Share, { pvName }: VolumeRecord): Promise<Vol
 async function holdsVolumes(share: Share, folder: string): Promise<boolean> {
   const entries = (await share.entries(folder)) ?? [];
   const names = entries.map((entry) => entry.name);
-  if (names.includes(RECORDS) || (names.includes(RECORD_NAME) && survey(names).generations.length > 0))
+  if (
+    names.includes(DIRECTORY_RECORDS) ||
+    (names.includes(RECORD_NAME) && survey(names).generations.length > 0)
+  )
     return true;
   for (const entry of entries) {
     if (entry.isDirectory() && (await holdsVolumes(share, joinPath(folder, entry.name)))) return true;

@@ -2,13 +2,14 @@ import * as z from 'zod';
 import { Problem } from '../base/errors.ts';
 import { choice, parseFields } from '../base/fields.ts';
 import { LOOPNAS } from '../base/names.ts';
+import { isObjectName, type Reference } from '../base/reference.ts';
 import { limitLength, quote } from '../base/text.ts';
 import type { FsType } from '../linux/mkfs.ts';
 import { checkFilesystemOptions, parseMountOptions } from '../share/options.ts';
 import { parseFolder } from '../share/path.ts';
 import { parseSource } from '../share/source.ts';
 import { locationFields, type VolumeLocation } from './location.ts';
-import type { Reference, VolumeRecord } from './record.ts';
+import type { VolumeRecord } from './record.ts';
 
 /** A StorageClass, applied to one claim. */
 export interface VolumeClass {
@@ -101,7 +102,7 @@ function readSecret(
 ): Reference | undefined {
   const read = (key: string): string | undefined => {
     const value = expand(key, fields[key] ?? '', names).trim();
-    if (value && !/^[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?$/.test(value)) {
+    if (value && !isObjectName(value)) {
       throw new Problem(
         'invalid',
         `parameter ${key} is ${quote(value)}: use lower-case letters, digits, - and .`,

@@ -1,12 +1,11 @@
 import * as z from 'zod';
 import { Problem } from '../base/errors.ts';
+import { referenceSchema as reference } from '../base/reference.ts';
 import { joinPath } from '../share/path.ts';
 import type { Share } from '../share/share.ts';
 import { RECORD_NAME } from './layout.ts';
 
 export const FORMAT_VERSION = 1;
-
-const reference = z.object({ namespace: z.string(), name: z.string() });
 
 // Loose, so that rewriting a record keeps what a later release of the same format added.
 const recordSchema = z.looseObject({
@@ -22,6 +21,8 @@ const recordSchema = z.looseObject({
   createdAt: z.string(),
   /** The PV that this one is a clone of. */
   clonedFrom: z.string().optional(),
+  /** The bare image that this one was. */
+  importedFrom: z.string().optional(),
   /** Of a directory: whether loopnas made it, and so may delete it. */
   ownsFolder: z.boolean().optional(),
   /** Of a directory: where archiving put it. */
@@ -37,7 +38,6 @@ const recordSchema = z.looseObject({
 
 /** The content of volume.json. */
 export type VolumeRecord = z.infer<typeof recordSchema>;
-export type Reference = z.infer<typeof reference>;
 
 // A record is rewritten in place by one write, which is whole or absent. Padding keeps its length.
 const RECORD_BYTES = 1024;

@@ -1,9 +1,9 @@
 import { hostname } from 'node:os';
 import { InvalidArgumentError, Option, type Command } from 'commander';
-import { messageOf } from '../base/errors.ts';
-import { log } from '../base/log.ts';
-import { parseInterval } from '../base/time.ts';
-import { lanesIdle } from '../share/lane.ts';
+import { messageOf } from '../../base/errors.ts';
+import { log } from '../../base/log.ts';
+import { parseInterval } from '../../base/time.ts';
+import { lanesIdle } from '../../share/lane.ts';
 
 export interface WorkloadOptions {
   nodeName: string;

@@ -1,0 +1,75 @@
+import { lookup } from 'node:dns/promises';
+import { once } from 'node:events';
+import { createConnection } from 'node:net';
+import { within } from '../../base/time.ts';
+import type { MountParameter } from '../../linux/mount.ts';
+import type { ShareAccess } from '../../share/access.ts';
+import { explainMountError } from '../../share/advice.ts';
+import { connect } from '../../share/connect.ts';
+import { valueOf } from '../../share/options.ts';
+import { check, ok, warning, type Report } from './finding.ts';
+
+const CONNECT_LIMIT_MS = 10_000;
+const DIALECTS = ['3.1.1', '3.02', '3.0', '2.1'];
+
+/** From the server's name to a login. Returns whether the share can be mounted. */
+export async function checkConnection(report: Report, access: ShareAccess): Promise<boolean> {
+  const { host, port = 445 } = access.source;
+  const explained = <T>(work: Promise<T>): Promise<T> =>
+    work.catch((error: unknown) => {
+      throw explainMountError(error, access);
+    });
+  const isReached =
+    (await check(report, 'name', async () => ok(`${host} is ${(await explained(lookup(host))).address}`))) &&
+    (await check(report, 'port', () => explained(knock(host, port)).then(() => ok(`${port} is open`)))) &&
+    (await check(report, 'login', async () => {
+      await using _mount = await connect(access);
+      return ok(`as ${access.credentials.username ?? 'a guest'}`);
+    }));
+  if (!isReached) return false;
+
+  await check(report, 'dialect', async () => {
+    const chosen = valueOf(access.parameters, 'vers');
+    if (chosen) return ok(`SMB ${chosen}, as the options say`);
+    for (const dialect of DIALECTS) {
+      if (!(await mountsWith(access, ['vers', dialect]))) continue;
+      return dialect === '2.1'
+        ? warning('SMB 2.1, which cannot encrypt', 'smb.conf: server max protocol = SMB3')
+        : ok(`SMB ${dialect}`);
+    }
+    return ok("the kernel's default");
+  });
+  for (const [name, option] of [
+    ['signing', 'sign'],
+    ['encryption', 'seal'],
+  ] as const) {
+    await check(report, name, async () => {
+      if (valueOf(access.parameters, option)) return ok('on');
+      return ok(
+        (await mountsWith(access, [option, true]))
+          ? `available: mount option ${option} insists on it`
+          : 'not offered for this login',
+      );
+    });
+  }
+  return true;
+}
+
+async function knock(host: string, port: number): Promise<void> {
+  const socket = createConnection({ host, port });
+  try {
+    await within(CONNECT_LIMIT_MS, once(socket, 'connect'), () =>
+      Object.assign(new Error('no answer'), { code: 'ETIMEDOUT' }),
+    );
+  } finally {
+    socket.destroy();
+  }
+}
+
+async function mountsWith(access: ShareAccess, parameter: MountParameter): Promise<boolean> {
+  const mount = await connect({ ...access, parameters: [...access.parameters, parameter] }).catch(
+    () => undefined,
+  );
+  await mount?.[Symbol.asyncDispose]();
+  return mount !== undefined;
+}

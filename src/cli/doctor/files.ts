@@ -1,0 +1,119 @@
+import { randomBytes } from 'node:crypto';
+import { succeeds } from '../../base/errors.ts';
+import { formatBytes, GiB, MiB } from '../../base/quantity.ts';
+import { punchHole } from '../../linux/file.ts';
+import { explainShareError } from '../../share/advice.ts';
+import type { Session } from '../../share/pool.ts';
+import type { Share, Space } from '../../share/share.ts';
+import { canCopyOnServer } from '../../volume/copy.ts';
+import { inWorkshop } from '../../volume/workshop.ts';
+import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
+
+const SLOW_SYNC_MS = 100;
+const SYNC_SAMPLES = 15;
+const SPARSE_REMEDY =
+  'smb.conf: strict allocate = no and store dos attributes = yes, on a disk that has sparse files';
+
+/** Tries on scratch files all that volumes need of a share. */
+export async function checkFiles(report: Report, session: Session): Promise<void> {
+  const { share, access } = session;
+  const tryOut = (name: string, attempt: () => Promise<Result>): Promise<boolean> =>
+    check(report, name, () =>
+      attempt().catch((error: unknown) => Promise.reject(explainShareError(error, access) as Error)),
+    );
+  const scratch = <T>(work: (bench: string) => Promise<T>): Promise<T> => inWorkshop(share, 'doctor', work);
+
+  await check(report, 'free space', () => judgeSpace(session.space));
+  if (
+    !(await tryOut('write access', () =>
+      scratch((bench) => share.writeText(`${bench}/text`, 'text', 'create')).then(() => ok('yes')),
+    ))
+  )
+    return;
+  await scratch(async (bench) => {
+    await tryOut('sparse files', () => checkSparse(share, `${bench}/sparse`));
+    await tryOut('hole punching', () => checkPunching(share, `${bench}/punched`));
+    await tryOut('locks', () => checkLocks(session, bench));
+    await tryOut('rename', () => checkRename(share, `${bench}/open`));
+    await tryOut('server-side copy', async () =>
+      (await canCopyOnServer(share, bench))
+        ? ok('yes')
+        : warning('none, so clones go through the controller', 'upgrade the server; Samba has it since 4.1'),
+    );
+    await tryOut('sync latency', () => checkLatency(share, `${bench}/synced`));
+  });
+}
+
+function judgeSpace({ freeBytes, totalBytes }: Space): Result {
+  const detail = `${formatBytes(freeBytes)} of ${formatBytes(totalBytes)}`;
+  if (freeBytes < 16 * MiB) return failure(`the share is full: ${detail}`, 'free some space on the server');
+  return freeBytes < GiB
+    ? warning(`only ${detail}`, 'free some space: a full share stops all its volumes')
+    : ok(detail);
+}
+
+/** Making a file longer also marks it as sparse, after which Samba's `strict allocate` no longer applies. */
+async function checkSparse(share: Share, path: string): Promise<Result> {
+  const sizeBytes = 8 * MiB;
+  await using extended = await share.open(path, 'create');
+  await extended.use((handle) => handle.truncate(sizeBytes));
+  if ((await share.allocatedBytes(path)) >= sizeBytes)
+    return warning('none, so each image takes its full size', SPARSE_REMEDY);
+  await using skipped = await share.open(`${path}-unmarked`, 'create');
+  await skipped.use((handle) => handle.write('x', sizeBytes));
+  return (await share.allocatedBytes(`${path}-unmarked`)) < sizeBytes
+    ? ok('yes')
+    : warning(
+        'only where marked: an image that loses its mark, as in a restore, takes its full size',
+        'smb.conf: change strict allocate = yes to no',
+      );
+}
+
+async function checkPunching(share: Share, path: string): Promise<Result> {
+  const data = randomBytes(4 * MiB);
+  await using file = await share.open(path, 'create');
+  await file.use((handle) => handle.write(data, 0, data.length, 0));
+  const isPunched = await succeeds(
+    ['ENOTSUP', 'EINVAL', 'EIO'],
+    file.use(({ fd }) => punchHole(fd, { start: 0, bytes: data.length })),
+  );
+  const isFreed = isPunched && (await share.allocatedBytes(path)) < data.length;
+  return isFreed ? ok('yes') : warning('none, so deleted data frees no space on the server', SPARSE_REMEDY);
+}
+
+async function checkLocks(session: Session, folder: string): Promise<Result> {
+  const { grantsLeases } = await session.locking(folder);
+  if (grantsLeases) return ok('a second connection is kept out');
+  return warning(
+    'they work, but with no leases a takeover is slower and rests on a timeout',
+    'smb.conf: oplocks = yes, smb2 leases = yes',
+  );
+}
+
+async function checkRename(share: Share, path: string): Promise<Result> {
+  await share.writeText(path, 'text', 'create');
+  await share.rename(path, `${path}-renamed`);
+  const isGone = !(await share.stat(path)) && (await share.readText(`${path}-renamed`)) === 'text';
+  return isGone
+    ? ok('yes')
+    : failure(
+        'a renamed file is still found by its old name, so a stale node cannot be shut out',
+        'use another server',
+      );
+}
+
+async function checkLatency(share: Share, path: string): Promise<Result> {
+  await using file = await share.open(path, 'create');
+  const page = randomBytes(4096);
+  const timesMs: number[] = [];
+  for (let sample = 0; sample < SYNC_SAMPLES; sample++) {
+    const startedMs = performance.now();
+    await file.use((handle) => handle.write(page, 0, page.length, sample * page.length));
+    timesMs.push(performance.now() - startedMs);
+  }
+  const medianMs = timesMs.sort((a, b) => a - b)[Math.floor(SYNC_SAMPLES / 2)] ?? 0;
+  const detail = `${medianMs.toFixed(1)} ms for a durable write`;
+  return medianMs < SLOW_SYNC_MS
+    ? ok(detail)
+    : warning(`${detail}, which will slow databases`, 'put the share on an SSD, or give it a log device');
+}

@@ -1,0 +1,70 @@
+import { constants, existsSync } from 'node:fs';
+import { access, open, readdir } from 'node:fs/promises';
+import { release } from 'node:os';
+import { join } from 'node:path';
+import { requirePropagation } from '../../agent/target.ts';
+import { unless } from '../../base/errors.ts';
+import { hasFilesystem } from '../../linux/mount.ts';
+import type { NodeOptions } from '../support/node-options.ts';
+import { check, failure, ok, type Report, type Result } from './finding.ts';
+
+/** What any host needs to mount a share. */
+export async function checkHost(report: Report): Promise<boolean> {
+  await check(report, 'kernel', () => {
+    const [major = 0, minor = 0] = release().split('.').map(Number);
+    return major * 100 + minor >= 514
+      ? ok(`Linux ${release()}`)
+      : failure(`Linux ${release()} is too old`, 'upgrade to 5.15 or later');
+  });
+  return check(report, 'cifs module', async () =>
+    (await hasFilesystem('cifs'))
+      ? ok('loaded')
+      : failure(
+          'this kernel has no cifs module',
+          'install it (on Ubuntu: linux-modules-extra), then run `modprobe cifs`',
+        ),
+  );
+}
+
+export async function checkNode(
+  report: Report,
+  { kubeletDir, pluginDir, runDir, flex, csi }: NodeOptions,
+): Promise<void> {
+  await check(report, 'loop module', checkLoop);
+  await check(report, 'kubelet directory', () =>
+    ['pods', ...(csi === 'on' ? ['plugins_registry'] : [])].every((name) =>
+      existsSync(join(kubeletDir, name)),
+    )
+      ? ok(kubeletDir)
+      : failure(
+          `${kubeletDir} is not the kubelet's directory`,
+          "set it to the kubelet's --root-dir in the manifests (chart: distribution or kubeletDir)",
+        ),
+  );
+  await check(report, 'mount propagation', () => {
+    for (const path of [kubeletDir, runDir]) requirePropagation(path);
+    return ok('mounts reach the host');
+  });
+  if (flex === 'on') await check(report, 'plugin directory', () => checkPluginDir(pluginDir));
+}
+
+async function checkLoop(): Promise<Result> {
+  await using control = await unless(['ENOENT', 'ENODEV', 'ENXIO'], open('/dev/loop-control', 'r'));
+  return control
+    ? ok('loaded')
+    : failure('this kernel has no loop module', 'run `modprobe loop`, and add loop to /etc/modules');
+}
+
+async function checkPluginDir(pluginDir: string): Promise<Result> {
+  const remedy =
+    "set it to the kubelet's --volume-plugin-dir in the manifests, or turn flex off and use volumePlugin: csi";
+  const isWritable = await access(pluginDir, constants.W_OK).then(
+    () => true,
+    () => false,
+  );
+  if (!isWritable) return failure(`${pluginDir} is missing or read-only`, remedy);
+  const isInstalled = (await readdir(pluginDir)).includes('loopnas~smb');
+  return isInstalled
+    ? ok('the shim is installed')
+    : failure(`the shim is not in ${pluginDir}`, "see the agent's log");
+}

@@ -1,0 +1,47 @@
+import { Command } from 'commander';
+import { parseFolder } from '../share/path.ts';
+import { fsck } from '../volume/fsck.ts';
+import { outputOption, printJson, showProgress } from './support/output.ts';
+import {
+  addShareOptions,
+  operator,
+  resolveShare,
+  SOURCE_HELP,
+  useShare,
+  type ShareOptions,
+} from './support/share-options.ts';
+
+const EXIT_DAMAGED = 2;
+
+export const command = addShareOptions(new Command('fsck'), 'fsck loopnas pvc-1234')
+  .summary('check or repair a volume that is not in use')
+  .description(
+    'Check or repair a volume that no pod uses, under its lock. Exits with 0 if it is clean or repaired, 2 if it is damaged, and 1 if it could not be checked.',
+  )
+  .argument('<source>', SOURCE_HELP)
+  .argument('<folder>', "the volume's folder, as `loopnas ls` shows it")
+  .option('--repair', 'make every repair that the tool suggests; copy the image first')
+  .addOption(outputOption('text'))
+  .action(run);
+
+async function run(
+  source: string,
+  folder: string,
+  options: ShareOptions & { output: string; repair?: boolean },
+): Promise<void> {
+  const path = parseFolder('the folder', folder);
+  const job = {
+    repair: options.repair ?? false,
+    live: options.output !== 'json',
+    who: operator('fsck'),
+    progress: showProgress(),
+  };
+  const verdict = await useShare(await resolveShare(source, options), (session) => fsck(session, path, job));
+  const isDamaged = verdict.state === 'damaged';
+  if (options.output === 'json') printJson({ folder: path, ...verdict });
+  else
+    console.log(
+      `${path}: ${verdict.state}${isDamaged && !job.repair ? '. Copy the image on the server, then run this again with --repair' : ''}`,
+    );
+  if (isDamaged) process.exitCode = EXIT_DAMAGED;
+}

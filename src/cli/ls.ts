@@ -1,0 +1,140 @@
+import type { V1PersistentVolume } from '@kubernetes/client-node';
+import { Command } from 'commander';
+import { isProblem, messageOf } from '../base/errors.ts';
+import { formatBytes } from '../base/quantity.ts';
+import { formatReference } from '../base/reference.ts';
+import { readVolume } from '../controller/persistent-volume.ts';
+import { hasCluster, KubeClient } from '../kube/client.ts';
+import { listAll } from '../kube/follow.ts';
+import { paths } from '../kube/paths.ts';
+import type { Session } from '../share/pool.ts';
+import { pathIdentity } from '../share/source.ts';
+import { isBlock } from '../volume/record.ts';
+import { scanShare, type FoundVolume } from '../volume/scan.ts';
+import { outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
+import {
+  addShareOptions,
+  resolveShare,
+  SOURCE_HELP,
+  useShare,
+  type ShareOptions,
+} from './support/share-options.ts';
+
+interface Row {
+  folder: string;
+  pvName: string;
+  claim: string | null;
+  type: string;
+  sizeBytes: number;
+  /** Null for a directory, which would have to be walked. */
+  usedBytes: number | null;
+  holders: { name: string; mode: string }[];
+  archived: boolean;
+  /** Null with no cluster to ask. */
+  hasPv: boolean | null;
+}
+
+interface Listing {
+  source: string;
+  volumes: Row[];
+  totals: { sizeBytes: number; usedBytes: number; shareBytes: number; freeBytes: number; overcommit: number };
+}
+
+export const command = addShareOptions(new Command('ls'), 'ls loopnas')
+  .summary("list a share's volumes")
+  .description(
+    'List the volumes on a share: claim, size, space used, holder, and whether each is archived or has no PV.',
+  )
+  .argument('<source>', SOURCE_HELP)
+  .addOption(outputOption())
+  .action(run);
+
+async function run(source: string, options: ShareOptions & { output: string }): Promise<void> {
+  const listing = await useShare(await resolveShare(source, options), list);
+  if (options.output === 'json') printJson(listing);
+  else print(listing);
+}
+
+async function list({ share, space }: Session): Promise<Listing> {
+  const [found, served] = await Promise.all([scanShare(share, showProgress(), warn), findServed()]);
+  const describe = async ({
+    record,
+    source,
+    subDir,
+    path,
+    images,
+    markers,
+    isArchived,
+  }: FoundVolume): Promise<Row> => {
+    const sizes = await Promise.all(images.map((image) => share.allocatedBytes(image)));
+    return {
+      folder: path,
+      pvName: record.pvName,
+      claim: record.claim ? formatReference(record.claim) : null,
+      type: record.fsType ?? (isBlock(record) ? 'block' : 'directory'),
+      sizeBytes: record.sizeBytes,
+      usedBytes: images.length > 0 ? sum(sizes) : null,
+      holders: markers.map(({ holderName, mode }) => ({ name: holderName, mode })),
+      archived: isArchived,
+      // A PV may spell the server another way, so its name counts too.
+      hasPv: served
+        ? served.has(pathIdentity(source, subDir)) || (!isArchived && served.has(record.pvName))
+        : null,
+    };
+  };
+  const volumes = await Promise.all(found.map(describe));
+  const images = volumes.filter(({ usedBytes }) => usedBytes !== null);
+  const usedBytes = sum(images.map((row) => row.usedBytes ?? 0));
+  const sizeBytes = sum(images.map((row) => row.sizeBytes));
+  const overcommit = sizeBytes / Math.max(1, usedBytes + space.freeBytes);
+  return {
+    source: share.describe(),
+    volumes,
+    totals: { sizeBytes, usedBytes, shareBytes: space.totalBytes, freeBytes: space.freeBytes, overcommit },
+  };
+}
+
+/** The names and locations of the cluster's loopnas PVs. */
+async function findServed(): Promise<Set<string> | undefined> {
+  if (!hasCluster()) return undefined;
+  const served = new Set<string>();
+  const add = (pv: V1PersistentVolume): void => {
+    try {
+      const location = readVolume(pv)?.location;
+      if (location) served.add(pathIdentity(location.source, location.subDir)).add(pv.metadata?.name ?? '');
+    } catch (error) {
+      if (!isProblem(error, 'invalid')) throw error;
+    }
+  };
+  try {
+    await listAll(new KubeClient(), paths.volumes, add);
+    return served;
+  } catch (error) {
+    warn(`cannot tell which volumes have a PV: ${messageOf(error)}`);
+    return undefined;
+  }
+}
+
+function print({ volumes, totals }: Listing): void {
+  const rows = volumes.map((row) => [
+    row.folder,
+    row.claim ?? '-',
+    row.type,
+    formatBytes(row.sizeBytes),
+    row.usedBytes === null ? '-' : formatBytes(row.usedBytes),
+    row.holders.map(({ name, mode }) => (mode === 'read' ? `${name} (reads)` : name)).join(',') || '-',
+    [row.archived && 'archived', row.hasPv === false && 'no PV'].filter(Boolean).join(', '),
+  ]);
+  printTable([['FOLDER', 'CLAIM', 'TYPE', 'SIZE', 'USED', 'HOLDER', 'NOTE'], ...rows]);
+  const { sizeBytes, usedBytes, freeBytes, shareBytes, overcommit } = totals;
+  console.log(
+    `\nImages of ${formatBytes(sizeBytes)} use ${formatBytes(usedBytes)}. The share has ${formatBytes(freeBytes)} free of ${formatBytes(shareBytes)}.`,
+  );
+  console.log(
+    `Overcommit: ${overcommit.toFixed(2)}${overcommit > 1 ? ', so the images could fill the share' : ''}.`,
+  );
+}
+
+function sum(numbers: number[]): number {
+  return numbers.reduce((total, value) => total + value, 0);
+}

@@ -1,0 +1,161 @@
+import { readFile } from 'node:fs/promises';
+import { hostname } from 'node:os';
+import { buffer } from 'node:stream/consumers';
+import type { V1StorageClass } from '@kubernetes/client-node';
+import type { Command } from 'commander';
+import { isProblem, messageOf, Problem } from '../../base/errors.ts';
+import { LOOPNAS } from '../../base/names.ts';
+import { parseReference, type Reference } from '../../base/reference.ts';
+import { quote } from '../../base/text.ts';
+import { accessWithSecret } from '../../controller/secrets.ts';
+import { hasCluster, KubeClient } from '../../kube/client.ts';
+import { listAll } from '../../kube/follow.ts';
+import { paths } from '../../kube/paths.ts';
+import { storageAccess, type ShareAccess } from '../../share/access.ts';
+import { parseCredentialsFile, type SecretValues } from '../../share/credentials.ts';
+import { parseMountOptions } from '../../share/options.ts';
+import { SharePool, type Session } from '../../share/pool.ts';
+import { parseSource, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
+import { contender, type Contender } from '../../volume/hold.ts';
+import { parseClass, type VolumeClass } from '../../volume/parameters.ts';
+
+export interface ShareOptions {
+  secret?: string;
+  credentials?: string;
+  mountOptions?: string;
+}
+
+/** A share that an operator named, and what the cluster knows of it. */
+export interface NamedShare {
+  access: ShareAccess;
+  mountOptions: string;
+  /** The Secret that nodes would use. */
+  secret?: Reference;
+  volumeClass?: VolumeClass & { name: string };
+}
+
+export const SOURCE_HELP = '//server/share[/folder], or the name of a StorageClass';
+
+const WHERE_TO_RUN = `
+Run it in the controller's pod, where it finds the login in the StorageClass of that share:
+  kubectl -n loopnas exec deploy/loopnas-controller -- loopnas EXAMPLE
+or as root on any Linux machine that has the cifs module, with --credentials, or with
+LOOPNAS_USERNAME, LOOPNAS_PASSWORD and LOOPNAS_DOMAIN set. With no login it is a guest.`;
+
+// Stands for the claim, which a class's templates name and a command has not.
+const ANY_CLAIM = 'any-claim';
+
+export function addShareOptions(command: Command, example: string): Command {
+  return command
+    .option('--secret <[namespace/]name>', 'log in with this Secret')
+    .option(
+      '--credentials <file>',
+      'log in with the username=, password= and domain= lines of this file; - for stdin',
+    )
+    .option('--mount-options <list>', 'such as vers=3.0,seal')
+    .addHelpText('after', WHERE_TO_RUN.replace('EXAMPLE', example));
+}
+
+export function operator(command: string): Contender {
+  return contender(`${command}-on-${process.env.NODE_NAME ?? hostname()}`);
+}
+
+/** Mounts the share where only this process sees it, for the length of `work`. */
+export function useShare<T>({ access }: NamedShare, work: (session: Session) => Promise<T>): Promise<T> {
+  return new SharePool().use(access, work);
+}
+
+export async function resolveShare(text: string, options: ShareOptions): Promise<NamedShare> {
+  const typed = hasCluster() && /^[a-z0-9][a-z0-9.-]*$/.test(text) ? undefined : parseSource(text);
+  const local = await readLocalLogin(options.credentials);
+  const named = options.secret === undefined ? undefined : parseReference('--secret', options.secret);
+  const volumeClass = typed ? await findClassOf(typed, Boolean(local ?? named)) : await readClass(text);
+  const source = typed ?? (volumeClass as VolumeClass).location.source;
+  const mountOptions =
+    options.mountOptions === undefined
+      ? volumeClass?.location.options
+      : parseMountOptions([options.mountOptions], 'image');
+  const location = { source, options: mountOptions ?? parseMountOptions([], 'image') };
+
+  const reference = named ?? (local ? undefined : volumeClass?.controllerSecret);
+  if (reference && `${reference.namespace}${reference.name}`.includes(ANY_CLAIM)) {
+    throw new Problem(
+      'invalid',
+      `the class ${volumeClass?.name} has a Secret for each claim or namespace: name one with --secret`,
+    );
+  }
+  const access =
+    reference && !local
+      ? await accessWithSecret(new KubeClient(), location, reference)
+      : storageAccess(source, local, location.options);
+  const isForImages = options.mountOptions !== undefined || volumeClass?.location.volumeType === 'image';
+  return {
+    access,
+    mountOptions: isForImages ? location.options.text : '',
+    secret: named ?? volumeClass?.nodeSecret,
+    volumeClass,
+  };
+}
+
+async function readClass(name: string): Promise<NonNullable<NamedShare['volumeClass']>> {
+  const storageClass = await new KubeClient().get<V1StorageClass>(paths.class(name));
+  if (storageClass?.provisioner === LOOPNAS) return describeClass(storageClass);
+  throw new Problem(
+    'missing',
+    `there is no loopnas StorageClass named ${quote(name)}: name one, or give the share as //server/share`,
+  );
+}
+
+/** The class with this very source, or else one on the same share. */
+async function findClassOf(source: Source, hasLogin: boolean): Promise<NamedShare['volumeClass']> {
+  if (!hasCluster()) return undefined;
+  const classes: NonNullable<NamedShare['volumeClass']>[] = [];
+  const consider = (storageClass: V1StorageClass): void => {
+    try {
+      if (storageClass.provisioner === LOOPNAS) classes.push(describeClass(storageClass));
+    } catch (error) {
+      if (!isProblem(error, 'invalid')) throw error;
+    }
+  };
+  try {
+    await listAll(new KubeClient(), paths.classes, consider);
+  } catch (error) {
+    // A kubeconfig may well point at the cluster that was lost.
+    if (!hasLogin)
+      throw new Problem(
+        'unreachable',
+        `cannot look up the login in the cluster (${messageOf(error)}): give --credentials`,
+      );
+  }
+  const near = classes.filter(({ location }) => shareIdentity(location.source) === shareIdentity(source));
+  return near.find(({ location }) => pathIdentity(location.source) === pathIdentity(source)) ?? near[0];
+}
+
+function describeClass({
+  metadata,
+  parameters,
+  mountOptions,
+}: V1StorageClass): NonNullable<NamedShare['volumeClass']> {
+  const names = { pvName: ANY_CLAIM, claim: { namespace: ANY_CLAIM, name: ANY_CLAIM } };
+  return { ...parseClass(parameters ?? {}, mountOptions ?? [], names), name: metadata?.name ?? '' };
+}
+
+async function readLocalLogin(file: string | undefined): Promise<SecretValues | undefined> {
+  if (file !== undefined)
+    return { label: `the file ${file}`, values: parseCredentialsFile(await readInput(file)) };
+  const { LOOPNAS_USERNAME: username, LOOPNAS_PASSWORD: password, LOOPNAS_DOMAIN: domain } = process.env;
+  const values = Object.entries({ username, password, domain }).filter(
+    (entry): entry is [string, string] => entry[1] !== undefined,
+  );
+  return values.length > 0
+    ? { label: 'the LOOPNAS_ environment', values: Object.fromEntries(values) }
+    : undefined;
+}
+
+async function readInput(file: string): Promise<Buffer> {
+  try {
+    return await (file === '-' ? buffer(process.stdin) : readFile(file));
+  } catch (error) {
+    throw new Problem('missing', `--credentials cannot be read: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,80 @@
+import { Problem } from '../base/errors.ts';
+import type { Progress } from '../base/time.ts';
+import { mountFilesystem } from '../linux/filesystem.ts';
+import { attachLoop, devicePath, whenDetached, type LoopDevice } from '../linux/loop.ts';
+import { attempt } from '../linux/run.ts';
+import type { Session } from '../share/pool.ts';
+import { lockBareImage, withImage, type Contender, type LockedImage } from './hold.ts';
+import { readSuperblock } from './image.ts';
+import { isBlock, requireRecord } from './record.ts';
+
+export interface Verdict {
+  state: 'clean' | 'repaired' | 'damaged';
+  /** What the tool said, unless it had the terminal. */
+  output: string;
+}
+
+export interface FsckJob {
+  repair: boolean;
+  /** Gives the tool the terminal, where it shows its progress. */
+  live: boolean;
+  who: Contender;
+  progress: Progress;
+}
+
+/** Checks or repairs a volume's folder or a bare image, under its lock. */
+export async function fsck(session: Session, path: string, job: FsckJob): Promise<Verdict> {
+  if ((await session.share.stat(path))?.isFile()) {
+    const image = await lockBareImage(session, path, 'write');
+    await using _file = image.file;
+    return await examine(image, false, job);
+  }
+  const record = await requireRecord(session.share, path);
+  if (isBlock(record))
+    throw new Problem(
+      'invalid',
+      `${session.share.describe(path)} is a raw block volume, whose content only its user knows`,
+    );
+  return withImage(session, path, { ...job, mode: 'write' }, (image) =>
+    examine(image, record.fsType === 'xfs', job),
+  );
+}
+
+async function examine({ file }: LockedImage, isRecordedAsXfs: boolean, job: FsckJob): Promise<Verdict> {
+  // With no superblock to go by, the tools look for a spare one.
+  const superblock = await readSuperblock(file);
+  const isXfs = superblock ? superblock.driver === 'xfs' : isRecordedAsXfs;
+  const { device, handle } = await file.use(({ fd }) =>
+    attachLoop(fd, { readOnly: !job.repair, blockBytes: 512 }),
+  );
+  try {
+    return await (isXfs ? examineXfs(device, job) : examineExt(device, job));
+  } finally {
+    await handle.close();
+    // The marker may go only when the device has.
+    await whenDetached(device, Infinity);
+  }
+}
+
+async function examineExt(device: LoopDevice, { repair, live }: FsckJob): Promise<Verdict> {
+  const args = [repair ? '-fy' : '-fn', ...(live && process.stderr.isTTY ? ['-C0'] : []), devicePath(device)];
+  const { exitCode, output } = await attempt('e2fsck', args, { interactive: live });
+  if (exitCode === 0) return { state: 'clean', output };
+  return { state: repair && exitCode < 4 ? 'repaired' : 'damaged', output };
+}
+
+async function examineXfs(device: LoopDevice, { repair, live }: FsckJob): Promise<Verdict> {
+  const run = (...flags: string[]): ReturnType<typeof attempt> =>
+    attempt('xfs_repair', [...flags, devicePath(device)], { interactive: live });
+  // Only a mount replays the log. If that fails, xfs_repair says so, and discarding the log is left to a person.
+  if (repair)
+    await mountFilesystem(device, 'xfs', []).then(
+      (mount) => mount[Symbol.asyncDispose](),
+      () => undefined,
+    );
+  const check = await run('-n');
+  if (check.exitCode === 0 || !repair)
+    return { state: check.exitCode === 0 ? 'clean' : 'damaged', output: check.output };
+  const { exitCode, output } = await run();
+  return { state: exitCode === 0 ? 'repaired' : 'damaged', output };
+}
