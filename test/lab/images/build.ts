@@ -5,7 +5,7 @@ import { checkoutDir } from '../host/paths.ts';
 import { step } from '../host/progress.ts';
 import { hasImage, importImage, podman } from './podman.ts';
 
-interface ImageSource {
+export interface ImageSource {
   name: string;
   context: string;
   /** The files and folders in `context` that the Dockerfile reads. */
