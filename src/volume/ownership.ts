@@ -153,9 +153,13 @@ async function isLocked<H extends ImageHandle>(
 ): Promise<boolean> {
   const handle = await site.open(imageName(generation), 'read').catch(lostRace(site));
   try {
-    const hasReaders = rivals.some(({ mode }) => mode === 'read');
-    if (site.locking.blocksReads && !(await handle.canRead())) return true;
-    return (hasReaders || !site.locking.blocksReads) && !(await handle.tryLock('write'));
+    const { blocksReads, grantsLeases } = site.locking;
+    if (blocksReads && !(await handle.canRead())) return true;
+    const modes = rivals.map(({ mode }) => mode);
+    const isTryNeeded = !blocksReads || modes.includes('read');
+    // Only the lease check of a takeover would notice a writer that has gone on without its lock.
+    const isTrySafe = grantsLeases || !modes.includes('write');
+    return isTryNeeded && isTrySafe && !(await handle.tryLock('write'));
   } finally {
     await handle.close();
   }

@@ -1,0 +1,90 @@
+// Classes, claims and their folders on the server.
+import { randomBytes } from 'node:crypto';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { execa } from 'execa';
+import { info, samba, startServer } from '../lab/index.ts';
+import { create, get, gone, named, remove, until } from './api.ts';
+
+export const MiB = 1024 ** 2;
+export const GiB = 1024 ** 3;
+export const login = { username: info().username, password: info().password };
+
+export const unique = (prefix) => `${prefix}-${randomBytes(4).toString('hex')}`;
+
+export function makeSecret(stringData, type = 'loopnas/smb', name = unique('secret'), namespace = 'default') {
+  return create({ kind: 'Secret', apiVersion: 'v1', type, metadata: { name, namespace }, stringData });
+}
+
+export const usingSecret = ({ metadata }) => ({
+  secretName: metadata.name,
+  secretNamespace: metadata.namespace,
+});
+
+/** A server that goes when the test ends. Its cleanup runs after that of what the test makes later. */
+export async function ownServer({ onTestFinished }, options = {}) {
+  const server = await startServer({ name: unique('s'), ...options });
+  onTestFinished(() => server.remove());
+  return server;
+}
+
+/** A class with a folder of its own, so that its share mounts and files are this test's alone. */
+export async function makeClass(parameters = {}, { server = samba, ...fields } = {}) {
+  const name = unique('class');
+  const all = { source: `${server.source}/${name}`, secretName: 'loopnas', ...parameters };
+  const object = await create({
+    kind: 'StorageClass',
+    apiVersion: 'storage.k8s.io/v1',
+    metadata: { name },
+    provisioner: 'loopnas',
+    allowVolumeExpansion: true,
+    parameters: all,
+    ...fields,
+  });
+  return { name, object, source: all.source, dir: `${server.shareDir}/${name}` };
+}
+
+export function makeClaim(storageClass, storage = '1Gi', spec = {}, name = unique('claim')) {
+  return create({
+    kind: 'PersistentVolumeClaim',
+    apiVersion: 'v1',
+    metadata: { name, namespace: 'default' },
+    spec: {
+      storageClassName: storageClass.name,
+      accessModes: ['ReadWriteOnce'],
+      resources: { requests: { storage } },
+      ...spec,
+    },
+  });
+}
+
+export const cloneOf = ({ claim }) => ({
+  dataSource: { kind: 'PersistentVolumeClaim', name: claim.metadata.name },
+});
+
+/** Waits for a claim to bind, and describes its volume. */
+export async function bound(pending, storageClass) {
+  const claim = await until(pending, 'to be Bound', ({ status }) => status.phase === 'Bound');
+  const pv = await get(named('PersistentVolume', claim.spec.volumeName));
+  const options = pv.spec.flexVolume?.options ?? pv.spec.csi.volumeAttributes;
+  return { claim, pv, options, dir: `${storageClass.dir}/${options.subDir}` };
+}
+
+export async function makeVolume(storageClass, storage?, spec?) {
+  return bound(await makeClaim(storageClass, storage, spec), storageClass);
+}
+
+export async function deleteVolume({ claim, pv }) {
+  await remove(claim);
+  await gone(pv);
+}
+
+export const namesIn = (dir) => (existsSync(dir) ? readdirSync(dir).sort() : []);
+export const imageOf = ({ dir }) => `${dir}/${namesIn(dir).find((name) => name.endsWith('.img'))}`;
+export const recordOf = ({ dir }) => JSON.parse(readFileSync(`${dir}/volume.json`, 'utf8'));
+export const allocatedBytes = (volume) => statSync(imageOf(volume)).blocks * 512;
+
+/** What `e2fsck -fn` finds wrong with the image, on the server. Empty if it is clean. */
+export async function damageIn(volume) {
+  const { exitCode, stdout } = await execa('e2fsck', ['-fn', imageOf(volume)], { reject: false });
+  return exitCode === 0 ? '' : `exit ${exitCode}: ${stdout}`;
+}

@@ -1,0 +1,130 @@
+// loopnas's own pods, and further processes run from its image.
+import { createInterface } from 'node:readline';
+import { exec, HopelessError, kubectl, waitFor } from '../lab/index.ts';
+import { api, list, pathOf } from './api.ts';
+import { sh } from './nodes.ts';
+
+export async function podsOf(component) {
+  const pods = await list('Pod', 'loopnas', `labelSelector=app.kubernetes.io/component=${component}`);
+  return pods.filter(({ metadata }) => !metadata.deletionTimestamp);
+}
+
+export async function agentOn(node) {
+  return (await podsOf('agent')).find(({ spec }) => spec.nodeName === node);
+}
+
+export const logOf = (pod) => api('GET', `${pathOf(pod)}/log`);
+
+/** The host's id of the first process in a pod's container. */
+export async function containerPid({ spec, status }) {
+  const id = status.containerStatuses[0].containerID.replace('containerd://', '');
+  return sh(
+    spec.nodeName,
+    'cat "/run/containerd/io.containerd.runtime.v2.task/k8s.io/$1/init.pid"; echo',
+    id,
+  );
+}
+
+export async function childOf(node, pid) {
+  return (await sh(node, 'cat "/proc/$1/task/$1/children"', pid)).trim().split(' ')[0];
+}
+
+export function agentReady(node) {
+  const isReady = async () => (await sh(node, 'curl -sf -m 5 http://127.0.0.1:9762/readyz')) === 'ok';
+  return waitFor(`the agent on ${node}`, isReady, { timeoutMs: 400_000, intervalMs: 1000 });
+}
+
+export async function rolledOut() {
+  for (const workload of ['daemonset/loopnas-agent', 'deployment/loopnas-controller']) {
+    await kubectl(['-n', 'loopnas', 'rollout', 'status', workload, '--timeout=6m']);
+  }
+}
+
+export const metricsOf = (pod) =>
+  sh(
+    pod.spec.nodeName,
+    'curl -sf -m 20 "http://127.0.0.1:$1/metrics"',
+    pod.spec.containers[0].ports[0].containerPort,
+  );
+
+/** Runs `loopnas` as the docs say: by kubectl exec in the controller's pod, or in the given one. */
+export function loopnas(args, { pod = undefined, ...options } = {}) {
+  const where = pod?.metadata.name ?? 'deploy/loopnas-controller';
+  return kubectl(
+    ['-n', 'loopnas', 'exec', ...(options.input ? ['-i'] : []), where, '--', 'loopnas', ...args],
+    { reject: false, ...options },
+  );
+}
+
+/** Starts a further workload inside the agent's container, where the kubelet neither restarts it nor backs off. */
+export async function startBeside(node, argv, env = {}) {
+  const variables = Object.entries({
+    PATH: '/usr/local/bin:/usr/bin:/usr/sbin',
+    NODE_NAME: node,
+    ...env,
+  }).map(([name, value]) => `${name}=${value}`);
+  const enter = [
+    'nsenter',
+    '-t',
+    await containerPid(await agentOn(node)),
+    '-m',
+    '-p',
+    '-r',
+    '-w',
+    'env',
+    '-i',
+    ...variables,
+    ...argv,
+    '--http-port=0',
+  ];
+  const subprocess = exec(node, ['sh', '-c', 'echo $$; exec "$@" 2>&1', 'sh', ...enter], {
+    reject: false,
+    stdin: 'ignore',
+  });
+  const lines = [];
+  let isRunning = true;
+  const ended = subprocess.then(() => (isRunning = false));
+  createInterface(subprocess.stdout).on('line', (line) => lines.push(line));
+  await waitFor(
+    `${argv.join(' ')} to start`,
+    () => {
+      if (!isRunning) throw new HopelessError(lines.join('\n'));
+      return lines.some((line) => line.includes('"msg":"started"'));
+    },
+    { intervalMs: 100 },
+  );
+  const pid = await childOf(node, lines[0]);
+  const signal = async (name) => {
+    if (isRunning) await sh(node, 'kill -s "$1" "$2" || true', name, pid);
+    await ended;
+    return (await subprocess).exitCode;
+  };
+  return { node, pid, lines, ended, signal, stop: () => signal('KILL') };
+}
+
+/** Where `startBeside` finds the admin's kubeconfig. */
+export async function lendKubeconfig(node) {
+  const { stdout } = await kubectl(['config', 'view', '--raw', '--flatten']);
+  const KUBECONFIG = '/var/lib/kubelet/loopnas-test/kubeconfig';
+  await exec(node, ['install', '-D', '-m600', '/dev/stdin', KUBECONFIG], { input: stdout });
+  return { KUBECONFIG };
+}
+
+/** Runs `work` while the Deployment has no pod, so that only the test's controllers act. */
+export async function withoutController(work) {
+  const scale = (replicas) =>
+    kubectl(['-n', 'loopnas', 'scale', 'deploy/loopnas-controller', `--replicas=${replicas}`]);
+  await scale(0);
+  try {
+    const query = 'labelSelector=app.kubernetes.io/component=controller';
+    await waitFor('the controller to stop', async () =>
+      (await list('Pod', 'loopnas', query)).every(
+        ({ status }) => !status.containerStatuses?.[0].state.running,
+      ),
+    );
+    return await work();
+  } finally {
+    await scale(1);
+    await rolledOut();
+  }
+}
