@@ -20,9 +20,14 @@ await build({
   logLevel: 'warning',
 });
 
+// loopnas waits far more than it computes. Without the optimising compilers and with a small young
+// generation it takes a fifth less memory, and less time too.
+const nodeFlags =
+  '--no-opt --no-maglev --no-sparkplug --single-threaded --max-semi-space-size=1 --no-deprecation';
+
 // libuv sizes its thread pool at first use, and loading an ES module already uses it. Calls on a
 // dead share keep their threads (see src/share/lane.ts), so the default of four is far too few.
-const launcher = `#!/usr/bin/env node
+const launcher = `#!/usr/bin/env -S node ${nodeFlags}
 process.env.UV_THREADPOOL_SIZE ??= '128';
 import('./main.mjs');
 `;

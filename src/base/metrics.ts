@@ -47,6 +47,8 @@ export function exportSamples(name: string, help: string, labelNames: string[], 
 
 /** Counts and times one operation. */
 export async function measure<T>(operation: string, work: () => Promise<T>): Promise<T> {
+  // A series that starts at zero lets rate() see the first error.
+  errors.inc({ operation, kind: 'internal' }, 0);
   const stop = durations.startTimer({ operation });
   try {
     return await work();

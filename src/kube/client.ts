@@ -60,11 +60,14 @@ export class KubeClient {
   /** A PATCH is a strategic merge. */
   async request<T>(method: string, path: string, body?: object, deadlineMs = DEADLINE_MS): Promise<T> {
     const url = new URL(`${this.config.getCurrentCluster()?.server ?? ''}${path}`);
+    const payload = body ? JSON.stringify(body) : '';
     const options: https.RequestOptions = {
       method,
       signal: AbortSignal.timeout(deadlineMs),
       headers: {
         'user-agent': 'loopnas',
+        // Node would send the body of a DELETE with no length.
+        'content-length': Buffer.byteLength(payload),
         'content-type': method === 'PATCH' ? 'application/strategic-merge-patch+json' : 'application/json',
       },
     };
@@ -74,7 +77,7 @@ export class KubeClient {
       ...options,
       agent: this.#agent,
     });
-    request.end(body && JSON.stringify(body));
+    request.end(payload);
     try {
       const [response] = (await once(request, 'response')) as [http.IncomingMessage];
       request.on('error', () => undefined); // the body reports it

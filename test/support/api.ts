@@ -27,13 +27,14 @@ export async function startApiProxy() {
 
 export async function api(method, path, body?) {
   const type = method === 'PATCH' ? 'application/strategic-merge-patch+json' : 'application/json';
+  const payload = body ? JSON.stringify(body) : '';
   const call = request({
     socketPath: process.env.LOOPNAS_TEST_API,
     method,
     path,
-    headers: { 'content-type': type },
+    headers: { 'content-type': type, 'content-length': Buffer.byteLength(payload) },
   });
-  call.end(body && JSON.stringify(body));
+  call.end(payload);
   const [response] = await once(call, 'response');
   const answer = await text(response);
   if (response.statusCode === 404 && method !== 'POST') return undefined;

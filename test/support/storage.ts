@@ -1,4 +1,5 @@
 // Classes, claims and their folders on the server.
+import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { execa } from 'execa';
@@ -76,6 +77,11 @@ export async function makeVolume(storageClass, storage?, spec?) {
 export async function deleteVolume({ claim, pv }) {
   await remove(claim);
   await gone(pv);
+}
+
+/** Gives what a test wrote on the server to the account that Samba runs its shares as. */
+export function handOver(dir) {
+  execFileSync('chown', ['-R', `--reference=${samba.shareDir}`, dir]);
 }
 
 export const namesIn = (dir) => (existsSync(dir) ? readdirSync(dir).sort() : []);

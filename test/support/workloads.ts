@@ -110,21 +110,15 @@ export async function lendKubeconfig(node) {
   return { KUBECONFIG };
 }
 
-/** Runs `work` while the Deployment has no pod, so that only the test's controllers act. */
-export async function withoutController(work) {
+/** Leaves claims to the test's own controllers. Returns the function that brings the Deployment's back. */
+export async function stopController() {
   const scale = (replicas) =>
     kubectl(['-n', 'loopnas', 'scale', 'deploy/loopnas-controller', `--replicas=${replicas}`]);
+  const [{ spec }] = await podsOf('controller');
   await scale(0);
-  try {
-    const query = 'labelSelector=app.kubernetes.io/component=controller';
-    await waitFor('the controller to stop', async () =>
-      (await list('Pod', 'loopnas', query)).every(
-        ({ status }) => !status.containerStatuses?.[0].state.running,
-      ),
-    );
-    return await work();
-  } finally {
-    await scale(1);
-    await rolledOut();
-  }
+  await waitFor(
+    'the controller to stop',
+    async () => (await sh(spec.nodeName, 'ss -Hltn sport = :9761')) === '',
+  );
+  return () => scale(1).then(rolledOut);
 }

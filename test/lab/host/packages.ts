@@ -21,6 +21,7 @@ const packages = [
   'openssl',
   'podman',
   'procps',
+  'prometheus', // for promtool
   'qemu-system-x86',
   'qemu-utils',
   'runc',
@@ -29,6 +30,7 @@ const packages = [
   'smbclient',
   'socat',
   'unzip',
+  'xfsprogs',
   'xz-utils',
 ];
 

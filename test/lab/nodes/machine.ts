@@ -34,6 +34,12 @@ const kernelOptions = [
   'nowatchdog',
 ];
 
+// This kubelet gathers no statistics under cgroup v2, and Debian's 6.12 lacks controllers for v1.
+const cgroupOptions: Record<NodeName, string[]> = {
+  node1: ['systemd.unified_cgroup_hierarchy=0'],
+  node2: [],
+};
+
 export async function powerOn(node: NodeName): Promise<void> {
   const taps = tapNames(node);
   await startDaemon({
@@ -43,7 +49,7 @@ export async function powerOn(node: NodeName): Promise<void> {
       ...(await processorOptions()),
       ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-smp', '1', '-m', '3G'],
       ...['-kernel', `${kernelDir(kernelOf[node])}/vmlinuz`, '-initrd', `${diskLink}/${node}.initramfs`],
-      ...['-append', [...kernelOptions, `systemd.hostname=${node}`].join(' ')],
+      ...['-append', [...kernelOptions, ...cgroupOptions[node], `systemd.hostname=${node}`].join(' ')],
       ...driveOptions(await ensureOverlay(`${node}-root`, `${diskLink}/root.img`)),
       ...driveOptions(await ensureOverlay(`${node}-images`, imageDisk)),
       ...linkOptions(taps.data, `02:00:00:00:00:${nodeHostNumber(node)}`),

@@ -1,0 +1,33 @@
+groups:
+  - name: loopnas
+    rules:
+      - alert: LoopnasShareNearlyFull
+        expr: min by (share) (loopnas_share_free_bytes / loopnas_share_size_bytes) < 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.share }} has under 10% free. When it is full, its volumes stop.'
+      - alert: LoopnasShareAway
+        expr: min by (share) (loopnas_share_up) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.share }} does not answer, and I/O on its volumes waits.'
+      - alert: LoopnasVolumeFenced
+        expr: max by (claim, instance) (loopnas_volume_fenced) == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.claim }} was taken over from {{ $labels.instance }}. Delete its pod there.'
+      - alert: LoopnasVolumeFailed
+        expr: max by (claim, instance) (loopnas_volume_failed) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.claim }} stopped after an I/O error. Mend the share, then delete its pod.'
+      - alert: LoopnasClaimsFailing
+        expr: max(loopnas_queue_failing) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: 'Claims or PVs keep failing. kubectl describe shows why.'

@@ -1,0 +1,215 @@
+// strace kills a process just before a chosen system call, so each step is hit for certain.
+import { readFileSync, rmSync } from 'node:fs';
+import { createInterface } from 'node:readline';
+import { execa } from 'execa';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
+import { exec, restartApiServer, waitFor } from '../lab/index.ts';
+import { api, gone, list, remove } from '../support/api.ts';
+import { callShim, inVolume, mount, newTarget, noTracesOf, sh, tryMount, unmount } from '../support/nodes.ts';
+import { installPackage } from '../support/package.ts';
+import {
+  bound,
+  cloneOf,
+  damageIn,
+  deleteVolume,
+  imageOf,
+  makeClaim,
+  makeClass,
+  makeVolume,
+  namesIn,
+  unique,
+} from '../support/storage.ts';
+import { lendKubeconfig, startBeside, stopController } from '../support/workloads.ts';
+
+// strace counts calls for each thread, so the pool gets just one.
+const ONE_THREAD = { UV_THREADPOOL_SIZE: '1' };
+
+/** Returns once the trap is set. `step` is a call's name, and `:n` for its nth use. */
+async function killAt(victim, step) {
+  const [call, nth = 1] = step.split(':');
+  const strace = exec(
+    victim.node,
+    [
+      'strace',
+      '-f',
+      '-o/dev/null',
+      `-etrace=${call}`,
+      `-einject=${call}:signal=KILL:when=${nth}`,
+      '-p',
+      victim.pid,
+    ],
+    { reject: false, stdin: 'ignore' },
+  );
+  for await (const line of createInterface(strace.stderr)) if (line.includes('attached')) break;
+  let isDead = false;
+  void victim.ended.then(() => (isDead = true));
+  return () => waitFor(`the kill at ${step}`, () => isDead, { timeoutMs: 60_000, intervalMs: 100 });
+}
+
+const uuidOf = (volume) => readFileSync(imageOf(volume)).toString('hex', 1128, 1144);
+
+async function killAgentAtEachStep(node, storageClass, volume) {
+  const pluginDir = '/var/lib/kubelet/loopnas-test/plugins';
+  const start = () =>
+    startBeside(
+      node,
+      ['loopnas', 'agent', '--csi=off', '--run-dir=/run/loopnas/second', `--plugin-dir=${pluginDir}`],
+      ONE_THREAD,
+    );
+  const mountSteps = ['move_mount', 'flock', 'flock:3', 'ioctl:2', 'fsmount:3', 'move_mount:2'];
+  const unmountSteps = ['umount2', 'getdents64:3', 'umount2:2'];
+  let agent = await start();
+  try {
+    for (const step of [...mountSteps, ...unmountSteps]) {
+      const path = newTarget();
+      const isUnmount = unmountSteps.includes(step);
+      if (isUnmount) await mount(node, volume, { path, pluginDir });
+      const killed = await killAt(agent, step);
+      const answer = await (isUnmount
+        ? callShim(node, ['unmount', path], pluginDir)
+        : tryMount(node, volume, { path, pluginDir }));
+      expect(answer.message, step).toContain('stopped during the call');
+      await killed();
+
+      agent = await start();
+      if (isUnmount) await unmount(node, path, pluginDir);
+      // With no further call, as when the pod has been deleted meanwhile.
+      await noTracesOf(node, storageClass, volume);
+      expect(namesIn(volume.dir), step).toEqual(['disk-0.img', 'volume.json']);
+    }
+  } finally {
+    await agent.stop();
+  }
+  expect(await inVolume(node, volume, 'cat file')).toBe('data');
+  expect(await damageIn(volume)).toBe('');
+}
+
+async function killControllerAtEachStep(node, original) {
+  const env = { ...(await lendKubeconfig(node)), ...ONE_THREAD };
+  const start = () => startBeside(node, ['loopnas', 'controller', '--no-leader-election'], env);
+  const storageClass = await makeClass();
+  let controller = await start();
+  const interrupt = async (step, act, whileDead = async () => {}) => {
+    const killed = await killAt(controller, step);
+    const result = await act();
+    await killed();
+    await whileDead(result);
+    controller = await start();
+    return result;
+  };
+  const visible = () => namesIn(storageClass.dir).filter((name) => !name.startsWith('.'));
+  try {
+    const steps = [
+      ['flock', 'flock'], // probing the server's locks; locking the image
+      ['pwrite64:3', 'unlink:2'], // writing the image; removing it
+      ['renameat2', 'unlink:4'], // giving the volume its name; removing the record
+      ['rmdir:2', 'rmdir'], // tidying up before the PV is made; removing the folder
+    ];
+    for (const [createStep, deleteStep] of steps) {
+      let uuid;
+      const claim = await interrupt(
+        createStep,
+        () => makeClaim(storageClass, '16Mi'),
+        async () => {
+          for (const name of visible()) {
+            expect(namesIn(`${storageClass.dir}/${name}`)).toEqual(['disk-0.img', 'volume.json']);
+            uuid = uuidOf({ dir: `${storageClass.dir}/${name}` });
+          }
+        },
+      );
+      const volume = await bound(claim, storageClass);
+      expect(uuid !== undefined, createStep).toBe(createStep === 'rmdir:2');
+      expect(uuidOf(volume), 'a volume that had appeared is not made again').toBe(uuid ?? uuidOf(volume));
+      expect(await damageIn(volume)).toBe('');
+      expect(namesIn(storageClass.dir)).toEqual([volume.options.subDir]);
+
+      await interrupt(deleteStep, () => remove(claim));
+      await gone(volume.pv);
+      expect(namesIn(storageClass.dir), deleteStep).toEqual([]);
+    }
+
+    // The volume has appeared but has no PV, and the claim is deleted while no controller runs.
+    await gone(await interrupt('rmdir:2', () => makeClaim(storageClass, '16Mi'), remove));
+    expect(namesIn(storageClass.dir)).toEqual([]);
+
+    const claim = await interrupt(
+      'pwrite64:4',
+      () => makeClaim(storageClass, '16Mi', cloneOf(original)),
+      async () => expect(visible()).toEqual([]),
+    );
+    const clone = await bound(claim, storageClass);
+    expect(await inVolume(node, clone, 'cat file')).toBe('data');
+    expect(namesIn(storageClass.dir)).toEqual([clone.options.subDir]);
+  } finally {
+    await controller.stop();
+  }
+}
+
+/** Starts a controller that npm has installed, and has it provision a claim alone. */
+async function startInstalled(node, installed, storageClass) {
+  const folder = `/var/lib/kubelet/loopnas-test/${unique('installed')}`;
+  const needed = ['.bin/loopnas', 'loopnas/dist', 'koffi', '@koromix'].map((path) => `node_modules/${path}`);
+  await execa('tar', ['-c', '--exclude=doc', '--exclude=vendor', '-C', installed, ...needed]).pipe(
+    exec(node, ['sh', '-c', 'mkdir -p "$1" && tar -xC "$1"', 'sh', folder]),
+  );
+  const controller = await startBeside(
+    node,
+    [`${folder}/node_modules/.bin/loopnas`, 'controller', '--no-leader-election'],
+    await lendKubeconfig(node),
+  );
+  onTestFinished(() => controller.stop());
+  await deleteVolume(await makeVolume(storageClass, '16Mi'));
+  return controller;
+}
+
+let storageClass, forAgent, forClone, installing;
+
+beforeAll(async () => {
+  installing = Promise.all([installPackage('tarball'), installPackage('git')]);
+  storageClass = await makeClass();
+  [forAgent, forClone] = await Promise.all([
+    makeVolume(storageClass, '16Mi'),
+    makeVolume(await makeClass(), '16Mi'),
+  ]);
+  await Promise.all([
+    inVolume('node1', forAgent, 'echo data > file'),
+    inVolume('node2', forClone, 'echo data > file'),
+  ]);
+  return stopController();
+});
+
+test.concurrent('kill -9 of the agent at each step of mount and unmount leaks nothing', () =>
+  killAgentAtEachStep('node1', storageClass, forAgent),
+);
+
+test.concurrent('kill -9 of the controller at each step of create, clone and delete converges', () =>
+  killControllerAtEachStep('node2', forClone),
+);
+
+test('controllers from the tarball and from git each provision, and agree as two leaders across an API restart', async () => {
+  const [tarball, git] = await installing;
+  onTestFinished(() => [tarball, git].forEach((folder) => rmSync(folder, { recursive: true })));
+  // The lab's nodes have Node 24, and this is the Node that runs the tests.
+  for (const folder of [tarball, git]) {
+    expect(
+      (await execa(`${folder}/node_modules/.bin/loopnas`, ['doctor', '--help'], { cwd: '/' })).stdout,
+    ).toContain('Check a share');
+  }
+  const racedFor = await makeClass();
+  const first = await startInstalled('node1', tarball, racedFor);
+  await sh('node1', 'kill -STOP "$1"', first.pid);
+  const second = await startInstalled('node2', git, racedFor);
+  await sh('node1', 'kill -CONT "$1"', first.pid);
+
+  const claims = await Promise.all(Array.from({ length: 6 }, () => makeClaim(racedFor, '16Mi')));
+  await restartApiServer();
+  await waitFor('the API', () => api('GET', '/version'));
+  const volumes = await Promise.all(claims.map((claim) => bound(claim, racedFor)));
+  for (const volume of volumes) expect(await damageIn(volume)).toBe('');
+  await Promise.all(volumes.map(deleteVolume));
+  await waitFor('an empty share', () => namesIn(racedFor.dir).length === 0);
+  expect(
+    (await list('PersistentVolume')).filter(({ spec }) => spec.storageClassName === racedFor.name),
+  ).toEqual([]);
+  expect([await first.signal('TERM'), await second.signal('TERM')]).toEqual([0, 0]);
+});

@@ -1,0 +1,167 @@
+// One story in order: the cluster is lost, loopnas is installed as the README says, then from the chart.
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { execa } from 'execa';
+import { afterAll, expect, test } from 'vitest';
+import { buildImage, loopnasSource } from '../lab/images/build.ts';
+import { loopnasRepository } from '../lab/images/names.ts';
+import { pushImage } from '../lab/images/registry.ts';
+import { info, inLab, kubectl, nodeNames, samba, up, waitFor, wipeCluster } from '../lab/index.ts';
+import { renderChart } from '../manifests/render.ts';
+import { create, get, named, remove } from '../support/api.ts';
+import { callShim, inVolume, mountJson, newTarget, PLUGIN_DIR, sh } from '../support/nodes.ts';
+import { checkoutDir } from '../support/package.ts';
+import { inPod, runPod } from '../support/pods.ts';
+import {
+  bound,
+  GiB,
+  handOver,
+  login,
+  makeClaim,
+  makeClass,
+  makeSecret,
+  makeVolume,
+  unique,
+} from '../support/storage.ts';
+import { agentOn, logOf, loopnas, rolledOut } from '../support/workloads.ts';
+
+const OLD_DRIVERS = ['juliohm/cifs', 'fstab/cifs', 'fnordian/cv'];
+const image = { repository: loopnasRepository, tag: '0.1.0', pullPolicy: 'IfNotPresent' };
+
+afterAll(async () => {
+  await sh('node1', `umount "$1" || true`, PLUGIN_DIR);
+  await up();
+});
+
+/** Runs the README's install steps. Only the first line changes, and the lab's own build stands in for docker's two. */
+async function followReadme() {
+  const [, steps] = /## Install.*?```sh\n[^\n]*\n(.*?)```/s.exec(
+    readFileSync(`${checkoutDir}/README.md`, 'utf8'),
+  );
+  const cwd = mkdtempSync(`${tmpdir()}/loopnas-readme-`);
+  cpSync(`${checkoutDir}/manifests`, `${cwd}/manifests`, { recursive: true });
+  const pod = `${cwd}/manifests/example/pod.yaml`;
+  writeFileSync(pod, readFileSync(pod, 'utf8').replace('image: busybox', `image: ${info().testImage}`));
+  await pushImage(await buildImage(loopnasSource), `${image.repository}:${image.tag}`);
+  const env = {
+    IMAGE: image.repository,
+    SHARE: `${samba.source}/readme`,
+    SMB_USER: login.username,
+    SMB_PASSWORD: login.password,
+  };
+  await inLab(['sh', '-ec', `docker() { :; }\n${steps}`], { cwd, env });
+  rmSync(cwd, { recursive: true });
+}
+
+async function applyChart(values) {
+  await kubectl(['apply', '--force', '-f-'], { input: await renderChart({ image, ...values }) });
+  await rolledOut();
+}
+
+test('after the cluster is lost, the README installs loopnas and restore brings the volumes back', async () => {
+  const storageClass = await makeClass();
+  const kinds = {
+    flex: {},
+    csi: { volumePlugin: 'csi', subDir: 'deep/${pvc.metadata.name}' },
+    folder: { volumeType: 'directory' },
+  };
+  const volumes = {};
+  for (const [name, parameters] of Object.entries(kinds)) {
+    volumes[name] = await makeVolume(
+      await makeClass({ source: storageClass.source, secretName: 'loopnas', ...parameters }),
+    );
+    await inVolume('node1', volumes[name], `echo ${name} > file`);
+  }
+  // The kubelet keeps a tag that it has, and each run of the tests has its own 0.1.0.
+  for (const node of nodeNames)
+    await sh(node, 'ctr -n k8s.io images rm "$1" 2>/dev/null', `${image.repository}:${image.tag}`);
+
+  await wipeCluster();
+  await waitFor(
+    'the default service account',
+    async () => (await kubectl(['get', 'sa', 'default', '-o=jsonpath={.secrets}'])).stdout,
+  );
+  await followReadme();
+  await waitFor("the example pod's output", async () =>
+    /\/dev\/loop\d+ +9\.\dG/.test((await kubectl(['logs', 'hello'])).stdout),
+  );
+  await remove(named('Pod', 'hello'));
+
+  const { stdout } = await loopnas(['restore', storageClass.source, '--secret=nas']);
+  await kubectl(['apply', '-f-'], { input: stdout });
+  const pod = await runPod('node2', volumes);
+  expect(await inPod(pod, 'cat /flex/file /csi/file /folder/file')).toBe('flex\ncsi\nfolder');
+  expect((await get(volumes.flex.pv)).spec.persistentVolumeReclaimPolicy).toBe('Retain');
+  await remove(pod);
+});
+
+test("the chart runs the main job, and the old drivers' PVs mount with their data", async () => {
+  const [folder, name, fresh] = [unique('old'), unique('pv'), unique('pv')];
+  const dir = `${samba.shareDir}/${folder}`;
+  mkdirSync(`${dir}/files`, { recursive: true });
+  writeFileSync(`${dir}/files/file`, 'from before\n');
+  await execa('mkfs.ext4', ['-qd', `${dir}/files`, `${dir}/${name}`, '16M']);
+  handOver(dir);
+  await sh('node2', 'mkdir -p "$1"; echo "#!/bin/sh" > "$1/cifs"', `${PLUGIN_DIR}/fstab~cifs`);
+
+  const classes = [{ name: 'from-chart', source: `${samba.source}/chart` }];
+  await applyChart({ flex: { extraDrivers: OLD_DRIVERS }, credentials: login, classes });
+  expect(await sh('node2', 'cat "$1/cifs"; rm -r "$1"', `${PLUGIN_DIR}/fstab~cifs`)).toBe('#!/bin/sh');
+  expect(await logOf(await agentOn('node2'))).toContain("is another program's driver");
+
+  const bare = {
+    source: `${samba.source}/${folder}`,
+    cifsuser: login.username,
+    cifspass: login.password,
+    mountOptions: 'dir_mode=0700,file_mode=0600',
+  };
+  const oldVolume = async (driver, options, pvName = unique('pv')) => {
+    const secretRef = options.cifsuser
+      ? undefined
+      : { name: (await makeSecret(login, driver)).metadata.name };
+    const spec = {
+      capacity: { storage: '1Gi' },
+      accessModes: ['ReadWriteOnce'],
+      flexVolume: { driver, fsType: 'cifs', secretRef, options },
+    };
+    await create({ kind: 'PersistentVolume', apiVersion: 'v1', metadata: { name: pvName }, spec });
+    return bound(await makeClaim({ name: '' }, '1Gi', { volumeName: pvName }), { dir });
+  };
+  const volumes = {
+    juliohm: await oldVolume('juliohm/cifs', {
+      server: 'nas',
+      share: `/loopnas/${folder}/files`,
+      opts: 'sec=ntlm,vers=3.0',
+      passwdMethod: 'env',
+    }),
+    fstab: await oldVolume('fstab/cifs', {
+      networkPath: `${samba.source}/${folder}/files`,
+      mountOptions: 'dir_mode=0755,file_mode=0644,noperm',
+    }),
+    fnordian: await oldVolume('fnordian/cv', bare, name),
+    fresh: await oldVolume('fnordian/cv', bare, fresh),
+    chart: await makeVolume(classes[0]),
+  };
+  const pod = await runPod('node1', volumes, { securityContext: { runAsUser: 33, fsGroup: 33 } });
+  const script =
+    'cat /juliohm/file /fstab/file /fnordian/file; stat -c %u:%g /juliohm/file; for d in juliohm fstab fnordian fresh chart; do touch /$d/new; done';
+  expect(await inPod(pod, script)).toBe(`${'from before\n'.repeat(3)}33:33`);
+  expect((await execa('stat', ['-c%s', `${dir}/${fresh}`])).stdout).toBe(String(GiB));
+
+  const json = mountJson({ options: { ...bare, 'kubernetes.io/pvOrVolumeName': name } }, { secret: null });
+  expect(await sh('node2', '"$1/fnordian~cv/cv" mount "$2" "$3"', PLUGIN_DIR, newTarget(), json)).toContain(
+    'in use by another node',
+  );
+  await remove(pod);
+});
+
+test('with flex off and a read-only plugin directory, the agent serves pods', async () => {
+  await sh('node1', 'mount --bind -o ro "$1" "$1"', PLUGIN_DIR);
+  const classes = [{ name: 'csi-only', source: `${samba.source}/chart` }];
+  await applyChart({ flex: { enabled: false }, credentials: { existingSecret: 'nas' }, classes });
+  const volume = await makeVolume(classes[0]);
+  const pod = await runPod('node1', { data: volume });
+  expect(await inPod(pod, 'echo hello > /data/file; cat /data/file')).toBe('hello');
+  expect((await callShim('node1', ['unmount', newTarget()])).message).toContain('not running');
+  await remove(pod);
+});

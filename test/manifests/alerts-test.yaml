@@ -1,0 +1,44 @@
+rule_files: [../../manifests/chart/monitoring/alerts.yaml]
+tests:
+  # Each alert has a series that must fire it, and one that must not.
+  - interval: 1m
+    input_series:
+      - { series: 'loopnas_share_free_bytes{share="//nas/full"}', values: 5x30 }
+      - { series: 'loopnas_share_size_bytes{share="//nas/full"}', values: 100x30 }
+      - { series: 'loopnas_share_free_bytes{share="//nas/fine"}', values: 50x30 }
+      - { series: 'loopnas_share_size_bytes{share="//nas/fine"}', values: 100x30 }
+      - { series: 'loopnas_share_up{share="//nas/away"}', values: 0x30 }
+      - { series: 'loopnas_share_up{share="//nas/fine"}', values: 1x19 0 1x10 }
+      - { series: 'loopnas_volume_fenced{claim="a/b",instance="n1"}', values: 1x30 }
+      - { series: 'loopnas_volume_fenced{claim="a/b",instance="n2"}', values: 0x30 }
+      - { series: 'loopnas_volume_failed{claim="a/c",instance="n1"}', values: 1x30 }
+      - { series: 'loopnas_volume_failed{claim="a/b",instance="n1"}', values: 0x30 }
+      - { series: loopnas_queue_failing, values: 2x30 }
+    alert_rule_test:
+      - alertname: LoopnasShareNearlyFull
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, share: //nas/full }
+            exp_annotations: { summary: '//nas/full has under 10% free. When it is full, its volumes stop.' }
+      - alertname: LoopnasShareAway
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, share: //nas/away }
+            exp_annotations: { summary: '//nas/away does not answer, and I/O on its volumes waits.' }
+      - alertname: LoopnasVolumeFenced
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, claim: a/b, instance: n1 }
+            exp_annotations: { summary: 'a/b was taken over from n1. Delete its pod there.' }
+      - alertname: LoopnasVolumeFailed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, claim: a/c, instance: n1 }
+            exp_annotations:
+              { summary: 'a/c stopped after an I/O error. Mend the share, then delete its pod.' }
+      - { alertname: LoopnasClaimsFailing, eval_time: 10m, exp_alerts: [] }
+      - alertname: LoopnasClaimsFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: 'Claims or PVs keep failing. kubectl describe shows why.' }

@@ -1,0 +1,109 @@
+import { appendFileSync, cpSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { execa } from 'execa';
+import { expect, test } from 'vitest';
+import { parse, parseAllDocuments } from 'yaml';
+import { chartDir, manifestsDir, renderChart, renderPlainManifests, runClient } from './render.ts';
+
+const objectsIn = (text) =>
+  parseAllDocuments(text)
+    .map((document) => document.toJS())
+    .filter(Boolean);
+const find = (objects, kind) => objects.find((object) => object.kind === kind);
+const hostPaths = (objects) =>
+  Object.fromEntries(
+    find(objects, 'DaemonSet').spec.template.spec.volumes.map(({ name, hostPath }) => [name, hostPath?.path]),
+  );
+
+test('the plain manifests are what the chart renders; `npm run manifests` writes them', async () => {
+  for (const [path, text] of await renderPlainManifests())
+    expect(readFileSync(path, 'utf8'), path).toBe(text);
+});
+
+test("the chart passes helm lint, and has the package's version", async () => {
+  expect(await runClient('helm', ['lint', '--strict', chartDir])).toContain('0 chart(s) failed');
+  const { version } = JSON.parse(readFileSync(`${manifestsDir}/../package.json`, 'utf8'));
+  expect(parse(readFileSync(`${chartDir}/Chart.yaml`, 'utf8'))).toMatchObject({
+    version,
+    appVersion: version,
+  });
+});
+
+test.for([
+  ['k3s', '/var/lib/kubelet', '/usr/libexec/kubernetes/kubelet-plugins/volume/exec'],
+  ['k0s', '/var/lib/k0s/kubelet', '/usr/libexec/k0s/kubelet-plugins/volume/exec'],
+  [
+    'microk8s',
+    '/var/snap/microk8s/common/var/lib/kubelet',
+    '/usr/libexec/kubernetes/kubelet-plugins/volume/exec',
+  ],
+  ['rke2', '/var/lib/kubelet', '/var/lib/kubelet/volumeplugins'],
+  ['talos', '/var/lib/kubelet', undefined],
+])('the preset for %s has its directories', async ([distribution, kubelet, plugins]) => {
+  const objects = objectsIn(
+    await renderChart({ distribution, classes: [{ name: 'nas', source: '//nas/vols' }] }),
+  );
+  expect([hostPaths(objects).kubelet, hostPaths(objects).plugins]).toEqual([kubelet, plugins]);
+  expect(find(objects, 'StorageClass').parameters.volumePlugin).toBe(plugins ? undefined : 'csi');
+});
+
+test('credentials become a Secret that outlives the release, and monitoring can be turned on', async () => {
+  const values = {
+    credentials: { username: 'kim', password: 'a,"b' },
+    classes: [{ name: 'nas', source: '\\\\nas\\vols' }],
+    podMonitor: { enabled: true },
+    prometheusRule: { enabled: true },
+  };
+  const objects = objectsIn(await renderChart(values));
+  expect(find(objects, 'Secret')).toMatchObject({
+    metadata: { annotations: { 'helm.sh/resource-policy': 'keep' } },
+    data: { password: btoa('a,"b') },
+  });
+  expect(find(objects, 'StorageClass').parameters).toEqual({
+    source: '\\\\nas\\vols',
+    secretName: 'loopnas-credentials',
+    secretNamespace: 'loopnas',
+  });
+  expect(find(objects, 'PodMonitor').spec.podMetricsEndpoints).toEqual([{ port: 'http' }]);
+  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(5);
+});
+
+test.for([
+  [{ distribution: 'k4s' }, 'distribution'],
+  [{ classes: [{ name: 'nas' }] }, 'source'],
+  [{ imgae: {} }, 'imgae'],
+  [{ flex: { enabled: false }, csi: { enabled: false } }, 'turn one on'],
+])('the values %j are refused', ([values, cause]) => expect(renderChart(values)).rejects.toThrow(cause));
+
+test.for(['flex', 'csi'])(
+  "the patch that turns %s off gives the chart's agent",
+  async (plugin, { onTestFinished }) => {
+    const copy = mkdtempSync(`${tmpdir()}/loopnas-manifests-`);
+    onTestFinished(() => rmSync(copy, { recursive: true }));
+    cpSync(manifestsDir, copy, { recursive: true });
+    appendFileSync(`${copy}/kustomization.yaml`, `patches:\n  - path: without-${plugin}.yaml\n`);
+    const summary = (text) => {
+      const { volumes, containers } = find(objectsIn(text), 'DaemonSet').spec.template.spec;
+      return [volumes, containers[0].env, containers[0].volumeMounts].map((list) =>
+        list.toSorted((a, b) => a.name.localeCompare(b.name)),
+      );
+    };
+    expect(summary(await runClient('kubectl', ['kustomize', copy]))).toEqual(
+      summary(await renderChart({ [plugin]: { enabled: false } })),
+    );
+  },
+);
+
+test("the alerts fire when they should, and the dashboard's queries are valid PromQL", async () => {
+  expect(
+    (await execa('promtool', ['test', 'rules', `${import.meta.dirname}/alerts-test.yaml`])).stdout,
+  ).toContain('SUCCESS');
+  const { panels } = JSON.parse(readFileSync(`${chartDir}/monitoring/dashboard.json`, 'utf8'));
+  const rules = panels
+    .flatMap(({ targets }) => targets)
+    .map(({ expr }, index) => ({ record: `query${index}`, expr }));
+  const input = JSON.stringify({ groups: [{ name: 'dashboard', rules }] });
+  expect((await execa('sh', ['-c', 'cat | promtool check rules /dev/stdin'], { input })).stdout).toContain(
+    `SUCCESS: ${rules.length} rules`,
+  );
+});

@@ -1,0 +1,27 @@
+import { program } from 'commander';
+import setUp from '../support/global-setup.ts';
+import { runSoak } from './soak.ts';
+
+const { seed, faults } = program
+  .name('npm run soak --')
+  .option('--seed <number>', 'picks the faults', Number, 1)
+  .option('--faults <count>', 'how many', Number, 200)
+  .parse()
+  .opts();
+
+const stop = await setUp();
+const startedMs = performance.now();
+const elapsed = () => Math.round((performance.now() - startedMs) / 1000);
+try {
+  const result = await runSoak({
+    seed,
+    count: faults,
+    say: (line) => console.error(`${elapsed()} s: ${line}`),
+  });
+  console.log(JSON.stringify({ ...result, seconds: elapsed() }, undefined, 2));
+} catch (error) {
+  console.error(error);
+  process.exitCode = 1;
+}
+stop();
+process.exit();
