@@ -84,4 +84,6 @@ make_folder
 # The Dockerfile sets the login when the container starts, so that no image holds a password.
 [ -n "${SMB_SKIP_LOGIN:-}" ] || sh "$here/set-login.sh"
 start_samba
+testparm --suppress-prompt --parameter-name='socket options' 2>/dev/null | grep -q TCP_KEEPIDLE ||
+  echo "Add the 'socket options' line of $here/smb.conf to $main_conf, or a dead node can keep a volume for two hours."
 echo "The share is //$(uname -n)/loopnas"

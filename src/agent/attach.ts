@@ -1,9 +1,10 @@
-import type { FileHandle } from 'node:fs/promises';
+import { open, type FileHandle } from 'node:fs/promises';
 import { isProblem, messageOf, Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { formatReference } from '../base/reference.ts';
 import type { Progress } from '../base/time.ts';
-import { attachLoop, detachLoop, whenDetached } from '../linux/loop.ts';
+import { addLatch, removeLatch } from '../linux/latch.ts';
+import { attachLoop, detachLoop, devicePath, whenDetached } from '../linux/loop.ts';
 import type { Superblock } from '../linux/superblock.ts';
 import type { Session } from '../share/pool.ts';
 import type { Share } from '../share/share.ts';
@@ -59,6 +60,7 @@ export async function attachImage(
   });
 
   progress.note('locking the image');
+  const { hidesWriteErrors } = await session.locking(record ? subDir : '');
   const locked = record
     ? await lockImage(session, subDir, { holder, patience: who }, progress)
     : await lockBareImage(session, subDir, mode);
@@ -67,13 +69,33 @@ export async function attachImage(
   if (!block && !superblock) {
     throw new Problem(
       'damaged',
-      `${session.share.describe(locked.path)} holds no ext2, ext3, ext4 or xfs filesystem, and loopnas never formats an image that exists: restore it from a backup, or run \`loopnas fsck --repair\` on it`,
+      `${session.share.describe(subDir)} holds no ext2, ext3, ext4 or xfs filesystem, and loopnas never formats an image that exists: restore it from a backup, or run \`loopnas fsck --repair\` on it`,
     );
   }
   const settings = { readOnly: mode === 'read', blockBytes: Math.min(4096, superblock?.sectorBytes ?? 512) };
   const { device, handle } = await file.use(({ fd }) => attachLoop(fd, settings));
   const attachment = node.notes.save({ ...note, loop: { ...device, imagePath: locked.path } });
-  return { attachment, device: handle, superblock, wasTakenOver: locked.wasTakenOver };
+  const found = { superblock, wasTakenOver: locked.wasTakenOver };
+  if (mode === 'read' || !hidesWriteErrors) return { attachment, device: handle, ...found };
+  try {
+    return { ...(await session.share.run(() => putLatchOn(node, attachment))), ...found };
+  } finally {
+    await session.share.run(() => handle.close());
+  }
+}
+
+async function putLatchOn(
+  node: AgentNode,
+  attachment: LiveAttachment,
+): Promise<Pick<Attached, 'attachment' | 'device'>> {
+  const label = `loopnas-${attachment.holderId}`;
+  node.notes.save({ ...attachment, latch: { label } });
+  const name = await addLatch(label, attachment.loop);
+  const latched = node.notes.save({ ...attachment, latch: { label, name } });
+  const device = await open(devicePath({ name }), 'r');
+  // Like a bare loop device, that of a filesystem then goes with its last mount.
+  if (!attachment.block) await removeLatch(label);
+  return { attachment: latched, device };
 }
 
 /**
@@ -102,7 +124,9 @@ export async function releaseAttachment(node: AgentNode, id: string, through?: S
 }
 
 async function awaitDetach(node: AgentNode, attachment: Attachment): Promise<boolean> {
-  if (attachment.block && isLive(attachment))
-    await node.laneOf(attachment)(() => detachLoop(attachment.loop));
-  return !attachment.loop || whenDetached(attachment.loop, DETACH_WAIT_MS);
+  const { latch, loop, block } = attachment;
+  const lane = node.laneOf(attachment);
+  if (latch) await lane(() => removeLatch(latch.label));
+  else if (block && isLive(attachment)) await lane(() => detachLoop(attachment.loop));
+  return !loop || whenDetached(loop, DETACH_WAIT_MS);
 }

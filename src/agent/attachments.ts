@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import * as z from 'zod';
 import { NoteFolder } from '../base/note-folder.ts';
+import { isLatchOf } from '../linux/latch.ts';
 import { devicePath, isAttached } from '../linux/loop.ts';
 import type { MountEntry } from '../linux/mount-table.ts';
 import { pathIdentity, type Source } from '../share/source.ts';
@@ -21,6 +22,8 @@ const attachmentSchema = z.object({
   allocation: z.enum(['sparse', 'full']),
   /** Set once the image is locked and on a loop device. */
   loop: z.object({ name: z.string(), sequence: z.string(), imagePath: z.string() }).optional(),
+  /** Where this kernel needs one. `name` is set once it is there. */
+  latch: z.object({ label: z.string(), name: z.string().optional() }).optional(),
   attachedAtMs: z.number(),
   trimmedAtMs: z.number().optional(),
 });
@@ -38,16 +41,22 @@ export function isLive(attachment: Attachment): attachment is LiveAttachment {
   return attachment.loop !== undefined && isAttached(attachment.loop);
 }
 
+/** The device that pods use: the loop device, or the latch on it. */
+export function deviceOf({ loop, latch }: LiveAttachment): { name: string } {
+  return { name: latch?.name ?? loop.name };
+}
+
 /** The mounts of an attachment's filesystem or device node. */
 export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntry[] {
-  const { loop } = attachment;
+  const { loop, latch, block } = attachment;
   if (!loop) return [];
+  const device = deviceOf({ ...attachment, loop });
   const mounts = table.filter((entry) =>
-    attachment.block
-      ? entry.fsType === 'devtmpfs' && entry.root === `/${loop.name}`
-      : entry.source === devicePath(loop),
+    block
+      ? entry.fsType === 'devtmpfs' && entry.root === `/${device.name}`
+      : entry.source === devicePath(device),
   );
-  return mounts.length > 0 && isAttached(loop) ? mounts : [];
+  return mounts.length > 0 && isAttached(loop) && (!latch || isLatchOf(device.name, loop)) ? mounts : [];
 }
 
 /**

@@ -1,10 +1,11 @@
 import { lstat } from 'node:fs/promises';
 import { isProblem, messageOf, succeeds } from '../base/errors.ts';
 import { countExt4Errors } from '../linux/filesystem.ts';
+import { hasTripped } from '../linux/latch.ts';
 import { readHead } from '../linux/loop.ts';
 import type { MountEntry } from '../linux/mount-table.ts';
 import { splitPath } from '../share/path.ts';
-import type { LiveAttachment } from './attachments.ts';
+import { deviceOf, type LiveAttachment } from './attachments.ts';
 import type { AgentNode } from './node.ts';
 
 export interface Condition {
@@ -49,9 +50,11 @@ export async function examine(
           message: `the image cannot be read (${messageOf(error)}): was the password changed?`,
         };
   }
+  const { latch } = attachment;
   // After a fatal error xfs fails every call.
   const hasFailed =
-    countExt4Errors(attachment.loop) > 0 ||
+    (latch && (await hasTripped(latch.label))) ||
+    countExt4Errors(deviceOf(attachment)) > 0 ||
     !(await succeeds(
       ['EIO'],
       lane(() => lstat(mount.path)),

@@ -7,6 +7,7 @@ import { MiB } from '../base/quantity.ts';
 import type { Progress } from '../base/time.ts';
 import { setLength } from '../linux/file.ts';
 import { growFilesystem } from '../linux/filesystem.ts';
+import { fitLatch } from '../linux/latch.ts';
 import { alignedBuffer } from '../linux/libc.ts';
 import { devicePath, readHead, refreshCapacity } from '../linux/loop.ts';
 import { mountAt, readMountTable, type MountEntry } from '../linux/mount-table.ts';
@@ -16,7 +17,7 @@ import type { Share } from '../share/share.ts';
 import { reserve } from '../volume/copy.ts';
 import { recordPath, requireRecord, rewriteRecord } from '../volume/record.ts';
 import { imageSize, requireSpace } from '../volume/size.ts';
-import type { LiveAttachment } from './attachments.ts';
+import { deviceOf, type LiveAttachment } from './attachments.ts';
 import { examine } from './condition.ts';
 import type { AgentNode } from './node.ts';
 import { resolveTarget } from './target.ts';
@@ -50,7 +51,7 @@ async function grow(
   progress: Progress,
 ): Promise<number> {
   const share = await requireGrowable(node, attachment, mount);
-  const { loop, subDir } = attachment;
+  const { loop, latch, subDir } = attachment;
   const record = await requireRecord(share, subDir);
   const sizeBytes = Math.max(record.sizeBytes, imageSize(requestedBytes, record.fsType));
   const superblock = attachment.block ? undefined : parseSuperblock(await share.run(() => readHead(loop)));
@@ -68,6 +69,7 @@ async function grow(
     );
   if (stats.size < sizeBytes) await share.run(() => setLength(share.localPath(loop.imagePath), sizeBytes));
   await share.run(() => refreshCapacity(loop));
+  if (latch) await share.run(() => fitLatch(latch.label, loop));
   if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
   if (record.sizeBytes < sizeBytes) await rewriteRecord(share, recordPath(subDir), { ...record, sizeBytes });
 
@@ -91,7 +93,7 @@ async function requireGrowable(
   if (attachment.mode === 'read') {
     throw new Problem(
       'busy',
-      'the volume is mounted for reading only, and grows at its next mount for writing',
+      'the volume is mounted for reading only, and grows at its next mount for writing. Until then, give its pods readOnly: true under persistentVolumeClaim',
     );
   }
   const { state, message } = await examine(node, attachment, mount);
@@ -103,15 +105,15 @@ async function requireGrowable(
   );
 }
 
-/** Through the loop device, since its lock keeps every other handle from writing. */
+/** Through the device, since the image's lock keeps every other handle from writing. */
 async function reserveTail(
   share: Share,
-  { loop }: LiveAttachment,
+  attachment: LiveAttachment,
   start: number,
   end: number,
   { note }: Progress,
 ): Promise<void> {
-  await using device = await open(devicePath(loop), constants.O_WRONLY | constants.O_DIRECT);
+  await using device = await open(devicePath(deviceOf(attachment)), constants.O_WRONLY | constants.O_DIRECT);
   // It outlasts the call's deadline if it must, or each retry would start from the beginning.
   const progress = { note, signal: new AbortController().signal };
   await reserve(
@@ -120,4 +122,5 @@ async function reserveTail(
     alignedBuffer(4 * MiB),
     progress,
   );
+  await share.run(() => device.sync());
 }

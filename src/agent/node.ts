@@ -48,11 +48,12 @@ export class AgentNode {
     return laneOf(shareIdentity(parseSource(attachment.source)));
   }
 
-  async dropUnusedShares(): Promise<void> {
-    const isNeeded = (key: string) => (): boolean =>
-      this.notes.all().some((note) => note.shareKey === key) || this.hostMounts.isBound(key);
-    await Promise.all(
-      this.hostMounts.keys().map((key) => this.pool.release(key, { isNeeded: isNeeded(key) })),
-    );
+  /** Does not wait, since one of them may be dead. */
+  dropUnusedShares(): void {
+    for (const key of this.hostMounts.keys()) {
+      const isNeeded = (): boolean =>
+        this.notes.all().some((note) => note.shareKey === key) || this.hostMounts.isBound(key);
+      void this.pool.release(key, { isNeeded });
+    }
   }
 }

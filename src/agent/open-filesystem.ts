@@ -8,6 +8,7 @@ import { checkFilesystemOptions, type MountOptions } from '../share/options.ts';
 import { formatSource } from '../share/source.ts';
 import { damage, preen, type DamagedVolume } from '../volume/check.ts';
 import type { Attached, ImageToAttach } from './attach.ts';
+import { deviceOf } from './attachments.ts';
 
 /** A reader met a journal that only a writer can replay. */
 export class NeedsWriter extends Problem {
@@ -35,14 +36,14 @@ export async function openFilesystem(
   if (isReader && superblock.needsCheck) throw new NeedsWriter(volume.label);
   if (!isReader && superblock.driver === 'ext4' && (superblock.needsCheck || wasTakenOver)) {
     progress.note('checking the filesystem');
-    await preen(attachment.loop, volume);
+    await preen(deviceOf(attachment), volume);
   }
 
   progress.note('mounting the filesystem');
   const parameters: MountParameter[] = isReader ? [['ro', true], ...options.filesystem] : options.filesystem;
   return withUndo(async (onFailure) => {
     const mount = await share
-      .run(() => mountFilesystem(attachment.loop, superblock.driver, parameters))
+      .run(() => mountFilesystem(deviceOf(attachment), superblock.driver, parameters))
       .catch((error: unknown) => {
         throw isReader && hasCode(error, 'EROFS')
           ? new NeedsWriter(volume.label)

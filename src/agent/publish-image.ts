@@ -5,12 +5,13 @@ import { devicePath, keepLoop } from '../linux/loop.ts';
 import { readMountTable, type MountEntry } from '../linux/mount-table.ts';
 import { DetachedMount } from '../linux/mount.ts';
 import type { ShareAccess } from '../share/access.ts';
+import { joinPath, splitPath } from '../share/path.ts';
 import type { Session } from '../share/pool.ts';
 import { ensureBareImage } from '../volume/bare.ts';
-import type { HoldMode } from '../volume/layout.ts';
+import { survey, type HoldMode } from '../volume/layout.ts';
 import { isBlock, requireRecord } from '../volume/record.ts';
 import { attachImage, releaseAttachment, type Attached, type ImageToAttach } from './attach.ts';
-import { attachmentId, isLive, mountsOf, type LiveAttachment } from './attachments.ts';
+import { attachmentId, deviceOf, isLive, mountsOf, type LiveAttachment } from './attachments.ts';
 import { examine } from './condition.ts';
 import { expose } from './expose.ts';
 import { applyFsGroup } from './fs-group.ts';
@@ -106,14 +107,26 @@ async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): 
       `${volume} is still mounted on ${here}, but ${condition.message} It mounts afresh once the pods that have it there are deleted`,
     );
   }
-  // These credentials did not open the image, so they must show that they could.
-  if (key !== attachment.shareKey) {
-    await (
-      await share.open(attachment.loop.imagePath, request.readOnly ? 'read' : 'write')
-    )[Symbol.asyncDispose]();
-  }
+  if (key !== attachment.shareKey) await proveAccess(job, attachment);
   await using mount = await node.laneOf(attachment)(() => DetachedMount.clone(sibling.path));
   await finish(job, attachment, mount);
+}
+
+/**
+ * These credentials did not open the image, so they must show that they could. A server may give each
+ * user another folder under one name, so they must also see this very holder's marker.
+ */
+async function proveAccess(
+  { image: { session, subDir }, request }: Job,
+  attachment: LiveAttachment,
+): Promise<void> {
+  const { share } = session;
+  const { markers } = survey((!attachment.bare && (await share.names(subDir))) || []);
+  if (!markers.some(({ holderId }) => holderId === attachment.holderId)) {
+    throw new Problem('busy', `${share.describe(subDir)} is in use on this node under another login`);
+  }
+  const path = joinPath(subDir, splitPath(attachment.loop.imagePath).name);
+  await using _image = await share.open(path, request.readOnly ? 'read' : 'write');
 }
 
 async function attachAndExpose(job: Job): Promise<void> {
@@ -155,8 +168,8 @@ function withAttachment(
 }
 
 async function openDevice({ attachment, device }: Attached): Promise<DetachedMount> {
-  await keepLoop(device);
-  return DetachedMount.clone(devicePath(attachment.loop));
+  if (!attachment.latch) await keepLoop(device);
+  return DetachedMount.clone(devicePath(deviceOf(attachment)));
 }
 
 async function finish(

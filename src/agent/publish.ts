@@ -31,7 +31,7 @@ export function publish(node: AgentNode, asked: PublishRequest, progress: Progre
         );
         log.info({ subDir: location.subDir, target: request.target }, 'mounted');
       } finally {
-        void node.dropUnusedShares();
+        node.dropUnusedShares();
       }
     }),
   );

@@ -23,7 +23,7 @@ export function unpublish(node: AgentNode, path: string, progress: Progress): Pr
         await node.volumes.run(attachment.id, () => unmountImage(node, attachment, mount, progress));
       else await unmountIn(laneOf(mount.source), mount, progress);
       log.info({ target }, 'unmounted');
-      await node.dropUnusedShares();
+      node.dropUnusedShares();
     }),
   );
 }

@@ -85,7 +85,7 @@ export class Upkeep {
         );
       }
     }
-    void node.dropUnusedShares();
+    node.dropUnusedShares();
   }
 
   #examineAll(): void {

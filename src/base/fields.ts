@@ -35,7 +35,8 @@ export function parseFields<S extends z.ZodObject>(
     if (name in fields && fields[name] !== value) {
       throw new Problem('invalid', `${noun} ${name} is given twice with different values: remove one`);
     }
-    fields[name] = value;
+    // Templates leave a key that was not set as an empty string.
+    if (value.trim()) fields[name] = value;
   }
   const result = schema.safeParse(fields);
   if (result.success) return result.data;

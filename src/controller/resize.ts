@@ -1,4 +1,5 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import { Problem } from '../base/errors.ts';
 import { LOOPNAS } from '../base/names.ts';
 import { formatQuantity } from '../base/quantity.ts';
 import { paths } from '../kube/paths.ts';
@@ -18,7 +19,14 @@ export async function resize(
   const pvPath = paths.volume(spec?.volumeName);
   const pv = await client.get<V1PersistentVolume>(pvPath);
   if (pv?.spec?.csi?.driver !== LOOPNAS || pv.spec.claimRef?.uid !== metadata?.uid) return;
-  const isDirectory = readVolume(pv)?.location.volumeType === 'directory';
+  const location = readVolume(pv)?.location;
+  const isDirectory = location?.volumeType === 'directory';
+  if (!isDirectory && location?.readOnlyMany === 'always') {
+    throw new Problem(
+      'invalid',
+      'a claim that is only ReadOnlyMany is never mounted for writing, so it cannot grow: clone it to the larger size',
+    );
+  }
   const requestedBytes = bytesOf(spec?.resources?.requests?.storage);
   const sizeBytes = Math.max(
     bytesOf(pv.spec.capacity?.storage),

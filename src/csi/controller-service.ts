@@ -1,9 +1,10 @@
 import * as z from 'zod';
-import { isProblem, Problem } from '../base/errors.ts';
+import { Problem } from '../base/errors.ts';
 import { measure } from '../base/metrics.ts';
 import { GiB, MiB } from '../base/quantity.ts';
 import { unattended } from '../base/time.ts';
 import { storageAccess } from '../share/access.ts';
+import { MissingFolder } from '../share/connect.ts';
 import type { SecretValues } from '../share/credentials.ts';
 import type { SharePool } from '../share/pool.ts';
 import { directoryRecordPath } from '../volume/directory.ts';
@@ -99,7 +100,10 @@ async function create(pool: SharePool, who: Contender, request: CreateRequest): 
   const volumeId = formatVolumeId(pvName, location);
 
   const original = volumeContentSource && requireVolumeId(volumeContentSource.volume.volumeId);
-  const originalRecord = original && (await findRecord(pool, original, secrets));
+  // A finished clone stands for its source, which may have been deleted before this retry.
+  const findClone = (error: unknown): Promise<VolumeRecord> =>
+    findRecord(pool, requireVolumeId(volumeId), secrets).catch(() => Promise.reject(error as Error));
+  const originalRecord = original && (await findRecord(pool, original, secrets).catch(findClone));
   const cloneSource: CloneSource | undefined = original
     ? { ...original, access: storageAccess(original.location.source, secrets, original.location.options) }
     : undefined;
@@ -118,7 +122,11 @@ async function create(pool: SharePool, who: Contender, request: CreateRequest): 
   const job = { plan, options: location.options, cloneSource, who, progress: unattended };
   const access = storageAccess(location.source, secrets, location.options);
   const record = await pool.use(access, (session) => provisionVolume(pool, session, job), { create: true });
-  if (!field.isInRange(record.sizeBytes, capacityRange) || !isSameKind(record, plan)) {
+  if (
+    !field.isInRange(record.sizeBytes, capacityRange) ||
+    !isSameKind(record, plan) ||
+    volumeCapabilities.some((capability) => mismatch(record, capability))
+  ) {
     throw new Problem(
       'exists',
       `the volume ${pvName} exists with another size, source or parameters: choose another name`,
@@ -161,7 +169,7 @@ async function remove(
     const access = storageAccess(location.source, secrets, location.options);
     await pool.use(access, (session) => retireVolume(session, { ...location, pvName }, who, unattended));
   } catch (error) {
-    if (!isProblem(error, 'missing')) throw error;
+    if (!(error instanceof MissingFolder)) throw error;
   }
 }
 
@@ -198,6 +206,8 @@ async function findRecord(
 function mismatch(record: VolumeRecord, capability: field.Capability): string | undefined {
   if (isBlock(record) !== Boolean(capability.block))
     return `the volume is ${isBlock(record) ? '' : 'not '}a raw block volume`;
+  if (sharingFor(record.accessModes) === 'always' && field.accessModeOf(capability) !== 'ReadOnlyMany')
+    return 'the volume was made for reading only';
   if (record.volumeType === 'directory') return undefined;
   if (field.accessModeOf(capability) === 'ReadWriteMany')
     return 'an image cannot be used by other nodes while one writes it: use volumeType: directory';

@@ -74,6 +74,8 @@ export async function stageVolume(
     });
     // Whether pods will only read is not said until they are published, and a reader is the lesser claim.
     const readOnly = volume.readOnly || volume.location.readOnlyMany !== 'never';
+    // The kubelet stages again for further pods, and the first may have needed the image in the other mode.
+    if (earlier?.targets.some((target) => mountAt(readMountTable(), target))) return;
     if (isImage) await publish(node, { ...volume, target: mountPath, readOnly }, progress);
     else await node.pool.use(accessFor(node, volume), () => Promise.resolve(), { create: !volume.readOnly });
   });

@@ -19,26 +19,15 @@ type Dialect = (
 const required = z.string({ error: 'is missing: add it to flexVolume.options' });
 const optional = z.string().default('');
 
-// `passwdMethod` chose how the password reached mount.cifs. Here it goes straight to the kernel.
-const juliohmOptions = z.object({
-  server: required,
-  share: required,
-  opts: optional,
-  passwdMethod: optional,
-});
+const juliohmOptions = z.object({ server: required, share: required, opts: optional });
 const fstabOptions = z.object({ networkPath: required, mountOptions: optional, selinuxEnabled: optional });
-const fnordianOptions = z.object({
-  source: required,
-  cifsuser: optional,
-  cifspass: optional,
-  mountOptions: optional,
-});
+const fnordianOptions = z.object({ source: required, cifsuser: optional, cifspass: optional });
 
 const dialects = new Map<string, Dialect>([
   [
     'juliohm/cifs',
     ({ options, fsGroup }) => {
-      const { server, share, opts } = parseFields('volume option', juliohmOptions, options);
+      const { server, share, opts } = parseKnown(juliohmOptions, options);
       const owner = fsGroup === undefined ? '' : `uid=${fsGroup},gid=${fsGroup}`;
       return { location: plainShare(`//${server.trim()}/${share.trim()}`, [owner, opts]) };
     },
@@ -59,7 +48,7 @@ const dialects = new Map<string, Dialect>([
   [
     'fnordian/cv',
     ({ options, volumeName }) => {
-      const { source, cifsuser, cifspass } = parseFields('volume option', fnordianOptions, options);
+      const { source, cifsuser, cifspass } = parseKnown(fnordianOptions, options);
       if (parseFolder("the volume's name", volumeName).includes('/'))
         throw new Problem('invalid', "the volume's name contains a slash");
       return {
@@ -76,6 +65,18 @@ const dialects = new Map<string, Dialect>([
 /** Any name but those of the old drivers takes loopnas's own options. */
 export function dialectOf(driver: string): Dialect {
   return dialects.get(driver) ?? (({ options }) => ({ location: parseLocation(options) }));
+}
+
+/**
+ * These drivers passed over options that they did not know, so PVs have gathered some. Of their own,
+ * `passwdMethod` chose how the password reached mount.cifs; here it goes straight to the kernel.
+ */
+function parseKnown<S extends z.ZodObject>(schema: S, options: Call['options']): z.output<S> {
+  return parseFields(
+    'volume option',
+    schema,
+    Object.fromEntries(Object.entries(options).filter(([key]) => key in schema.shape)),
+  );
 }
 
 /** These drivers left the modes to the kernel, whose default is stricter than ours. */

@@ -1,3 +1,4 @@
+import type { FileHandle } from 'node:fs/promises';
 import { succeeds } from '../base/errors.ts';
 import { AT_FDCWD, call, callNow } from './libc.ts';
 
@@ -43,6 +44,18 @@ export async function readAllocatedBytes(path: string): Promise<number> {
   const result = Buffer.alloc(256);
   await call('statx', AT_FDCWD, path, STATX.forceSync, STATX.blocksMask, result);
   return Number(result.readBigUInt64LE(STATX.blocksOffset)) * 512;
+}
+
+/** Writes all of `data`. Some kernels report a failed write to a share as an empty one, and keep its error for fsync. */
+export async function writeAll(handle: FileHandle, data: Buffer, position: number): Promise<void> {
+  for (let done = 0; done < data.length;) {
+    const { bytesWritten } = await handle.write(data, done, data.length - done, position + done);
+    if (bytesWritten === 0) {
+      await handle.sync();
+      throw Object.assign(new Error('EIO: the server took none of a write'), { code: 'EIO' });
+    }
+    done += bytesWritten;
+  }
 }
 
 export async function punchHole(fd: number, { start, bytes }: Extent): Promise<void> {

@@ -24,7 +24,7 @@ const CONFIG_INFO_OFFSET = 8;
 const POLL_MS = 20;
 const MAX_ATTEMPTS = 100;
 
-export function devicePath(device: LoopDevice): string {
+export function devicePath(device: { name: string }): string {
   return `/dev/${device.name}`;
 }
 

@@ -1,4 +1,4 @@
-import { closeSync } from 'node:fs';
+import { closeSync, readFileSync } from 'node:fs';
 import { codeOf, messageOf, succeeds } from '../base/errors.ts';
 import { AT_FDCWD, call, callNow, closeDescriptor } from './libc.ts';
 
@@ -106,6 +106,8 @@ export async function unmount(path: string, { lazy = false } = {}): Promise<void
 }
 
 function configure(context: number, [name, value]: MountParameter): void {
+  // As mount(8) does, so that one class serves nodes with and without SELinux.
+  if (name.endsWith('context') && !readFileSync('/proc/filesystems', 'utf8').includes('selinuxfs')) return;
   try {
     if (value === true) callNow('fsconfig', context, FSCONFIG.flag, name);
     else callNow('fsconfig', context, FSCONFIG.string, name, value);

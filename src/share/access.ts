@@ -25,6 +25,8 @@ const STORAGE_PARAMETERS: MountParameter[] = [
   ['actimeo', '0'],
   ['closetimeo', '0'],
   ['nohandlecache', true],
+  // A clustered server would keep a dead node's handle, and its lock, for up to 16 minutes.
+  ['nopersistenthandles', true],
   // With the server's inode numbers, a fenced handle and a new one would share an inode.
   ['noserverino', true],
   ['nounix', true],
@@ -84,6 +86,8 @@ function buildAccess(
   return {
     source: port === 445 ? location : { ...location, port },
     credentials: parseCredentials(secret, { username, domain, ...options.account }),
-    parameters: [...new Map(parameters.filter(([name]) => name !== 'port'))],
+    parameters: parameters.filter(
+      ([name], index) => name !== 'port' && parameters.findLastIndex(([other]) => other === name) === index,
+    ),
   };
 }

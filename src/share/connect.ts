@@ -6,7 +6,14 @@ import { explainMountError, explainShareError } from './advice.ts';
 import { laneOf } from './lane.ts';
 import { guardLogin } from './login-guard.ts';
 import { Share } from './share.ts';
-import { formatSource, formatUnc, shareIdentity } from './source.ts';
+import { formatSource, formatUnc, shareIdentity, type Source } from './source.ts';
+
+/** The share is there, and the source's folder is not. */
+export class MissingFolder extends Problem {
+  constructor(source: Source) {
+    super('missing', `the folder ${formatSource(source)} does not exist: check source`);
+  }
+}
 
 /**
  * Mounts a source over a connection of its own, so the server checks the credentials each time.
@@ -21,8 +28,7 @@ export async function connect(access: ShareAccess, { create = false } = {}): Pro
   // The kernel reports a missing share and a missing folder alike. The share's root tells them apart.
   const source = { ...access.source, folder: '' };
   await using root = await connect({ ...access, source });
-  if (!create)
-    throw new Problem('missing', `the folder ${formatSource(access.source)} does not exist: check source`);
+  if (!create) throw new MissingFolder(access.source);
   await new Share(source, root.path).makeFolders(access.source.folder).catch((error: unknown) => {
     throw explainShareError(error, access);
   });

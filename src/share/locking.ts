@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { Problem, succeeds, unless } from '../base/errors.ts';
 import { hasWriteLease, tryLock } from '../linux/file.ts';
+import { mayHideWriteErrors } from '../linux/latch.ts';
 import type { ShareAccess } from './access.ts';
 import { connect } from './connect.ts';
 import { joinPath, RESERVED_PREFIX } from './path.ts';
@@ -12,6 +13,8 @@ export interface Locking {
   blocksReads: boolean;
   /** A client can tell that it alone has a file open. */
   grantsLeases: boolean;
+  /** Not the server's trait but this kernel's, which a lock is the way to find: see linux/latch.ts. */
+  hidesWriteErrors: boolean;
 }
 
 /** A killed process can leave such a file. Whoever owns the folder may remove it at any time. */
@@ -39,7 +42,18 @@ export async function checkLocking(share: Share, access: ShareAccess, folder: st
       'oplocks = yes, or strict locking = auto',
     );
   }
-  return { blocksReads, grantsLeases };
+  return {
+    blocksReads,
+    grantsLeases,
+    hidesWriteErrors: blocksReads ? await isRefusalHidden(rival) : mayHideWriteErrors(),
+  };
+}
+
+function isRefusalHidden(lockedOut: ShareFile): Promise<boolean> {
+  return succeeds(
+    ['EACCES'],
+    lockedOut.use((handle) => handle.write('x', 0)),
+  );
 }
 
 /** False where another client's lock keeps us out. */

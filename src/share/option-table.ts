@@ -75,16 +75,14 @@ const groups: [names: string, rule: OptionRule][] = [
       },
     },
   ],
-  [
-    'rsize wsize max_credits max_channels esize min_enc_offload handletimeout cruid',
-    { ...onConnection, value: number },
-  ],
+  ['rsize wsize max_credits max_channels esize min_enc_offload cruid', { ...onConnection, value: number }],
   ['netbiosname servern', { ...onConnection, value: word }],
   [
     'seal sign nodfs domainauto multichannel nomultichannel tcpnodelay notcpnodelay noblocksend noautotune rdma compress',
     onConnection,
   ],
-  ['resilienthandles noresilienthandles persistenthandles nopersistenthandles', onConnection],
+  ['noresilienthandles nopersistenthandles signloosely ignore_signature witness', onDirectory],
+  ['resilienthandles persistenthandles', notOnImage("it makes the server keep a dead node's lock")],
   ['username domain', { ...everywhere('account'), value: name }],
 
   ['uid gid', { image: 'root', directory: 'share', value: id }],
@@ -92,7 +90,7 @@ const groups: [names: string, rule: OptionRule][] = [
   ['file_mode', { ...onDirectory, value: mode }],
   ['iocharset', { ...onDirectory, value: word }],
   [
-    'actimeo acdirmax acregmax closetimeo echo_interval bsize rasize backupuid backupgid',
+    'actimeo acdirmax acregmax closetimeo echo_interval bsize rasize backupuid backupgid handletimeout',
     { ...onDirectory, value: number },
   ],
   [
@@ -134,7 +132,7 @@ const groups: [names: string, rule: OptionRule][] = [
   ['ro noatime relatime strictatime nodiratime noexec nosuid', everywhere('attribute')],
   ['sync dirsync lazytime', { image: 'filesystem', directory: 'share' }],
   ['context fscontext defcontext rootcontext', { image: 'filesystem', directory: 'share', value: label }],
-  ['discard nodiscard usrquota grpquota prjquota noquota grpid nogrpid', onImage],
+  ['discard nodiscard usrquota grpquota noquota grpid nogrpid', onImage],
   [
     'delalloc nodelalloc auto_da_alloc noauto_da_alloc dioread_lock dioread_nolock journal_checksum',
     { ...onImage, only: 'ext4' },
@@ -150,10 +148,10 @@ const groups: [names: string, rule: OptionRule][] = [
     },
   ],
   ['errors', { ...onImage, image: 'ignored', value: oneOf('remount-ro') }],
-  ['inode32 inode64 largeio nolargeio wsync', { ...onImage, only: 'xfs' }],
+  ['inode32 inode64 largeio nolargeio wsync prjquota', { ...onImage, only: 'xfs' }],
   ['logbufs logbsize allocsize', { ...onImage, only: 'xfs', value: size }],
   [
-    'defaults rw async atime diratime exec suid nodev auto noauto nofail _netdev nosharesock guest nouuid barrier',
+    'defaults rw async atime diratime exec suid nodev auto noauto nofail users nouser owner group mand nomand norelatime sloppy _netdev nosharesock guest nouuid barrier',
     everywhere('ignored'),
   ],
 
@@ -177,7 +175,18 @@ export const optionAliases: ReadonlyMap<string, string> = new Map(
     workgroup: 'domain',
     dirmode: 'dir_mode',
     modesid: 'modefromsid',
+    setuidfromacl: 'idsfromsid',
     forcemand: 'forcemandatorylock',
-    version: 'vers',
+  }),
+);
+
+/** Whole options that older manuals and fstabs spell another way. */
+export const olderSpellings: ReadonlyMap<string, string> = new Map(
+  Object.entries({
+    direct: 'cache=none',
+    strictcache: 'cache=strict',
+    user: 'users',
+    'barrier=1': 'barrier',
+    'barrier=0': 'nobarrier',
   }),
 );

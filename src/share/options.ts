@@ -2,7 +2,7 @@ import { Problem } from '../base/errors.ts';
 import { limitLength, quote, suggest } from '../base/text.ts';
 import type { MountAttribute, MountParameter } from '../linux/mount.ts';
 import type { Account } from './credentials.ts';
-import { optionAliases, optionRules, type OptionRule } from './option-table.ts';
+import { olderSpellings, optionAliases, optionRules, type OptionRule } from './option-table.ts';
 
 export type VolumeType = 'image' | 'directory';
 
@@ -80,9 +80,9 @@ function readOptions(text: string, volumeType: VolumeType): MountParameter[] {
     throw new Problem('invalid', `mountOptions has ${words.length} options: the limit is ${MAX_OPTIONS}`);
   }
   const options = new Map<string, MountParameter>();
-  // x-… options are notes for systemd and the like, carried over from an fstab.
-  for (const word of words.filter((candidate) => !/^x-/i.test(candidate))) {
-    const option = readOption(word, volumeType);
+  // x-… and comment= are notes for systemd and the like, carried over from an fstab.
+  for (const word of words.filter((candidate) => !/^(x-|comment=)/i.test(candidate))) {
+    const option = readOption(olderSpellings.get(word.toLowerCase()) ?? word, volumeType);
     const key = ATIME.includes(option[0]) ? 'atime mode' : option[0];
     options.delete(key);
     options.set(key, option);

@@ -98,15 +98,16 @@ export class SharePool {
   /** Unmounts, unless a call has used the mount in the last `idleMs` or `isNeeded` says no. */
   async release(key: string, { idleMs = 0, isNeeded = (): boolean => false } = {}): Promise<void> {
     if (this.#users.has(key) || this.#changes.isBusy(key)) return;
-    await this.#changes.run(key, async () => {
+    const unmount = async (): Promise<void> => {
       const entry = this.#entries.get(key);
       if (this.#users.has(key) || (entry && performance.now() - entry.lastUsed < idleMs) || isNeeded())
         return;
       this.#entries.delete(key);
-      await laneOf(entry ? shareIdentity(entry.share.source) : key)(() => this.#store.drop(key)).catch(
-        (error: unknown) => log.warn(`could not unmount a share: ${messageOf(error)}`),
-      );
-    });
+      await laneOf(entry ? shareIdentity(entry.share.source) : key)(() => this.#store.drop(key));
+    };
+    await this.#changes
+      .run(key, unmount)
+      .catch((error: unknown) => log.warn(`could not unmount a share: ${messageOf(error)}`));
   }
 
   async #mount(key: string, access: ShareAccess, create: boolean): Promise<Entry> {

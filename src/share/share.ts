@@ -3,7 +3,7 @@ import * as fs from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
-import { readAllocatedBytes, renameWithoutReplacing } from '../linux/file.ts';
+import { readAllocatedBytes, renameWithoutReplacing, writeAll } from '../linux/file.ts';
 import { laneOf, type Lane } from './lane.ts';
 import { lineage } from './path.ts';
 import { formatSource, shareIdentity, type Source } from './source.ts';
@@ -35,6 +35,12 @@ export class ShareFile implements AsyncDisposable {
 
   use<T>(blockingCall: (handle: fs.FileHandle) => Promise<T>): Promise<T> {
     return this.share.run(() => blockingCall(this.#handle));
+  }
+
+  write(data: Buffer | string, position = 0): Promise<void> {
+    return this.use((handle) =>
+      writeAll(handle, typeof data === 'string' ? Buffer.from(data) : data, position),
+    );
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -132,7 +138,7 @@ export class Share {
   /** Writes from the file's start in one request, and does not shorten it. */
   async writeText(path: string, text: string, mode: 'create' | 'write'): Promise<void> {
     await using file = await this.open(path, mode);
-    await file.use((handle) => handle.write(text, 0));
+    await file.write(text);
   }
 
   /** Makes the folder and its parents, where they are missing. */

@@ -1,12 +1,12 @@
 import { Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
-import { devicePath, type LoopDevice } from '../linux/loop.ts';
+import { devicePath } from '../linux/loop.ts';
 import { attempt } from '../linux/run.ts';
 
 const E2FSCK_NEEDS_PERSON = 4;
 
 /** Replays the journal of an ext filesystem and makes the repairs that cannot lose data. */
-export async function preen(device: LoopDevice, volume: DamagedVolume): Promise<void> {
+export async function preen(device: { name: string }, volume: DamagedVolume): Promise<void> {
   const { exitCode, output } = await attempt('e2fsck', ['-p', devicePath(device)]);
   log.info({ volume: volume.label, exitCode, output }, 'checked a volume that was not released cleanly');
   if (exitCode >= E2FSCK_NEEDS_PERSON) throw damage(volume, output.replace(/\s+/g, ' ').slice(0, 300));

@@ -3,7 +3,7 @@ import { succeeds, unless } from '../base/errors.ts';
 import { warnOnce } from '../base/log.ts';
 import { formatBytes, MiB } from '../base/quantity.ts';
 import type { Progress } from '../base/time.ts';
-import { copyOnServer, copyRange, listExtents, type Extent } from '../linux/file.ts';
+import { copyOnServer, copyRange, listExtents, writeAll, type Extent } from '../linux/file.ts';
 import { createProbeFile } from '../share/locking.ts';
 import type { Share, ShareFile } from '../share/share.ts';
 
@@ -44,8 +44,11 @@ export async function reserve(
   zeros: Buffer,
   progress: Progress,
 ): Promise<void> {
-  const write = async ({ start, bytes }: Extent): Promise<number> =>
-    (await file.use((handle) => handle.write(zeros, 0, Math.min(bytes, zeros.length), start))).bytesWritten;
+  const write = async ({ start, bytes }: Extent): Promise<number> => {
+    const chunk = zeros.subarray(0, bytes);
+    await file.use((handle) => writeAll(handle, chunk, start));
+    return chunk.length;
+  };
   await forEachChunk([extent], 'reserving', write, progress);
 }
 
@@ -53,10 +56,8 @@ export async function reserve(
 export async function canCopyOnServer(share: Share, folder: string): Promise<boolean> {
   await using from = await createProbeFile(share, folder);
   await using to = await createProbeFile(share, folder);
-  const fromFd = await from.file.use(async (handle) => {
-    await handle.write(ZERO_PAGE, 0, PAGE_BYTES, 0);
-    return handle.fd;
-  });
+  await from.file.write(ZERO_PAGE);
+  const fromFd = await from.file.use(({ fd }) => Promise.resolve(fd));
   return await succeeds(
     UNSUPPORTED,
     to.file.use(({ fd }) => copyOnServer(fromFd, fd)),
@@ -125,11 +126,7 @@ function clientCopier(from: AnyFile, to: ShareFile): Step {
     if (buffer.length < length) buffer = Buffer.allocUnsafe(length);
     const { bytesRead } = await from.use((handle) => handle.read(buffer, 0, length, start));
     for (const run of findData(buffer.subarray(0, bytesRead))) {
-      for (let done = 0; done < run.bytes;) {
-        const at = run.start + done;
-        done += (await to.use((handle) => handle.write(buffer, at, run.bytes - done, start + at)))
-          .bytesWritten;
-      }
+      await to.write(buffer.subarray(run.start, run.start + run.bytes), start + run.start);
     }
     return bytesRead;
   };

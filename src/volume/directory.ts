@@ -1,44 +1,61 @@
 import { isProblem, Problem } from '../base/errors.ts';
+import { KeyedQueue } from '../base/keyed-queue.ts';
 import { joinPath, RESERVED_PREFIX } from '../share/path.ts';
 import type { Share } from '../share/share.ts';
+import { shareIdentity } from '../share/source.ts';
 import { archiveFolder } from './archive.ts';
 import { refuseNesting } from './create.ts';
 import { RECORD_NAME, survey } from './layout.ts';
-import type { OnDelete } from './location.ts';
 import { createRecord, readRecord, rewriteRecord, type VolumeRecord } from './record.ts';
 import { inWorkshop } from './workshop.ts';
 
 // Pods see all of a directory volume, and several volumes may share one, so the records are kept apart.
 export const DIRECTORY_RECORDS = `${RESERVED_PREFIX}-directories`;
 
+// Volumes may share a folder, so none may take one between another's look at it and its removal.
+const turns = new KeyedQueue();
+
 /** Makes the folder, or takes the one that is there. Only one that loopnas made is ever deleted. */
-export async function createDirectoryVolume(share: Share, wanted: VolumeRecord): Promise<VolumeRecord> {
-  const path = directoryRecordPath(wanted.pvName);
-  const record = (await readRecord(share, path)) ?? (await writeNewRecord(share, wanted));
-  await share.makeFolders(record.subDir);
-  return record;
+export function createDirectoryVolume(share: Share, wanted: VolumeRecord): Promise<VolumeRecord> {
+  return turns.run(shareIdentity(share.source), async () => {
+    const path = directoryRecordPath(wanted.pvName);
+    const earlier = await readRecord(share, path);
+    // A CSI caller may use a name again, and the record of its archived namesake stays for `restore`.
+    const isRetired = earlier?.archivedAs !== undefined || earlier?.awaitsArchive;
+    if (isRetired) await share.rename(path, directoryRecordPath(`${wanted.pvName}.${Date.now()}`));
+    const record = (!isRetired && earlier) || (await writeNewRecord(share, wanted));
+    await share.makeFolders(record.subDir);
+    return record;
+  });
 }
 
-/** Returns what was left on the share and why, if anything. */
-export async function retireDirectory(
+/** `discard` removes only an empty folder. Returns what was left on the share and why, if anything. */
+export function retireDirectory(
   share: Share,
   pvName: string,
-  onDelete: Exclude<OnDelete, 'retain'>,
+  action: 'delete' | 'archive' | 'discard',
 ): Promise<string | undefined> {
-  const path = directoryRecordPath(pvName);
-  const record = await readRecord(share, path);
-  if (!record) return undefined;
-  const reason = await reasonToKeep(share, record);
-  if (!reason && onDelete === 'archive') {
-    // The record learns the new name first, so that a repeat never moves a later volume's folder.
-    const rename = (subDir: string): Promise<void> =>
-      rewriteRecord(share, path, { ...record, archivedAs: subDir });
-    await archiveDirectory(share, record, rename);
-    return undefined;
-  }
-  if (!reason) await share.removeTree(record.subDir);
-  await share.removeFile(path);
-  return reason && `kept ${share.describe(record.subDir)}: ${reason}`;
+  return turns.run(shareIdentity(share.source), async () => {
+    const path = directoryRecordPath(pvName);
+    const record = await readRecord(share, path);
+    if (!record || (record.archivedAs && (await share.stat(record.archivedAs)))) return undefined;
+    const exists = Boolean(await share.stat(record.subDir));
+    const reason = exists ? await reasonToKeep(share, record, action) : undefined;
+    const note = (change: Partial<VolumeRecord>): Promise<void> =>
+      rewriteRecord(share, path, { ...record, ...change });
+
+    if (exists && action === 'archive') {
+      // The record stays. It keeps others from deleting a folder that was kept, and it learns the
+      // archive's name before the rename, so that a repeat never moves a later volume's folder.
+      await (reason
+        ? note({ awaitsArchive: true })
+        : archiveFolder(share, record.subDir, (archivedAs) => note({ archivedAs })));
+    } else {
+      if (exists && !reason) await removeFolder(share, record, action === 'discard');
+      await share.removeFile(path);
+    }
+    return reason && `kept ${share.describe(record.subDir)}: ${reason}`;
+  });
 }
 
 export async function listDirectoryRecords(
@@ -82,22 +99,22 @@ async function writeNewRecord(share: Share, wanted: VolumeRecord): Promise<Volum
   return record;
 }
 
-async function archiveDirectory(
+/** By way of the workshop, so that a later volume never finds it half emptied. */
+async function removeFolder(
   share: Share,
-  record: VolumeRecord,
-  noteName: (name: string) => Promise<void>,
+  { pvName, subDir }: VolumeRecord,
+  onlyIfEmpty: boolean,
 ): Promise<void> {
-  if (record.archivedAs && (await share.stat(record.archivedAs))) return;
-  if (await share.stat(record.subDir)) await archiveFolder(share, record.subDir, noteName);
+  if (onlyIfEmpty) await share.removeEmptyFolder(subDir);
+  else await inWorkshop(share, pvName, (bench) => share.rename(subDir, `${bench}/deleted`));
 }
 
-async function reasonToKeep(share: Share, record: VolumeRecord): Promise<string | undefined> {
-  if (record.archivedAs && (await share.stat(record.archivedAs))) return undefined;
+async function reasonToKeep(share: Share, record: VolumeRecord, action: string): Promise<string | undefined> {
   if (!record.ownsFolder) return 'loopnas did not make it';
-  const neighbour = (await otherVolumes(share, record)).find(
-    (other) => isWithin(other.subDir, record.subDir) || isWithin(record.subDir, other.subDir),
-  );
-  if (neighbour) return `the volume ${neighbour.pvName} uses it too`;
+  const neighbour = (await otherVolumes(share, record))
+    .filter((other) => !(other.awaitsArchive && action === 'archive'))
+    .find((other) => isWithin(other.subDir, record.subDir) || isWithin(record.subDir, other.subDir));
+  if (neighbour) return `the volume ${neighbour.pvName} has data in it too`;
   return (await holdsVolumes(share, record.subDir)) ? 'there are other volumes inside it' : undefined;
 }
 

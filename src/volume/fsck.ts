@@ -3,10 +3,11 @@ import type { Progress } from '../base/time.ts';
 import { mountFilesystem } from '../linux/filesystem.ts';
 import { attachLoop, devicePath, whenDetached, type LoopDevice } from '../linux/loop.ts';
 import { attempt } from '../linux/run.ts';
+import { splitPath } from '../share/path.ts';
 import type { Session } from '../share/pool.ts';
 import { lockBareImage, withImage, type Contender, type LockedImage } from './hold.ts';
 import { readSuperblock } from './image.ts';
-import { isBlock, requireRecord } from './record.ts';
+import { isBlock, recordPath, requireRecord } from './record.ts';
 
 export interface Verdict {
   state: 'clean' | 'repaired' | 'damaged';
@@ -25,6 +26,8 @@ export interface FsckJob {
 /** Checks or repairs a volume's folder or a bare image, under its lock. */
 export async function fsck(session: Session, path: string, job: FsckJob): Promise<Verdict> {
   if ((await session.share.stat(path))?.isFile()) {
+    const { parent } = splitPath(path);
+    if (parent && (await session.share.stat(recordPath(parent)))) return fsck(session, parent, job);
     const image = await lockBareImage(session, path, 'write');
     await using _file = image.file;
     return await examine(image, false, job);

@@ -121,10 +121,7 @@ async function siteOf(session: Session, folder: string): Promise<Site<OpenImage>
     create: async (name) => {
       await using file = await share.open(at(name), 'create');
       // A write-through write also makes the name durable. A full share must still let holders in.
-      await unless(
-        ['ENOSPC', 'EDQUOT'],
-        file.use((handle) => handle.write(`${new Date().toISOString()}\n`, 0)),
-      );
+      await unless(['ENOSPC', 'EDQUOT'], file.write(`${new Date().toISOString()}\n`));
     },
     remove: (name) => share.removeFile(at(name)),
     rename: (from, to) => share.rename(at(from), at(to)),

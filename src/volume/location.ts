@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { Problem } from '../base/errors.ts';
 import { choice, parseFields } from '../base/fields.ts';
+import { quote } from '../base/text.ts';
 import { parseMountOptions, type MountOptions, type VolumeType } from '../share/options.ts';
 import { parseFolder } from '../share/path.ts';
 import { formatSource, parseSource, type Source } from '../share/source.ts';
@@ -42,6 +43,12 @@ export function parseLocation(raw: Record<string, string>, mountFlags: string[] 
     subDir: parseFolder('subDir', fields.subDir),
     options: parseMountOptions([mountOptions, ...mountFlags], fields.volumeType),
   };
+  if (location.subDir.includes('${')) {
+    throw new Problem(
+      'invalid',
+      `volume option subDir is ${quote(location.subDir)}, but only a class's is expanded: write the folder's name`,
+    );
+  }
   if (location.volumeType === 'image' && !location.subDir) {
     throw new Problem(
       'invalid',

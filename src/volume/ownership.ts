@@ -9,7 +9,7 @@ import { currentGeneration, imageName, markerName, survey, type HoldMode, type M
 /** A volume's folder, as the protocol needs it. */
 export interface Site<H extends ImageHandle> {
   readonly label: string;
-  readonly locking: Locking;
+  readonly locking: Pick<Locking, 'blocksReads' | 'grantsLeases'>;
   list(): Promise<string[]>;
   create(name: string): Promise<void>;
   remove(name: string): Promise<void>;
@@ -137,9 +137,9 @@ function claim<H extends ImageHandle>(site: Site<H>, holder: Holder, scene: Scen
 
 async function look<H extends ImageHandle>(site: Site<H>, holder: Holder): Promise<Scene> {
   const found = survey(await site.list());
-  const rivals = found.markers.filter(
-    ({ holderId, mode }) => holderId !== holder.holderId && (mode === 'write' || holder.mode === 'write'),
-  );
+  const others = found.markers.filter(({ holderId }) => holderId !== holder.holderId);
+  // Readers get along, until a writer is among them: then it takes a takeover, which concerns them all.
+  const rivals = [holder, ...others].some(({ mode }) => mode === 'write') ? others : [];
   return { generation: currentGeneration(found, site.label), rivals };
 }
 

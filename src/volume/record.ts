@@ -27,6 +27,8 @@ const recordSchema = z.looseObject({
   ownsFolder: z.boolean().optional(),
   /** Of a directory: where archiving put it. */
   archivedAs: z.string().optional(),
+  /** Of a directory: it was to be archived, but is shared with other volumes. */
+  awaitsArchive: z.boolean().optional(),
   // The rest only serves to rebuild the PV.
   storageClass: z.string().optional(),
   accessModes: z.array(z.string()),

@@ -52,10 +52,10 @@ export async function discardVolume(
   progress: Progress,
 ): Promise<void> {
   await clearWorkshop(session.share, volume.pvName);
-  const isMade =
-    volume.volumeType === 'directory' ||
-    (await readRecord(session.share, recordPath(volume.subDir)))?.pvName === volume.pvName;
-  if (isMade) await retireVolume(session, { ...volume, onDelete: 'delete' }, who, progress);
+  if (volume.volumeType === 'directory') await retireDirectory(session.share, volume.pvName, 'discard');
+  else if ((await readRecord(session.share, recordPath(volume.subDir)))?.pvName === volume.pvName) {
+    await retireVolume(session, { ...volume, onDelete: 'delete' }, who, progress);
+  }
 }
 
 async function archiveImage(

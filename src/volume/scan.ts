@@ -87,8 +87,10 @@ async function addDirectories({ share, found, warn }: Scan, folder: string): Pro
   const source = { ...share.source, folder: joinPath(share.source.folder, folder) };
   const inner = new Share(source, share.localPath(folder));
   for (const record of await listDirectoryRecords(inner, (problem) => warn(problem.message))) {
-    const isArchived = record.archivedAs !== undefined && (await inner.stat(record.archivedAs)) !== undefined;
-    const subDir = (isArchived && record.archivedAs) || record.subDir;
+    const archive =
+      record.archivedAs && (await inner.stat(record.archivedAs)) ? record.archivedAs : undefined;
+    const subDir = archive ?? record.subDir;
+    const isArchived = Boolean(archive ?? record.awaitsArchive);
     if (await inner.stat(subDir))
       found.push({
         record,

@@ -19,9 +19,7 @@ async function runPodOn(node) {
     `${example('pod.yaml').replace('image: busybox', `image: ${testImage}`)}  nodeName: ${node}\n`,
   );
   await show('wait --for=condition=Ready --timeout=5m pod/hello');
-  await waitFor("the pod's output", async () =>
-    (await kubectl(['logs', 'hello'])).stdout.includes('/dev/loop'),
-  );
+  await waitFor("the pod's output", async () => (await kubectl(['logs', 'hello'])).stdout.includes('/data'));
   await show('logs hello');
 }
 

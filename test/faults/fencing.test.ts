@@ -119,11 +119,15 @@ describe.each(pairs)('$holder is cut off, and $other takes over', ({ holder, oth
     await Promise.all([unmountEventually(holder, contended.path), unmount(other, contended.next.path)]);
   });
 
-  test('a block volume is fenced too', async () => {
+  test('a block volume is fenced too, even for a writer whose error another fsync has seen first', async () => {
     await block.next.end();
-    await expect(sh(holder, 'printf bad | dd of="$1" conv=fsync', block.use.path)).rejects.toThrow(
-      'Input/output error',
-    );
+    const write = `
+import contextlib, mmap, os, sys
+fd = os.open(sys.argv[1], os.O_WRONLY | os.O_DIRECT)
+os.write(fd, mmap.mmap(-1, 4096))
+with contextlib.suppress(OSError): os.fsync(os.open(sys.argv[1], os.O_RDONLY))
+os.fsync(fd)`;
+    await expect(sh(holder, 'python3 -c "$1" "$2"', write, block.use.path)).rejects.toThrow('Input/output error');
     expect(readFileSync(imageOf(block.volume), 'latin1').slice(0, 3)).toBe('old');
     await block.use.end();
   });

@@ -83,7 +83,7 @@ test('after the cluster is lost, the README installs loopnas and restore brings 
   );
   await followReadme();
   await waitFor("the example pod's output", async () =>
-    /\/dev\/loop\d+ +9\.\dG/.test((await kubectl(['logs', 'hello'])).stdout),
+    /\/dev\/(loop|dm-)\d+ +9\.\dG/.test((await kubectl(['logs', 'hello'])).stdout),
   );
   await remove(named('Pod', 'hello'));
 

@@ -27,7 +27,7 @@ import {
   ownServer,
 } from '../support/storage.ts';
 import { agentOn, metricsOf, podsOf } from '../support/workloads.ts';
-import { startWriter, stepsFound } from '../support/writer.ts';
+import { startReader, startWriter, stepsFound } from '../support/writer.ts';
 
 const GRACE_MS = 15_000;
 
@@ -51,7 +51,9 @@ test.concurrent(
         ['busy', 'idle'].map(async (load) => {
           const volume = await makeVolume(storageClass);
           const path = await mount(holder, volume);
+          const reader = load === 'busy' && startReader(holder, path);
           return {
+            reader,
             holder,
             volume,
             path,
@@ -84,8 +86,9 @@ test.concurrent(
 
     for (const { rival } of cases) void rival.stop();
     await Promise.all(
-      cases.map(async ({ holder, volume, path, writer, rival }) => {
+      cases.map(async ({ holder, volume, path, writer, reader, rival }) => {
         await rival.stop();
+        if (reader) expect(await reader.stop()).toBe('');
         expect(rival.answers.filter(({ status }) => status === 'Success')).toEqual([]);
         if (writer) expect(await writer.stop()).toBe('');
         await sh(holder, 'echo still writable > "$1/after"; sync "$1/after"', path);

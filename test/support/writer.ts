@@ -78,3 +78,16 @@ export async function stepsFound(node, path, ...writers) {
   );
   return output.split('\n').filter(Boolean).map(Number);
 }
+
+/** Reads a file from the server over and over. `stop` gives what it died of, or nothing. */
+export function startReader(node, path) {
+  const read = String.raw`
+import mmap, os, select, sys
+with open(sys.argv[1], 'wb') as file: file.write(b'r' * 65536); file.flush(); os.fsync(file)
+fd, buffer = os.open(sys.argv[1], os.O_RDONLY | os.O_DIRECT), mmap.mmap(-1, 65536)
+while not select.select([0], [], [], 0.1)[0]:
+    buffer[:] = bytes(65536)
+    assert os.preadv(fd, [buffer], 0) == 65536 and buffer[:] == b'r' * 65536`;
+  const subprocess = exec(node, ['python3', '-c', read, `${path}/${unique('reader')}`], { reject: false });
+  return { stop: () => (subprocess.stdin.end(), subprocess.then(({ stderr }) => stderr)) };
+}

@@ -78,6 +78,15 @@ test.for([
   );
 });
 
+test("an fstab's habits pass, and the later of two opposites wins over the default too", () => {
+  const options = parseMountOptions(
+    ['user,_netdev,x-systemd.automount,comment=x,direct,soft,hard'],
+    'directory',
+  );
+  const names = directoryAccess(source, undefined, options, undefined).parameters.map(([name]) => name);
+  expect(names.slice(-3)).toEqual(['cache', 'soft', 'hard']);
+});
+
 test('lists past the limits are refused', () => {
   expect(() => parseMountOptions(Array(65).fill('seal'), 'image')).toThrow('limit is 64');
   expect(() => parseMountOptions(['x'.repeat(5000)], 'image')).toThrow('at most 4096');

@@ -60,7 +60,7 @@ async function checkSparse(share: Share, path: string): Promise<Result> {
   if ((await share.allocatedBytes(path)) >= sizeBytes)
     return warning('none, so each image takes its full size', SPARSE_REMEDY);
   await using skipped = await share.open(`${path}-unmarked`, 'create');
-  await skipped.use((handle) => handle.write('x', sizeBytes));
+  await skipped.write('x', sizeBytes);
   return (await share.allocatedBytes(`${path}-unmarked`)) < sizeBytes
     ? ok('yes')
     : warning(
@@ -72,7 +72,7 @@ async function checkSparse(share: Share, path: string): Promise<Result> {
 async function checkPunching(share: Share, path: string): Promise<Result> {
   const data = randomBytes(4 * MiB);
   await using file = await share.open(path, 'create');
-  await file.use((handle) => handle.write(data, 0, data.length, 0));
+  await file.write(data);
   const isPunched = await succeeds(
     ['ENOTSUP', 'EINVAL', 'EIO'],
     file.use(({ fd }) => punchHole(fd, { start: 0, bytes: data.length })),
@@ -108,7 +108,7 @@ async function checkLatency(share: Share, path: string): Promise<Result> {
   const timesMs: number[] = [];
   for (let sample = 0; sample < SYNC_SAMPLES; sample++) {
     const startedMs = performance.now();
-    await file.use((handle) => handle.write(page, 0, page.length, sample * page.length));
+    await file.write(page, sample * page.length);
     timesMs.push(performance.now() - startedMs);
   }
   const medianMs = timesMs.sort((a, b) => a - b)[Math.floor(SYNC_SAMPLES / 2)] ?? 0;

@@ -1,0 +1,79 @@
+// Since it moved to netfs, the CIFS client reports a failed direct write as a short one, which the
+// loop driver takes for success. The error shows only at the next flush, and only once: a later
+// fsync, whose data was among the lost, is acknowledged. A latch is a device on top of the loop
+// device that fails for good at the first error. It is dm-multipath with a single path, which also
+// sends one flush at a time, so that none can overtake the one that fails.
+import { existsSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { hasCode, Problem, unless } from '../base/errors.ts';
+import { call } from './libc.ts';
+import { readAttribute, type LoopDevice } from './loop.ts';
+
+const CONTROL = '/dev/mapper/control';
+const IOCTL_BASE = 0xc138fd00;
+const COMMAND = { create: 3, remove: 4, resume: 6, load: 9, status: 12 };
+const FLAG = { skipFreeze: 1 << 10, noFlush: 1 << 11, deferred: 1 << 17 };
+const OFFSET = { size: 12, dataStart: 16, targets: 20, flags: 28, device: 40, name: 48, data: 312 };
+const TARGET = { lengthOffset: 8, typeOffset: 24, bytes: 40 };
+const REQUEST_BYTES = 1024;
+
+/** For where no write can be made to fail: whether this kernel has the netfs that does writes. */
+export function mayHideWriteErrors(): boolean {
+  return existsSync('/proc/fs/netfs');
+}
+
+/** Returns the new device's name under /dev. After a failure, `removeLatch` clears what is left. */
+export async function addLatch(label: string, loop: LoopDevice): Promise<string> {
+  try {
+    const device = (await control(COMMAND.create, label)).readBigUInt64LE(OFFSET.device);
+    await fitLatch(label, loop);
+    return `dm-${(device & 0xffn) | ((device >> 12n) & 0xfff00n)}`;
+  } catch (error) {
+    if (!hasCode(error, 'ENOENT', 'ENODEV', 'EINVAL')) throw error;
+    throw new Problem(
+      'unsupported',
+      'this kernel can hide a failed write to a share, and lacks the modules with which loopnas catches that: run `modprobe -a dm-multipath dm-round-robin` on the node',
+      { cause: error },
+    );
+  }
+}
+
+/** Makes the latch as large as its loop device. That also closes it again, so look at `hasTripped` first. */
+export async function fitLatch(label: string, loop: LoopDevice): Promise<void> {
+  const table = Buffer.alloc(REQUEST_BYTES - OFFSET.data);
+  table.writeBigUInt64LE(BigInt(readAttribute(loop.name, 'size') ?? 0), TARGET.lengthOffset);
+  table.write('multipath', TARGET.typeOffset);
+  table.write(`0 0 1 1 round-robin 0 1 1 ${readAttribute(loop.name, 'dev')} 1`, TARGET.bytes);
+  await control(COMMAND.load, label, 0, table);
+  await control(COMMAND.resume, label, FLAG.skipFreeze);
+}
+
+/** The latch goes once nothing has it open, and then lets go of its loop device. */
+export async function removeLatch(label: string): Promise<void> {
+  await unless(['ENOENT', 'ENODEV', 'ENXIO'], control(COMMAND.remove, label, FLAG.deferred));
+}
+
+export async function hasTripped(label: string): Promise<boolean> {
+  const answer = await control(COMMAND.status, label, FLAG.noFlush);
+  const status = answer.toString('latin1', answer.readUInt32LE(OFFSET.dataStart) + TARGET.bytes);
+  return /\d:\d+ F /.test(status);
+}
+
+/** Names such as dm-3 are reused, so this tells whether one is still the latch of this loop device. */
+export function isLatchOf(name: string, loop: LoopDevice): boolean {
+  return existsSync(`/sys/block/${loop.name}/holders/${name}`);
+}
+
+async function control(command: number, label: string, flags = 0, table?: Buffer): Promise<Buffer> {
+  const request = Buffer.alloc(REQUEST_BYTES);
+  request.writeUInt32LE(4, 0); // the interface's major version
+  request.writeUInt32LE(REQUEST_BYTES, OFFSET.size);
+  request.writeUInt32LE(OFFSET.data, OFFSET.dataStart);
+  request.writeUInt32LE(table ? 1 : 0, OFFSET.targets);
+  request.writeUInt32LE(flags, OFFSET.flags);
+  request.write(label, OFFSET.name);
+  table?.copy(request, OFFSET.data);
+  await using handle = await open(CONTROL, 'r+');
+  await call('ioctl', handle.fd, IOCTL_BASE + command, request);
+  return request;
+}
