@@ -11,9 +11,9 @@ const metapackages: Record<KernelSeries, string> = {
   '6.12': 'linux-image-6.12-amd64',
 };
 
-// Most of a kernel package drives hardware that QEMU does not give us.
+// Most of a kernel package drives hardware that QEMU does not give us. dm-multipath needs the SCSI core.
 const unusedModules =
-  /^(sound|drivers\/(?!(block|virtio|md|net|char)$)[^/]+|drivers\/net\/(ethernet|wireless))$/;
+  /^(sound|drivers\/(?!(block|virtio|md|net|char|scsi)$)[^/]+|drivers\/scsi\/(?!scsi_(mod|common)\.)[^/]+|drivers\/net\/(ethernet|wireless))$/;
 
 /** Holds `vmlinuz`, `config` and `root/lib/modules`. */
 export function kernelDir(series: KernelSeries): string {
