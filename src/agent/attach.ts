@@ -14,6 +14,7 @@ import { readSuperblock } from '../volume/image.ts';
 import type { HoldMode } from '../volume/layout.ts';
 import type { VolumeRecord } from '../volume/record.ts';
 import { attachmentId, isLive, type Attachment, type LiveAttachment } from './attachments.ts';
+import { noteLostWrites } from './latches.ts';
 import type { AgentNode } from './node.ts';
 
 /** An image that has just been put on a loop device. */
@@ -78,6 +79,8 @@ export async function attachImage(
   const found = { superblock, wasTakenOver: locked.wasTakenOver };
   if (mode === 'read' || !hidesWriteErrors) return { attachment, device: handle, ...found };
   try {
+    // A failure from before must not count against this volume.
+    await noteLostWrites(node, attachment);
     return { ...(await session.share.run(() => putLatchOn(node, attachment))), ...found };
   } finally {
     await session.share.run(() => handle.close());

@@ -1,7 +1,7 @@
 import { lstat } from 'node:fs/promises';
 import { isProblem, messageOf, succeeds } from '../base/errors.ts';
 import { countExt4Errors } from '../linux/filesystem.ts';
-import { hasTripped } from '../linux/latch.ts';
+import { hasTripped, isHolding } from '../linux/latch.ts';
 import { readHead } from '../linux/loop.ts';
 import type { MountEntry } from '../linux/mount-table.ts';
 import { splitPath } from '../share/path.ts';
@@ -33,7 +33,7 @@ export async function examine(
     if (isProblem(error, 'unreachable')) return { state: 'away', message: error.message };
   }
   try {
-    await lane(() => readHead(attachment.loop));
+    await (share ? share.run.bind(share) : lane)(() => readHead(attachment.loop));
   } catch (error) {
     const { parent, name } = splitPath(attachment.loop.imagePath);
     const isStillThere = await share?.names(parent).then(
@@ -53,7 +53,7 @@ export async function examine(
   const { latch } = attachment;
   // After a fatal error xfs fails every call.
   const hasFailed =
-    (latch && (await hasTripped(latch.label))) ||
+    (latch && (await hasTripped(latch.label)) && !(await isHolding(latch.label))) ||
     countExt4Errors(deviceOf(attachment)) > 0 ||
     !(await succeeds(
       ['EIO'],

@@ -7,9 +7,9 @@ import { MiB } from '../base/quantity.ts';
 import type { Progress } from '../base/time.ts';
 import { setLength } from '../linux/file.ts';
 import { growFilesystem } from '../linux/filesystem.ts';
-import { fitLatch } from '../linux/latch.ts';
+import { fitLatch, hasTripped, isHolding } from '../linux/latch.ts';
 import { alignedBuffer } from '../linux/libc.ts';
-import { devicePath, readHead, refreshCapacity } from '../linux/loop.ts';
+import { devicePath, readHead, refreshCapacity, type LoopDevice } from '../linux/loop.ts';
 import { mountAt, readMountTable, type MountEntry } from '../linux/mount-table.ts';
 import { DetachedMount } from '../linux/mount.ts';
 import { parseSuperblock } from '../linux/superblock.ts';
@@ -69,7 +69,7 @@ async function grow(
     );
   if (stats.size < sizeBytes) await share.run(() => setLength(share.localPath(loop.imagePath), sizeBytes));
   await share.run(() => refreshCapacity(loop));
-  if (latch) await share.run(() => fitLatch(latch.label, loop));
+  if (latch) await growLatch(share, latch.label, loop);
   if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
   if (record.sizeBytes < sizeBytes) await rewriteRecord(share, recordPath(subDir), { ...record, sizeBytes });
 
@@ -103,6 +103,13 @@ async function requireGrowable(
     'unreachable',
     `the volume cannot grow now: ${share ? message : 'its share was unmounted; restart the pod'}`,
   );
+}
+
+async function growLatch(share: Share, label: string, loop: LoopDevice): Promise<void> {
+  const holds = await isHolding(label);
+  if (await hasTripped(label))
+    throw new Problem('busy', 'the volume is recovering from an I/O error, and cannot grow now');
+  await share.run(() => fitLatch(label, loop, holds));
 }
 
 /** Through the device, since the image's lock keeps every other handle from writing. */

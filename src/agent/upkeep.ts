@@ -8,6 +8,7 @@ import { DetachedMount } from '../linux/mount.ts';
 import { releaseAttachment } from './attach.ts';
 import { isLive, mountsOf, type Attachment, type LiveAttachment } from './attachments.ts';
 import { examine, HEALTHY, type Condition } from './condition.ts';
+import { tendLatch } from './latches.ts';
 import type { AgentNode } from './node.ts';
 
 export interface UpkeepSettings {
@@ -76,6 +77,7 @@ export class Upkeep {
     const node = this.#node;
     for (const { attachment, mount } of this.#survey()) {
       const { id } = attachment;
+      if (attachment.latch?.name) this.#startChore(`tending ${id}`, () => tendLatch(node, attachment));
       if (node.volumes.isBusy(id)) continue;
       if (!mount)
         this.#startChore(`releasing ${id}`, () => node.volumes.run(id, () => releaseAttachment(node, id)));

@@ -1,6 +1,7 @@
 import { Command } from 'commander';
 import { LOOPNAS } from '../base/names.ts';
 import { hasCluster } from '../kube/client.ts';
+import { SharePool } from '../share/pool.ts';
 import { checkConnection } from './doctor/connection.ts';
 import { checkFiles } from './doctor/files.ts';
 import { check, ok, type Finding, type Report } from './doctor/finding.ts';
@@ -11,7 +12,6 @@ import {
   addShareOptions,
   resolveShare,
   SOURCE_HELP,
-  useShare,
   type NamedShare,
   type ShareOptions,
 } from './support/share-options.ts';
@@ -65,6 +65,7 @@ async function checkShare(report: Report, source: string, options: Options): Pro
       named.volumeClass ? `from the StorageClass ${named.volumeClass.name}` : 'from the command line',
     );
   });
-  if (named && (await checkConnection(report, named.access)))
-    await useShare(named, (session) => checkFiles(report, session));
+  if (!named || !(await checkConnection(report, named.access))) return;
+  const pool = new SharePool();
+  await pool.use(named.access, (session) => checkFiles(report, session, pool));
 }

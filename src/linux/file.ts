@@ -1,4 +1,4 @@
-import type { FileHandle } from 'node:fs/promises';
+import { open, type FileHandle } from 'node:fs/promises';
 import { succeeds } from '../base/errors.ts';
 import { AT_FDCWD, call, callNow } from './libc.ts';
 
@@ -10,7 +10,6 @@ export interface Extent {
 const LOCK = { shared: 1, exclusive: 2, noWait: 4 };
 const FCNTL = { setSignal: 10, setLease: 1024 };
 const LEASE = { write: 1, none: 2 };
-const STATX = { forceSync: 0x2000, blocksMask: 0x400, blocksOffset: 48 };
 const PUNCH_HOLE_KEEP_SIZE = 3;
 const SIGURG = 23;
 const RENAME_NOREPLACE = 1;
@@ -40,10 +39,13 @@ export async function renameWithoutReplacing(from: string, to: string): Promise<
   await call('renameat2', AT_FDCWD, from, AT_FDCWD, to, RENAME_NOREPLACE);
 }
 
-export async function readAllocatedBytes(path: string): Promise<number> {
-  const result = Buffer.alloc(256);
-  await call('statx', AT_FDCWD, path, STATX.forceSync, STATX.blocksMask, result);
-  return Number(result.readBigUInt64LE(STATX.blocksOffset)) * 512;
+/** False if a write to this filesystem has failed since anyone last asked. */
+export async function checkWrites(mountPath: string): Promise<boolean> {
+  await using root = await open(mountPath, 'r');
+  return await call('syncfs', root.fd).then(
+    () => true,
+    () => false,
+  );
 }
 
 /** Writes all of `data`. Some kernels report a failed write to a share as an empty one, and keep its error for fsync. */

@@ -1,21 +1,27 @@
-// Since it moved to netfs, the CIFS client reports a failed direct write as a short one, which the
-// loop driver takes for success. The error shows only at the next flush, and only once: a later
-// fsync, whose data was among the lost, is acknowledged. A latch is a device on top of the loop
-// device that fails for good at the first error. It is dm-multipath with a single path, which also
-// sends one flush at a time, so that none can overtake the one that fails.
-import { existsSync } from 'node:fs';
-import { open } from 'node:fs/promises';
+// Since it moved to netfs, the CIFS client mishandles two things under a loop device. It reports a
+// failed direct write as a short one, which the loop driver takes for success; the error shows at
+// the next flush and only there, so a later fsync whose data was lost is acknowledged. And it fails
+// a read that a reconnect interrupts, instead of repeating it.
+//
+// A latch is a device on top of the loop device that trips at the first error, and then holds all
+// I/O until it is reset or told to fail. It is dm-multipath with a single path, which also sends one
+// flush at a time, so that none can overtake the one that fails.
+import { existsSync, openSync } from 'node:fs';
 import { hasCode, Problem, unless } from '../base/errors.ts';
 import { call } from './libc.ts';
 import { readAttribute, type LoopDevice } from './loop.ts';
 
 const CONTROL = '/dev/mapper/control';
 const IOCTL_BASE = 0xc138fd00;
-const COMMAND = { create: 3, remove: 4, resume: 6, load: 9, status: 12 };
-const FLAG = { skipFreeze: 1 << 10, noFlush: 1 << 11, deferred: 1 << 17 };
+const COMMAND = { create: 3, remove: 4, resume: 6, load: 9, status: 12, message: 14 };
+const FLAG = { table: 1 << 4, skipFreeze: 1 << 10, noFlush: 1 << 11, deferred: 1 << 17 };
 const OFFSET = { size: 12, dataStart: 16, targets: 20, flags: 28, device: 40, name: 48, data: 312 };
 const TARGET = { lengthOffset: 8, typeOffset: 24, bytes: 40 };
 const REQUEST_BYTES = 1024;
+const HOLDING = 'queue_if_no_path';
+const GONE = ['ENOENT', 'ENODEV', 'ENXIO'];
+
+let controlFd: number | undefined;
 
 /** For where no write can be made to fail: whether this kernel has the netfs that does writes. */
 export function mayHideWriteErrors(): boolean {
@@ -26,7 +32,7 @@ export function mayHideWriteErrors(): boolean {
 export async function addLatch(label: string, loop: LoopDevice): Promise<string> {
   try {
     const device = (await control(COMMAND.create, label)).readBigUInt64LE(OFFSET.device);
-    await fitLatch(label, loop);
+    await fitLatch(label, loop, true);
     return `dm-${(device & 0xffn) | ((device >> 12n) & 0xfff00n)}`;
   } catch (error) {
     if (!hasCode(error, 'ENOENT', 'ENODEV', 'EINVAL')) throw error;
@@ -38,25 +44,41 @@ export async function addLatch(label: string, loop: LoopDevice): Promise<string>
   }
 }
 
-/** Makes the latch as large as its loop device. That also closes it again, so look at `hasTripped` first. */
-export async function fitLatch(label: string, loop: LoopDevice): Promise<void> {
+/** Makes the latch as large as its loop device. That also resets it, so it must not have tripped. */
+export async function fitLatch(label: string, loop: LoopDevice, holds: boolean): Promise<void> {
   const table = Buffer.alloc(REQUEST_BYTES - OFFSET.data);
   table.writeBigUInt64LE(BigInt(readAttribute(loop.name, 'size') ?? 0), TARGET.lengthOffset);
   table.write('multipath', TARGET.typeOffset);
-  table.write(`0 0 1 1 round-robin 0 1 1 ${readAttribute(loop.name, 'dev')} 1`, TARGET.bytes);
+  table.write(
+    `${holds ? `1 ${HOLDING}` : 0} 0 1 1 round-robin 0 1 1 ${readAttribute(loop.name, 'dev')} 1`,
+    TARGET.bytes,
+  );
   await control(COMMAND.load, label, 0, table);
   await control(COMMAND.resume, label, FLAG.skipFreeze);
 }
 
 /** The latch goes once nothing has it open, and then lets go of its loop device. */
 export async function removeLatch(label: string): Promise<void> {
-  await unless(['ENOENT', 'ENODEV', 'ENXIO'], control(COMMAND.remove, label, FLAG.deferred));
+  await unless(GONE, control(COMMAND.remove, label, FLAG.deferred));
 }
 
 export async function hasTripped(label: string): Promise<boolean> {
-  const answer = await control(COMMAND.status, label, FLAG.noFlush);
-  const status = answer.toString('latin1', answer.readUInt32LE(OFFSET.dataStart) + TARGET.bytes);
-  return /\d:\d+ F /.test(status);
+  return /\d:\d+ F /.test(await readStatus(label, 0));
+}
+
+/** False once the latch has been told to fail. */
+export async function isHolding(label: string): Promise<boolean> {
+  return (await readStatus(label, FLAG.table)).includes(HOLDING);
+}
+
+/** Repeats the I/O that failed, and lets the rest go on. */
+export function resetLatch(label: string, loop: LoopDevice): Promise<void> {
+  return tell(label, `reinstate_path ${readAttribute(loop.name, 'dev')}`);
+}
+
+/** From now on a trip fails all I/O, for good. */
+export function stopHolding(label: string): Promise<void> {
+  return tell(label, 'fail_if_no_path');
 }
 
 /** Names such as dm-3 are reused, so this tells whether one is still the latch of this loop device. */
@@ -64,16 +86,28 @@ export function isLatchOf(name: string, loop: LoopDevice): boolean {
   return existsSync(`/sys/block/${loop.name}/holders/${name}`);
 }
 
-async function control(command: number, label: string, flags = 0, table?: Buffer): Promise<Buffer> {
+async function readStatus(label: string, flags: number): Promise<string> {
+  const answer = await unless(GONE, control(COMMAND.status, label, flags | FLAG.noFlush));
+  return answer?.readUInt32LE(OFFSET.targets)
+    ? answer.toString('latin1', answer.readUInt32LE(OFFSET.dataStart) + TARGET.bytes)
+    : '';
+}
+
+async function tell(label: string, message: string): Promise<void> {
+  const sector = Buffer.alloc(8);
+  await unless(GONE, control(COMMAND.message, label, 0, Buffer.concat([sector, Buffer.from(message)])));
+}
+
+async function control(command: number, label: string, flags = 0, data?: Buffer): Promise<Buffer> {
   const request = Buffer.alloc(REQUEST_BYTES);
   request.writeUInt32LE(4, 0); // the interface's major version
   request.writeUInt32LE(REQUEST_BYTES, OFFSET.size);
   request.writeUInt32LE(OFFSET.data, OFFSET.dataStart);
-  request.writeUInt32LE(table ? 1 : 0, OFFSET.targets);
+  request.writeUInt32LE(command === COMMAND.load ? 1 : 0, OFFSET.targets);
   request.writeUInt32LE(flags, OFFSET.flags);
   request.write(label, OFFSET.name);
-  table?.copy(request, OFFSET.data);
-  await using handle = await open(CONTROL, 'r+');
-  await call('ioctl', handle.fd, IOCTL_BASE + command, request);
+  data?.copy(request, OFFSET.data);
+  controlFd ??= openSync(CONTROL, 'r+');
+  await call('ioctl', controlFd, IOCTL_BASE + command, request);
   return request;
 }

@@ -23,7 +23,7 @@ type Name =
   | 'ioctl'
   | 'mkfifo'
   | 'renameat2'
-  | 'statx'
+  | 'syncfs'
   | 'truncate'
   | 'umount2';
 

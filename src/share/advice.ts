@@ -115,7 +115,7 @@ export function explainMountError(error: unknown, access: ShareAccess): Problem 
   if (error instanceof Problem) return error;
   if (error instanceof RejectedParameter)
     return new Problem('unsupported', `${error.message}: remove it`, { cause: error });
-  const fallback = `mounting ${formatSource(access.source)} failed with ${codeOf(error) ?? String(error)}: \`dmesg\` on the node has the reason`;
+  const fallback = `mounting ${formatSource(access.source)} failed with ${codeOf(error) ?? String(error)}: \`dmesg\` on the node has the reason. If this is a DFS name, the host needs keyutils`;
   return explain(whileMounting, error, access) ?? new Problem('unreachable', fallback, { cause: error });
 }
 

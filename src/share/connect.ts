@@ -1,5 +1,7 @@
 import { lookup } from 'node:dns/promises';
+import { stat } from 'node:fs/promises';
 import { hasCode, Problem } from '../base/errors.ts';
+import { withUndo } from '../base/undo.ts';
 import { DetachedMount, RejectedParameter, type MountParameter } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
@@ -20,19 +22,34 @@ export class MissingFolder extends Problem {
  * With `create`, folders that are missing below the share are made.
  */
 export async function connect(access: ShareAccess, { create = false } = {}): Promise<DetachedMount> {
+  let failure: unknown;
   try {
-    return await guardLogin(access, () => mountAnyAddress(access));
+    return await guardLogin(access, () => logIn(access));
   } catch (error) {
-    if (!access.source.folder || !hasCode(error, 'ENOENT')) throw explainMountError(error, access);
+    if (!access.source.folder || !hasCode(error, 'ENOENT', 'EINVAL')) throw explainMountError(error, access);
+    failure = error;
   }
-  // The kernel reports a missing share and a missing folder alike. The share's root tells them apart.
+  // The kernel reports a missing folder like a missing share, and a dead referral like a bad option.
+  // The share's root tells them apart.
   const source = { ...access.source, folder: '' };
   await using root = await connect({ ...access, source });
+  if (hasCode(failure, 'EINVAL')) throw explainMountError({ code: 'EREMOTE' }, access);
   if (!create) throw new MissingFolder(access.source);
   await new Share(source, root.path).makeFolders(access.source.folder).catch((error: unknown) => {
     throw explainShareError(error, access);
   });
   return await connect(access);
+}
+
+/** A domain controller takes `kim@home.example` whole, and a lone server wants it as a user and a domain. */
+async function logIn(access: ShareAccess): Promise<DetachedMount> {
+  try {
+    return await mountAnyAddress(access);
+  } catch (error) {
+    const [, username, domain] = /^(.+)@([^@]+)$/.exec(access.credentials.username ?? '') ?? [];
+    if (!username || !hasCode(error, 'EACCES')) throw error;
+    return mountAnyAddress({ ...access, credentials: { ...access.credentials, username, domain } });
+  }
 }
 
 async function mountAnyAddress(access: ShareAccess): Promise<DetachedMount> {
@@ -52,7 +69,13 @@ async function mountAnyAddress(access: ShareAccess): Promise<DetachedMount> {
 
 async function mount(parameters: MountParameter[]): Promise<DetachedMount> {
   try {
-    return await DetachedMount.create('cifs', parameters);
+    return await withUndo(async (onFailure) => {
+      const mounted = await DetachedMount.create('cifs', parameters);
+      onFailure(() => mounted[Symbol.asyncDispose]());
+      // The kernel will mount a link too, and this then fails with ENOTDIR.
+      await stat(mounted.path);
+      return mounted;
+    });
   } catch (error) {
     // Kernels before 6.0 may lack it. Without it a closed file stays open on the server a little longer.
     if (!(error instanceof RejectedParameter && error.parameter === 'closetimeo')) throw error;

@@ -115,7 +115,6 @@ function readValue(secret: SecretValues, key: string): string | undefined {
   return value;
 }
 
-// `kim@home.example` goes to the server as it is, which is how Windows sends it.
 function splitUsername(text: string, domain: string | undefined): Account {
   const [, prefix, name] = /^([^\\/]+)[\\/]+(.+)$/.exec(text) ?? [];
   const account = { username: name ?? text, domain: prefix ?? domain };

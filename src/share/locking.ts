@@ -20,10 +20,25 @@ export interface Locking {
 /** A killed process can leave such a file. Whoever owns the folder may remove it at any time. */
 export const PROBE_PREFIX = `${RESERVED_PREFIX}-probe-`;
 
+// Long enough that the kernel makes it sparse.
+const PROBE_BYTES = 65_536;
+
+/** The lock may have been cached under an oplock, whose break the SMB 3 client ignores. Asking for none mends that. */
+export class CachedLockLost extends Error {
+  readonly share: Share;
+
+  constructor(share: Share) {
+    super(`${share.describe()} did not enforce a lock`);
+    this.share = share;
+  }
+}
+
 /** Tries a lock against a second connection, as another node would meet it. */
 export async function checkLocking(share: Share, access: ShareAccess, folder: string): Promise<Locking> {
   await using secondMount = await connect(access);
   await using probe = await createProbeFile(share, folder);
+  // Some kernels do not send a read past the end to the server.
+  await probe.file.use((handle) => handle.truncate(PROBE_BYTES));
   const grantsLeases = await probe.file.use(({ fd }) => hasWriteLease(fd));
   const locked = await probe.file.use(({ fd }) => tryLock(fd, 'exclusive'));
   await using rival = await unless(
@@ -33,6 +48,7 @@ export async function checkLocking(share: Share, access: ShareAccess, folder: st
   if (!rival) throw new Problem('busy', `another node is at work in ${share.describe(folder)}`);
   const blocksReads = !(await canRead(rival));
   if (!locked || (await rival.use(({ fd }) => tryLock(fd, 'exclusive')))) {
+    if (grantsLeases) throw new CachedLockLost(share);
     throw unsafe(share, 'does not enforce file locks', 'locking = yes, not locking = no');
   }
   if (!blocksReads && !grantsLeases) {

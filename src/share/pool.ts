@@ -7,7 +7,7 @@ import type { ShareAccess } from './access.ts';
 import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
 import { laneOf } from './lane.ts';
-import { checkLocking, type Locking } from './locking.ts';
+import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
 import { Share, type Space } from './share.ts';
 import { pathIdentity, shareIdentity, type Source } from './source.ts';
 
@@ -46,19 +46,23 @@ export class SharePool {
   readonly #store: MountStore;
   readonly #entries = new Map<string, Entry>();
   readonly #users = new Map<string, number>();
+  readonly #withoutOplocks = new Set<string>();
   readonly #changes = new KeyedQueue();
 
   constructor(store: MountStore = privateStore()) {
     this.#store = store;
   }
 
-  /** Runs `work` on the share once its server has answered, and turns errno codes into sentences. */
+  /** Runs `work` on the share once its server has answered, and turns errno codes into sentences. `work` may be run twice. */
   async use<T>(
     access: ShareAccess,
     work: (session: Session) => Promise<T>,
     { create = false } = {},
   ): Promise<T> {
     const key = this.#keyOf(access);
+    if (this.#withoutOplocks.has(key)) {
+      return this.use({ ...access, parameters: [...access.parameters, ['nolease', true]] }, work, { create });
+    }
     this.#count(key, 1);
     try {
       const entry = await this.#changes.run(key, () => this.#mount(key, access, create));
@@ -71,7 +75,10 @@ export class SharePool {
         }));
       return await work({ key, share: entry.share, access, space, locking });
     } catch (error) {
-      throw explainShareError(error, access);
+      if (!(error instanceof CachedLockLost && error.share === this.#entries.get(key)?.share))
+        throw explainShareError(error, access);
+      this.#withoutOplocks.add(key);
+      return await this.use(access, work, { create });
     } finally {
       this.#count(key, -1);
     }

@@ -3,9 +3,9 @@ import * as fs from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
-import { readAllocatedBytes, renameWithoutReplacing, writeAll } from '../linux/file.ts';
+import { renameWithoutReplacing, writeAll } from '../linux/file.ts';
 import { laneOf, type Lane } from './lane.ts';
-import { lineage } from './path.ts';
+import { joinPath, lineage, splitPath } from './path.ts';
 import { formatSource, shareIdentity, type Source } from './source.ts';
 
 export interface Space {
@@ -117,9 +117,14 @@ export class Share {
     );
   }
 
-  /** The space that a file takes on the server now. `stat` may answer from the lease of its holder. */
-  allocatedBytes(path: string): Promise<number> {
-    return this.run(() => readAllocatedBytes(this.localPath(path)));
+  /**
+   * The space that a file takes on the server. The kernel does not refresh that for a file which is
+   * open for writing here, so this asks by the name in capitals: to the kernel, another file.
+   */
+  async allocatedBytes(path: string): Promise<number> {
+    const { parent, name } = splitPath(path);
+    const stats = (await this.stat(joinPath(parent, name.toUpperCase()))) ?? (await this.stat(path));
+    return (stats?.blocks ?? 0) * 512;
   }
 
   async open(path: string, mode: keyof typeof OPEN_FLAGS): Promise<ShareFile> {

@@ -49,7 +49,8 @@ export async function createImageVolume(
     await session.locking(bench);
     const image = `${bench}/${imageName(firstGeneration(record))}`;
     await writeImage(share, image, record, fill, progress);
-    if (record.allocation === 'sparse' && !record.clonedFrom) await noteIfDense(share, image);
+    if (record.allocation === 'sparse' && !record.clonedFrom)
+      await noteIfDense(share, image, record.sizeBytes);
     await createRecord(share, recordPath(bench), record);
     progress.signal.throwIfAborted();
     return publishFolder(share, bench, record);

@@ -30,9 +30,8 @@ export async function writeImage(
 }
 
 /** Says once if the server gave a sparse image all its space. */
-export async function noteIfDense(share: Share, path: string): Promise<void> {
-  const stats = await share.stat(path);
-  if (stats && stats.blocks * 512 >= stats.size) {
+export async function noteIfDense(share: Share, path: string, sizeBytes: number): Promise<void> {
+  if ((await share.allocatedBytes(path)) >= sizeBytes) {
     warnOnce(`${share.describe()} does not keep files sparse, so each image takes its full size there`);
   }
 }

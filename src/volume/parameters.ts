@@ -114,7 +114,7 @@ function readSecret(
   const namespace = read(namespaceKey);
   if (namespace && !name)
     throw new Problem('invalid', `parameter ${namespaceKey} is set but ${nameKey} is not: name the Secret`);
-  return name ? { name, namespace: namespace ?? LOOPNAS } : undefined;
+  return name ? { namespace: namespace ?? LOOPNAS, name } : undefined;
 }
 
 /** `${pvc.name}` and `${pvc.metadata.name}` are the same: other drivers use one for Secrets and one for folders. */

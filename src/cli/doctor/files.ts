@@ -3,7 +3,7 @@ import { succeeds } from '../../base/errors.ts';
 import { formatBytes, GiB, MiB } from '../../base/quantity.ts';
 import { punchHole } from '../../linux/file.ts';
 import { explainShareError } from '../../share/advice.ts';
-import type { Session } from '../../share/pool.ts';
+import type { Session, SharePool } from '../../share/pool.ts';
 import type { Share, Space } from '../../share/share.ts';
 import { canCopyOnServer } from '../../volume/copy.ts';
 import { inWorkshop } from '../../volume/workshop.ts';
@@ -15,7 +15,7 @@ const SPARSE_REMEDY =
   'smb.conf: strict allocate = no and store dos attributes = yes, on a disk that has sparse files';
 
 /** Tries on scratch files all that volumes need of a share. */
-export async function checkFiles(report: Report, session: Session): Promise<void> {
+export async function checkFiles(report: Report, session: Session, pool: SharePool): Promise<void> {
   const { share, access } = session;
   const tryOut = (name: string, attempt: () => Promise<Result>): Promise<boolean> =>
     check(report, name, () =>
@@ -33,7 +33,7 @@ export async function checkFiles(report: Report, session: Session): Promise<void
   await scratch(async (bench) => {
     await tryOut('sparse files', () => checkSparse(share, `${bench}/sparse`));
     await tryOut('hole punching', () => checkPunching(share, `${bench}/punched`));
-    await tryOut('locks', () => checkLocks(session, bench));
+    await tryOut('locks', () => pool.use(access, (again) => checkLocks(again, bench)));
     await tryOut('rename', () => checkRename(share, `${bench}/open`));
     await tryOut('server-side copy', async () =>
       (await canCopyOnServer(share, bench))
