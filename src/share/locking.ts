@@ -65,11 +65,18 @@ export async function checkLocking(share: Share, access: ShareAccess, folder: st
   };
 }
 
-function isRefusalHidden(lockedOut: ShareFile): Promise<boolean> {
-  return succeeds(
+async function isRefusalHidden(lockedOut: ShareFile): Promise<boolean> {
+  const isHidden = await succeeds(
     ['EACCES'],
     lockedOut.use((handle) => handle.write('x', 0)),
   );
+  // The hidden error would otherwise come out of the close.
+  if (isHidden)
+    await unless(
+      ['EACCES'],
+      lockedOut.use((handle) => handle.sync()),
+    );
+  return isHidden;
 }
 
 /** False where another client's lock keeps us out. */

@@ -10,6 +10,7 @@ import { inWorkshop } from '../../volume/workshop.ts';
 import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
 
 const SLOW_SYNC_MS = 100;
+const UNMARKED_BYTES = 65_536;
 const SYNC_SAMPLES = 15;
 const SPARSE_REMEDY =
   'smb.conf: strict allocate = no and store dos attributes = yes, on a disk that has sparse files';
@@ -59,13 +60,15 @@ async function checkSparse(share: Share, path: string): Promise<Result> {
   await extended.use((handle) => handle.truncate(sizeBytes));
   if ((await share.allocatedBytes(path)) >= sizeBytes)
     return warning('none, so each image takes its full size', SPARSE_REMEDY);
-  await using skipped = await share.open(`${path}-unmarked`, 'create');
-  await skipped.write('x', sizeBytes);
-  return (await share.allocatedBytes(`${path}-unmarked`)) < sizeBytes
+  await using unmarked = await share.open(`${path}-unmarked`, 'create');
+  // The kernel marks no file that grows by just two pages at a time.
+  for (let bytes = 8192; bytes <= UNMARKED_BYTES; bytes += 8192)
+    await unmarked.use((handle) => handle.truncate(bytes));
+  return (await share.allocatedBytes(`${path}-unmarked`)) < UNMARKED_BYTES
     ? ok('yes')
     : warning(
         'only where marked: an image that loses its mark, as in a restore, takes its full size',
-        'smb.conf: change strict allocate = yes to no',
+        'smb.conf: change strict allocate = yes to no. On Windows this is normal',
       );
 }
 
