@@ -17,8 +17,8 @@ export default defineConfig({
       { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: MINUTE } },
       ...[
         { name: 'package', groupOrder: 1, maxWorkers: 2, include: ['test/{images,manifests}/*.test.ts'] },
-        { name: 'node', groupOrder: 2, maxWorkers: 4 },
-        { name: 'cluster', groupOrder: 2, maxWorkers: 4 },
+        { name: 'node', groupOrder: 2, maxWorkers: 3 },
+        { name: 'cluster', groupOrder: 2, maxWorkers: 3 },
         { name: 'faults', groupOrder: 3, maxWorkers: 1 },
       ].map(({ name, groupOrder, ...rest }) => ({
         test: { name, include: [`test/${name}/*.test.ts`], ...inLab, sequence: { groupOrder }, ...rest },

@@ -19,7 +19,7 @@ type Advice = [codes: string, kind: ProblemKind, say: (facts: Facts) => string];
 const KERBEROS_NEEDS =
   "Kerberos needs keyutils and cifs-utils (cifs.upcall) on the host, and a valid ticket in root's credential cache there";
 const DFS_NEEDS =
-  'Following DFS referrals needs keyutils (key.dns_resolver) on the host. Install it, or set source to the server that holds the files';
+  'Following DFS referrals needs keyutils (key.dns_resolver) on the host. Install it, or set source to the server that holds the files; if that is this one, add the mount option nodfs';
 
 const away: Advice = [
   'EHOSTUNREACH ENETUNREACH ETIMEDOUT EINPROGRESS EHOSTDOWN EAGAIN ECONNRESET ECONNABORTED ENOTCONN',
@@ -115,7 +115,7 @@ export function explainMountError(error: unknown, access: ShareAccess): Problem 
   if (error instanceof Problem) return error;
   if (error instanceof RejectedParameter)
     return new Problem('unsupported', `${error.message}: remove it`, { cause: error });
-  const fallback = `mounting ${formatSource(access.source)} failed with ${codeOf(error) ?? String(error)}: \`dmesg\` on the node has the reason. If this is a DFS name, the host needs keyutils`;
+  const fallback = `mounting ${formatSource(access.source)} failed with ${codeOf(error) ?? String(error)}: \`dmesg\` on the node has the reason`;
   return explain(whileMounting, error, access) ?? new Problem('unreachable', fallback, { cause: error });
 }
 

@@ -22,23 +22,32 @@ export class MissingFolder extends Problem {
  * With `create`, folders that are missing below the share are made.
  */
 export async function connect(access: ShareAccess, { create = false } = {}): Promise<DetachedMount> {
-  let failure: unknown;
   try {
     return await guardLogin(access, () => logIn(access));
   } catch (error) {
-    if (!access.source.folder || !hasCode(error, 'ENOENT', 'EINVAL')) throw explainMountError(error, access);
-    failure = error;
+    if (hasCode(error, 'EINVAL') && (await mountsWithoutDfs(access)))
+      throw explainMountError({ code: 'EREMOTE' }, access);
+    if (!access.source.folder || !hasCode(error, 'ENOENT')) throw explainMountError(error, access);
   }
-  // The kernel reports a missing folder like a missing share, and a dead referral like a bad option.
-  // The share's root tells them apart.
+  // The kernel reports a missing share and a missing folder alike. The share's root tells them apart.
   const source = { ...access.source, folder: '' };
   await using root = await connect({ ...access, source });
-  if (hasCode(failure, 'EINVAL')) throw explainMountError({ code: 'EREMOTE' }, access);
   if (!create) throw new MissingFolder(access.source);
   await new Share(source, root.path).makeFolders(access.source.folder).catch((error: unknown) => {
     throw explainShareError(error, access);
   });
   return await connect(access);
+}
+
+/** The kernel reports a referral that it cannot follow like a bad option. */
+async function mountsWithoutDfs({ source, credentials, parameters }: ShareAccess): Promise<boolean> {
+  const access: ShareAccess = {
+    source: { ...source, folder: '' },
+    credentials,
+    parameters: [...parameters, ['nodfs', true]],
+  };
+  await using mounted = await logIn(access).catch(() => undefined);
+  return mounted !== undefined;
 }
 
 /** A domain controller takes `kim@home.example` whole, and a lone server wants it as a user and a domain. */

@@ -1,9 +1,11 @@
 import { constants, existsSync } from 'node:fs';
-import { access, open, readdir } from 'node:fs/promises';
-import { release } from 'node:os';
+import { access, open, readdir, rm } from 'node:fs/promises';
+import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { requirePropagation } from '../../agent/target.ts';
 import { unless } from '../../base/errors.ts';
+import { addLatch, mayHideWriteErrors, removeLatch } from '../../linux/latch.ts';
+import { attachLoop } from '../../linux/loop.ts';
 import { hasFilesystem } from '../../linux/mount.ts';
 import type { NodeOptions } from '../support/node-options.ts';
 import { check, failure, ok, type Report, type Result } from './finding.ts';
@@ -31,6 +33,7 @@ export async function checkNode(
   { kubeletDir, pluginDir, runDir, flex, csi }: NodeOptions,
 ): Promise<void> {
   await check(report, 'loop module', checkLoop);
+  if (mayHideWriteErrors()) await check(report, 'multipath module', checkLatch);
   await check(report, 'kubelet directory', () =>
     ['pods', ...(csi === 'on' ? ['plugins_registry'] : [])].every((name) =>
       existsSync(join(kubeletDir, name)),
@@ -53,6 +56,19 @@ async function checkLoop(): Promise<Result> {
   return control
     ? ok('loaded')
     : failure('this kernel has no loop module', 'run `modprobe loop`, and add loop to /etc/modules');
+}
+
+/** Makes a latch on a scratch loop device, which also loads the modules. */
+async function checkLatch(): Promise<Result> {
+  const label = `loopnas-doctor-${process.pid}`;
+  const path = join(tmpdir(), label);
+  await using file = await open(path, 'wx+');
+  await rm(path);
+  await file.truncate(4096);
+  const { device, handle } = await attachLoop(file.fd, { readOnly: false, blockBytes: 4096 });
+  await using _device = handle;
+  await addLatch(label, device).finally(() => removeLatch(label));
+  return ok('loaded');
 }
 
 async function checkPluginDir(pluginDir: string): Promise<Result> {

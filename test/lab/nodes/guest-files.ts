@@ -79,7 +79,6 @@ function kubeletConfig(): string {
     enforceNodeAllocatable: [],
     cpuCFSQuota: false,
     makeIPTablesUtilChains: false,
-    featureGates: { LocalStorageCapacityIsolation: false },
     evictionHard: { 'memory.available': '0%' },
     imageGCHighThresholdPercent: 100,
     runtimeRequestTimeout: '10m',

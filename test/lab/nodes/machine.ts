@@ -34,7 +34,7 @@ const kernelOptions = [
   'nowatchdog',
 ];
 
-// This kubelet gathers no statistics under cgroup v2, and Debian's 6.12 lacks controllers for v1.
+// One node of each kind.
 const cgroupOptions: Record<NodeName, string[]> = {
   node1: ['systemd.unified_cgroup_hierarchy=0'],
   node2: [],
