@@ -127,7 +127,9 @@ fd = os.open(sys.argv[1], os.O_WRONLY | os.O_DIRECT)
 os.write(fd, mmap.mmap(-1, 4096))
 with contextlib.suppress(OSError): os.fsync(os.open(sys.argv[1], os.O_RDONLY))
 os.fsync(fd)`;
-    await expect(sh(holder, 'python3 -c "$1" "$2"', write, block.use.path)).rejects.toThrow('Input/output error');
+    await expect(sh(holder, 'python3 -c "$1" "$2"', write, block.use.path)).rejects.toThrow(
+      'Input/output error',
+    );
     expect(readFileSync(imageOf(block.volume), 'latin1').slice(0, 3)).toBe('old');
     await block.use.end();
   });

@@ -1,0 +1,70 @@
+import { Option, program } from 'commander';
+import { nodeNames } from '../lab/index.ts';
+import setUp from '../support/global-setup.ts';
+import { stopController } from '../support/workloads.ts';
+import { controllerKeys, runControllerRows } from './controller-rows.ts';
+import { runAgentRow, startEmptyRow } from './footprint-rows.ts';
+import { inPlace } from './place.ts';
+import { describeCase, targets, toJson, toTable } from './report.ts';
+import { runVolumeRows, volumeRows } from './volume-rows.ts';
+
+const { only, node, delay, repeats, json } = program
+  .name('npm run -s bench --')
+  .addOption(new Option('--only <key...>', 'run these rows alone').choices(Object.keys(targets)))
+  .addOption(new Option('--node <name...>', 'where to time').choices(nodeNames).default(nodeNames))
+  .addOption(
+    new Option('--delay <ms...>', 'what to add to a round trip').choices(['0', '1']).default(['0', '1']),
+  )
+  .addOption(new Option('--repeats <count>').choices(['1', '3', '5', '9']).default('3'))
+  .option('--json', 'print one object instead of a table')
+  .parse()
+  .opts();
+
+const keys = only ?? Object.keys(targets);
+const places = node.flatMap((name) => delay.map((ms) => ({ node: name, delayMs: Number(ms) })));
+const cases = [];
+const settings = { repeats: Number(repeats), report };
+
+const stop = await setUp();
+const startedMs = performance.now();
+try {
+  await run();
+  console.log(json ? JSON.stringify(toJson(cases)) : toTable(cases));
+} catch (error) {
+  console.error(error);
+  process.exitCode = 1;
+}
+stop();
+process.exit();
+
+async function run() {
+  const finishEmptyRow = keys.includes('emptyMiB') ? await startEmptyRow(settings) : undefined;
+  const inVolume = Object.keys(volumeRows).filter((key) => keys.includes(key));
+  if (inVolume.length > 0)
+    for (const where of places) await inPlace(where, (place) => runVolumeRows(place, inVolume, settings));
+  await finishEmptyRow?.();
+  if (keys.includes('agentMiB')) await runAgentRow(settings);
+  if (controllerKeys.some((key) => keys.includes(key))) await runWithOwnController();
+}
+
+async function runWithOwnController() {
+  const resume = await stopController();
+  try {
+    for (const where of places) {
+      // A thousand claims take minutes, so they are made in one case.
+      const here = keys.filter(
+        (key) => key === 'provision' || (controllerKeys.includes(key) && where === places.at(-1)),
+      );
+      if (here.length > 0) await inPlace(where, (place) => runControllerRows(place, here, settings));
+    }
+  } finally {
+    await resume();
+  }
+}
+
+function report(key, place, result) {
+  const entry = { key, node: place.node, delayMs: place.delayMs, ...result };
+  cases.push(entry);
+  const seconds = Math.round((performance.now() - startedMs) / 1000);
+  console.error(`${seconds} s: ${key} ${describeCase(entry).filter(Boolean).join('; ')}`);
+}

@@ -1,0 +1,109 @@
+// The rows about claims. The controller is the image's, started on the node under test.
+import PQueue from 'p-queue';
+import { waitFor } from '../lab/index.ts';
+import { get, list, remove } from '../support/api.ts';
+import { makeClaim, makeClass } from '../support/storage.ts';
+import { lendKubeconfig, startBeside } from '../support/workloads.ts';
+import {
+  interleave,
+  residentMiB,
+  scaled,
+  spreadOf,
+  summarise,
+  timeRatio,
+  timeScript,
+  timeWork,
+} from './measure.ts';
+
+export const controllerKeys = ['provision', 'scale', 'controllerMiB'];
+
+const FEW = 100;
+const MANY = 1000;
+const FOREIGN = 5000;
+const PATIENCE = { timeoutMs: 600_000, intervalMs: 100 };
+
+// The quickest mkfs that there is: the default one would write a whole journal.
+const BARE = `mkdir "$1/$2"; for number in {1..${FEW}}; do
+  truncate -s 1G "$1/$2/$number"; mkfs.ext4 -q -m0 -O ^resize_inode -E nodiscard,assume_storage_prezeroed=1 "$1/$2/$number"
+done`;
+
+export async function runControllerRows(place, keys, { repeats, report }) {
+  const { node, server, plain } = place;
+  const start = async () =>
+    startBeside(node, ['tini', '-s', '--', 'loopnas', 'controller'], await lendKubeconfig(node));
+  // Retained, so that clearing up costs the controller nothing.
+  const storageClass = await makeClass({}, { server, reclaimPolicy: 'Retain' });
+  const provision = async (count) => {
+    // The first claim mounts the share.
+    await bindAll(storageClass, 1);
+    return scaled(await timeWork(place, () => bindAll(storageClass, count)), 1 / count);
+  };
+  const provisionFew = async () => {
+    const sample = await provision(FEW);
+    await removeAll(storageClass);
+    return sample;
+  };
+  const bare = async (round) => scaled(await timeScript(place, BARE, plain, String(round)), 1 / FEW);
+
+  let controller = await start();
+  try {
+    const few =
+      keys.includes('provision') || keys.includes('scale')
+        ? await interleave(repeats, provisionFew, bare)
+        : [];
+    if (keys.includes('provision')) report('provision', place, summarise(few, timeRatio));
+    if (!keys.includes('scale') && !keys.includes('controllerMiB')) return;
+
+    const many = await provision(MANY);
+    if (keys.includes('scale'))
+      report(
+        'scale',
+        place,
+        summarise(
+          few.map(({ ours }) => ({ ours: many, baseline: ours })),
+          timeRatio,
+        ),
+      );
+    if (keys.includes('controllerMiB')) {
+      const foreign = await makeForeignClaims();
+      await bindAll(storageClass, 1);
+      const afterWatching = await residentMiB(node, controller.pid);
+      await controller.signal('TERM');
+      controller = await start();
+      await bindAll(storageClass, 1);
+      const figures = [afterWatching, await residentMiB(node, controller.pid)];
+      report('controllerMiB', place, { ...spreadOf(figures), value: Math.max(...figures) });
+      await controller.signal('TERM');
+      await removeAll(foreign);
+    }
+  } finally {
+    await controller.signal('TERM');
+    await removeAll(storageClass);
+  }
+}
+
+async function bindAll(storageClass, count) {
+  for (const claim of await inParallel(Array(count).fill(storageClass), (each) => makeClaim(each)))
+    await waitFor('a claim to bind', async () => (await get(claim)).status.phase === 'Bound', PATIENCE);
+}
+
+async function makeForeignClaims() {
+  const foreign = await makeClass({}, { provisioner: 'example.com/other' });
+  await inParallel(Array(FOREIGN).fill(foreign), (each) => makeClaim(each));
+  return foreign;
+}
+
+async function removeAll({ name }) {
+  for (const kind of ['PersistentVolumeClaim', 'PersistentVolume']) {
+    const left = async () => (await list(kind)).filter(({ spec }) => spec.storageClassName === name);
+    await inParallel(await left(), (object) => remove(object));
+    await waitFor(`each ${kind} to go`, async () => (await left()).length === 0, {
+      ...PATIENCE,
+      intervalMs: 1000,
+    });
+  }
+}
+
+function inParallel(items, work) {
+  return new PQueue({ concurrency: 8 }).addAll(items.map((item) => () => work(item)));
+}

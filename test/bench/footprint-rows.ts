@@ -1,0 +1,50 @@
+// What volumes cost while nothing uses them.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { nodeNames } from '../lab/index.ts';
+import { mount, unmount } from '../support/nodes.ts';
+import { allocatedBytes, deleteVolume, makeClass, makeVolume, MiB } from '../support/storage.ts';
+import { agentOn, containerPid, metricsOf } from '../support/workloads.ts';
+import { residentMiB, spreadOf } from './measure.ts';
+
+const IDLE_MS = 600_000;
+const MOUNTED = 50;
+
+/** Mounts an empty volume on each node. Other rows can run until the returned function is called. */
+export async function startEmptyRow({ report }) {
+  const storageClass = await makeClass();
+  const held = await Promise.all(
+    nodeNames.map(async (node) => {
+      const volume = await makeVolume(storageClass, '10Gi');
+      return { node, volume, path: await mount(node, volume) };
+    }),
+  );
+  const idle = sleep(IDLE_MS);
+  return async () => {
+    await idle;
+    for (const { node, volume, path } of held) {
+      report('emptyMiB', { node, delayMs: 0 }, spreadOf([allocatedBytes(volume) / MiB]));
+      await unmount(node, path);
+      await deleteVolume(volume);
+    }
+  };
+}
+
+export async function runAgentRow({ report }) {
+  const storageClass = await makeClass();
+  const measure = async (node) => {
+    const volumes = await Promise.all(Array.from({ length: MOUNTED }, () => makeVolume(storageClass)));
+    const paths = [];
+    for (const volume of volumes) paths.push(await mount(node, volume));
+    const agent = await agentOn(node);
+    const figures = [];
+    // Over three rounds of the agent's upkeep, each with a scrape.
+    for (let round = 0; round < 3; round++) {
+      await Promise.all([sleep(5000), metricsOf(agent)]);
+      figures.push(await residentMiB(node, await containerPid(agent)));
+    }
+    report('agentMiB', { node, delayMs: 0 }, spreadOf(figures));
+    for (const path of paths) await unmount(node, path);
+    await Promise.all(volumes.map(deleteVolume));
+  };
+  await Promise.all(nodeNames.map(measure));
+}

@@ -1,0 +1,91 @@
+// Times work on a node, and counts what it asks of one server.
+import { exec } from '../lab/index.ts';
+import { sh } from '../support/nodes.ts';
+
+export interface Sample {
+  seconds: number;
+  requests: number;
+  bytes: number;
+}
+
+const STATS = 'cat /proc/fs/cifs/Stats';
+
+/** Times a bash script on the node itself, so that reaching the node does not count. */
+export async function timeScript({ node, server }, script, ...args): Promise<Sample & { output: string }> {
+  const mark = 'echo "@@$EPOCHREALTIME@@"';
+  const whole = [STATS, mark, script, mark, STATS].join('\n');
+  const { stdout } = await exec(node, ['bash', '-ec', whole, 'bash', ...args], { stdin: 'ignore' });
+  const [before, started, output, ended, after] = stdout.split('@@');
+  return { seconds: ended - started, ...trafficBetween(before, after, server), output };
+}
+
+/** Times work that is driven from here. */
+export async function timeWork({ node, server }, work): Promise<Sample> {
+  const before = await sh(node, STATS);
+  const startedMs = performance.now();
+  await work();
+  const seconds = (performance.now() - startedMs) / 1000;
+  return { seconds, ...trafficBetween(before, await sh(node, STATS), server) };
+}
+
+/** Runs the two in turn, and lets each go first as often as the other. */
+export async function interleave(repeats, ours, baseline) {
+  const pairs = [];
+  for (let round = 0; round < repeats; round++) {
+    const early = round % 2 === 0 ? await baseline(round) : undefined;
+    pairs.push({ ours: await ours(round), baseline: early ?? (await baseline(round)) });
+  }
+  return pairs;
+}
+
+export const speedRatio = ({ ours, baseline }) => baseline.seconds / ours.seconds;
+export const timeRatio = ({ ours, baseline }) => ours.seconds / baseline.seconds;
+
+export function summarise(pairs, figureOf) {
+  const figures = pairs.map(figureOf);
+  return {
+    ...spreadOf(figures),
+    ours: medianSample(pairs.map(({ ours }) => ours)),
+    baseline: medianSample(pairs.map(({ baseline }) => baseline)),
+  };
+}
+
+export function spreadOf(figures) {
+  return { value: median(figures), low: Math.min(...figures), high: Math.max(...figures) };
+}
+
+export function scaled({ seconds, requests, bytes }: Sample, factor): Sample {
+  return { seconds: seconds * factor, requests: requests * factor, bytes: bytes * factor };
+}
+
+/** The resident memory of a process and of all below it. */
+export async function residentMiB(node, pid) {
+  const script = `
+    tree() { echo "$1"; for child in $(pgrep -P "$1"); do tree "$child"; done; }
+    ps -o rss= -p "$(tree "$1" | paste -sd,)"`;
+  return sum((await sh(node, script, pid)).trim().split(/\s+/).map(Number)) / 1024;
+}
+
+function medianSample(samples): Sample {
+  const of = (key) => median(samples.map((sample) => sample[key]));
+  return { seconds: of('seconds'), requests: of('requests'), bytes: of('bytes') };
+}
+
+function median(numbers) {
+  const sorted = numbers.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+function trafficBetween(before, after, { address }) {
+  const count = (stats, pattern) =>
+    sum(
+      stats
+        .split(/^\d+\) /m)
+        .filter((section) => section.startsWith(`\\\\${address}\\`))
+        .flatMap((section) => [...section.matchAll(pattern)].map(([, number]) => Number(number))),
+    );
+  const change = (pattern) => count(after, pattern) - count(before, pattern);
+  return { requests: change(/^SMBs: (\d+)/gm), bytes: change(/Bytes (?:read|written): (\d+)/g) };
+}
+
+const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);

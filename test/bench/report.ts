@@ -1,0 +1,70 @@
+import { formatBytes } from '../../src/base/quantity.ts';
+
+export const targets = {
+  smallFiles: { least: 8 },
+  sequentialWrite: { least: 0.9 },
+  sequentialRead: { least: 0.9 },
+  randomRead: { least: 0.9 },
+  syncRequests: { most: 4 },
+  sqlite: { least: 1.3 },
+  emptyMiB: { most: 1 },
+  provision: { most: 2 },
+  mount: { most: 1 },
+  scale: { most: 1.2 },
+  controllerMiB: { most: 115 },
+  agentMiB: { most: 85 },
+};
+
+const round = (number) => Number(number.toPrecision(3));
+
+/** Each key has its worst case, and `cases` has them all. */
+export function toJson(cases) {
+  return { ...Object.fromEntries(worstOf(cases).map(({ key, value }) => [key, round(value)])), cases };
+}
+
+export function toTable(cases) {
+  const rows = worstOf(cases).map((worst) => {
+    const { least = -Infinity, most = Infinity } = targets[worst.key];
+    const target = most === Infinity ? `≥ ${least}` : `≤ ${most}`;
+    const best = casesOf(cases, worst.key).at(-1);
+    const verdict = worst.value >= least && worst.value <= most ? 'met' : '**missed**';
+    const [figure, ...rest] = describeCase(worst);
+    return [`\`${worst.key}\``, `${target}, ${verdict}`, figure, round(best.value), ...rest];
+  });
+  const head = [
+    'Key',
+    'Target',
+    'Worst case (range)',
+    'Best case',
+    'Worst on',
+    'loopnas there',
+    'Baseline there',
+  ];
+  return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+}
+
+export function describeCase({ node, delayMs, value, low, high, ours, baseline }) {
+  const range = round(low) === round(high) ? '' : ` (${round(low)}–${round(high)})`;
+  return [
+    `${round(value)}${range}`,
+    `${node}, ${delayMs} ms`,
+    describeSample(ours),
+    describeSample(baseline),
+  ];
+}
+
+function describeSample(sample) {
+  return sample
+    ? `${round(sample.seconds)} s, ${round(sample.requests)} requests, ${formatBytes(sample.bytes)}`
+    : '';
+}
+
+/** Worst first. */
+function casesOf(cases, key) {
+  const sign = 'least' in targets[key] ? 1 : -1;
+  return cases.filter((each) => each.key === key).sort((a, b) => sign * (a.value - b.value));
+}
+
+function worstOf(cases) {
+  return Object.keys(targets).flatMap((key) => casesOf(cases, key).slice(0, 1));
+}
