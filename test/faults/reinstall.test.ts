@@ -6,7 +6,7 @@ import { afterAll, expect, test } from 'vitest';
 import { buildImage, loopnasSource } from '../lab/images/build.ts';
 import { loopnasRepository } from '../lab/images/names.ts';
 import { pushImage } from '../lab/images/registry.ts';
-import { info, inLab, kubectl, nodeNames, samba, up, waitFor, wipeCluster } from '../lab/index.ts';
+import { controllerRequests, info, inLab, kubectl, nodeNames, samba, up, waitFor, wipeCluster } from '../lab/index.ts';
 import { renderChart } from '../manifests/render.ts';
 import { create, get, named, remove } from '../support/api.ts';
 import { callShim, inVolume, mountJson, newTarget, PLUGIN_DIR, sh } from '../support/nodes.ts';
@@ -164,4 +164,16 @@ test('with flex off and a read-only plugin directory, the agent serves pods', as
   expect(await inPod(pod, 'echo hello > /data/file; cat /data/file')).toBe('hello');
   expect((await callShim('node1', ['unmount', newTarget()])).message).toContain('not running');
   await remove(pod);
+});
+
+// Here, since this cluster has no claims left over that fail and are retried.
+test('an idle controller asks the API server for nothing but its watches and its Lease', async () => {
+  const before = (await controllerRequests()).length;
+  const idle = await waitFor('both watches to be renewed', async () => {
+    const requests = (await controllerRequests()).slice(before);
+    return requests.filter((request) => request.startsWith('watch')).length >= 2 && requests;
+  });
+  expect(new Set(idle)).toEqual(
+    new Set(['update leases', 'watch persistentvolumeclaims', 'watch persistentvolumes']),
+  );
 });

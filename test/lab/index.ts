@@ -1,4 +1,5 @@
 // The lab as a library. It keeps no state in memory, so any process of root's may use it once it is up.
+export { controllerRequests } from './cluster/audit.ts';
 export { restartApiServer } from './cluster/control-plane.ts';
 export { helm, kubectl } from './cluster/kubectl.ts';
 export { wipeCluster } from './cluster/wipe.ts';

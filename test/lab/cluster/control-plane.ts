@@ -5,6 +5,7 @@ import { isRunning, killDaemon, startDaemon, type Daemon } from '../host/daemon.
 import { kubeconfigPath, runPath } from '../host/paths.ts';
 import { apiAddress, serviceRange } from '../network/addresses.ts';
 import { probeUrl } from '../network/namespace.ts';
+import { auditFlags, writeAuditPolicy } from './audit.ts';
 
 const etcdUrl = 'http://127.0.0.1:2379';
 
@@ -36,6 +37,7 @@ const apiServer: Daemon = {
     'service-account-signing-key-file': identityPath('service-account.key'),
     'kubelet-preferred-address-types': 'InternalIP',
     'kubelet-timeout': '30s',
+    ...auditFlags,
   }),
   probe: () => probeUrl(`https://${apiAddress}/readyz`, ['--cacert', identityPath('api.crt')]),
 };
@@ -67,6 +69,7 @@ const daemons = [
 
 export async function startControlPlane(): Promise<void> {
   await copyFile(identityPath('admin.kubeconfig'), kubeconfigPath);
+  await writeAuditPolicy();
   for (const daemon of daemons) await startDaemon(daemon);
 }
 
