@@ -1,5 +1,5 @@
-import { constants, existsSync } from 'node:fs';
-import { access, mkdir, readFile, rename } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { mkdir, readFile, rename } from 'node:fs/promises';
 import { execa } from 'execa';
 import { kernelDir } from '../artefacts/kernel.ts';
 import { isRunning, killDaemon, logPath, startDaemon } from '../host/daemon.ts';
@@ -46,7 +46,7 @@ export async function powerOn(node: NodeName): Promise<void> {
     name: node,
     argv: [
       'qemu-system-x86_64',
-      ...(await processorOptions()),
+      ...processorOptions(),
       ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-smp', '1', '-m', '3G'],
       ...['-kernel', `${kernelDir(kernelOf[node])}/vmlinuz`, '-initrd', `${diskLink}/${node}.initramfs`],
       ...['-append', [...kernelOptions, ...cgroupOptions[node], `systemd.hostname=${node}`].join(' ')],
@@ -71,14 +71,11 @@ export function consoleLog(node: NodeName): Promise<string> {
   return readFile(logPath(node), 'utf8');
 }
 
-async function processorOptions(): Promise<string[]> {
-  try {
-    await access('/dev/kvm', constants.R_OK | constants.W_OK);
-    return ['-accel', 'kvm', '-cpu', 'host'];
-  } catch {
-    // Emulated vector extensions are slower than the plain code that they would replace.
-    return ['-accel', 'tcg', '-cpu', 'qemu64,+rdrand'];
-  }
+/** KVM is used only on request: some virtual machines have a /dev/kvm that cannot boot a stock kernel. */
+function processorOptions(): string[] {
+  if (process.env.LOOPNAS_LAB_KVM) return ['-accel', 'kvm', '-cpu', 'host'];
+  // Emulated vector extensions are slower than the plain code that they would replace.
+  return ['-accel', 'tcg', '-cpu', 'qemu64,+rdrand'];
 }
 
 /** A crash kills QEMU and not the host, so what the guest flushed is safe in the host's cache. */
