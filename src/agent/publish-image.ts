@@ -1,7 +1,7 @@
 import { Problem } from '../base/errors.ts';
 import type { Progress } from '../base/time.ts';
 import { withUndo } from '../base/undo.ts';
-import { devicePath, keepLoop } from '../linux/loop.ts';
+import { devicePath, keepLoop, widenReadAhead } from '../linux/loop.ts';
 import { readMountTable, type MountEntry } from '../linux/mount-table.ts';
 import { DetachedMount } from '../linux/mount.ts';
 import type { ShareAccess } from '../share/access.ts';
@@ -160,6 +160,7 @@ function withAttachment(
     onFailure(() => releaseAttachment(node, id));
     const attached = await attachImage(node, image, mode, progress);
     try {
+      widenReadAhead(attached.device);
       await work(attached);
     } finally {
       await image.session.share.run(() => attached.device.close());

@@ -2,7 +2,7 @@ import { constants, readFileSync } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds } from '../base/errors.ts';
-import { alignedBuffer, call } from './libc.ts';
+import { alignedBuffer, call, callNow } from './libc.ts';
 
 /** One use of a loop device. The name is reused; the kernel's sequence number never is. */
 export interface LoopDevice {
@@ -17,6 +17,8 @@ export interface LoopSettings {
 
 const IOCTL = { clear: 0x4c01, setStatus: 0x4c04, setCapacity: 0x4c07, configure: 0x4c0a, getFree: 0x4c82 };
 const FLAG = { readOnly: 1, autoclear: 4, directIo: 16 };
+const BLKRASET = 0x1262;
+const READ_AHEAD_SECTORS = 8192;
 const INFO_BYTES = 232;
 const INFO_FLAGS_OFFSET = 52;
 const CONFIG_BYTES = 304;
@@ -72,6 +74,11 @@ export async function whenDetached(device: LoopDevice, limitMs: number): Promise
     await sleep(POLL_MS);
   }
   return true;
+}
+
+/** Reads 4 MiB ahead, as a plain CIFS mount does. The default, 128 KiB, suits a disk with no round trip. */
+export function widenReadAhead(device: FileHandle): void {
+  callNow('ioctl', device.fd, BLKRASET, READ_AHEAD_SECTORS);
 }
 
 /** Keeps the device when nothing has it open, until `detachLoop`. */

@@ -25,6 +25,7 @@ describe.concurrent.each(nodeNames)('on %s', (node) => {
     expect(await sh(node, 'cat "$1/file"', reader)).toBe('hello');
     await expect(sh(node, 'touch "$1/other"', reader)).rejects.toThrow('Read-only file system');
     expect(await sh(node, 'findmnt -no OPTIONS "$1"', writer)).toMatch(/^rw,nodev,noatime,.*commit=7[^\n]*$/);
+    expect(await sh(node, 'blockdev --getra "$(findmnt -no SOURCE "$1")"', writer)).toBe('8192');
     const traces = await tracesOf(node, storageClass, volume);
     expect(traces.map((line) => (line.includes(' cifs ') ? 'share' : 'loop'))).toEqual(['share', 'loop']);
 
