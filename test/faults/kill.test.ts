@@ -32,6 +32,7 @@ async function killAt(victim, step) {
     [
       'strace',
       '-f',
+      '--detach-on=execve',
       '-o/dev/null',
       `-etrace=${call}`,
       `-einject=${call}:signal=KILL:when=${nth}`,
@@ -199,7 +200,8 @@ test('controllers from the tarball and from git each provision, and agree as two
   const first = await startInstalled('node1', tarball, racedFor);
   await sh('node1', 'kill -STOP "$1"', first.pid);
   const second = await startInstalled('node2', git, racedFor);
-  await sh('node1', 'kill -CONT "$1"', first.pid);
+  // Its parent, nsenter, has stopped with it.
+  await sh('node1', 'kill -CONT "$1" $(ps -o ppid= -p "$1")', first.pid);
 
   const claims = await Promise.all(Array.from({ length: 6 }, () => makeClaim(racedFor, '16Mi')));
   await restartApiServer();
