@@ -8,14 +8,17 @@ import { inPlace } from './place.ts';
 import { describeCase, targets, toJson, toTable } from './report.ts';
 import { runVolumeRows, volumeRows } from './volume-rows.ts';
 
-const { only, node, delay, repeats, json } = program
+const COUNTS = ['1', '3', '5', '9'];
+
+const { only, node, delay, repeats, longRepeats, json } = program
   .name('npm run -s bench --')
   .addOption(new Option('--only <key...>', 'run these rows alone').choices(Object.keys(targets)))
   .addOption(new Option('--node <name...>', 'where to time').choices(nodeNames).default(nodeNames))
   .addOption(
     new Option('--delay <ms...>', 'what to add to a round trip').choices(['0', '1']).default(['0', '1']),
   )
-  .addOption(new Option('--repeats <count>').choices(['1', '3', '5', '9']).default('3'))
+  .addOption(new Option('--repeats <count>').choices(COUNTS).default('3'))
+  .addOption(new Option('--long-repeats <count>', 'of smallFiles and provision').choices(COUNTS).default('1'))
   .option('--json', 'print one object instead of a table')
   .parse()
   .opts();
@@ -23,7 +26,7 @@ const { only, node, delay, repeats, json } = program
 const keys = only ?? Object.keys(targets);
 const places = node.flatMap((name) => delay.map((ms) => ({ node: name, delayMs: Number(ms) })));
 const cases = [];
-const settings = { repeats: Number(repeats), report };
+const settings = { repeats: Number(repeats), longRepeats: Number(longRepeats), report };
 
 const stop = await setUp();
 const startedMs = performance.now();

@@ -27,7 +27,7 @@ const BARE = `mkdir "$1/$2"; for number in {1..${FEW}}; do
   truncate -s 1G "$1/$2/$number"; mkfs.ext4 -q -m0 -O ^resize_inode -E nodiscard,assume_storage_prezeroed=1 "$1/$2/$number"
 done`;
 
-export async function runControllerRows(place, keys, { repeats, report }) {
+export async function runControllerRows(place, keys, { longRepeats, report }) {
   const { node, server, plain } = place;
   const start = async () =>
     startBeside(node, ['tini', '-s', '--', 'loopnas', 'controller'], await lendKubeconfig(node));
@@ -49,7 +49,7 @@ export async function runControllerRows(place, keys, { repeats, report }) {
   try {
     const few =
       keys.includes('provision') || keys.includes('scale')
-        ? await interleave(repeats, provisionFew, bare)
+        ? await interleave(longRepeats, provisionFew, bare)
         : [];
     if (keys.includes('provision')) report('provision', place, summarise(few, timeRatio));
     if (!keys.includes('scale') && !keys.includes('controllerMiB')) return;

@@ -38,7 +38,7 @@ export const volumeRows = {
     await sh(place.node, '[ -e /run/small-files.tar ] || python3 -c "$1"', MAKE_ARCHIVE);
     const script =
       'mkdir "$1/$2"; tar -xmf /run/small-files.tar --no-same-owner --no-same-permissions -C "$1/$2"; sync -f "$1"';
-    return compare(place, (...args) => timeScript(place, script, ...args));
+    return compare({ ...place, repeats: place.longRepeats }, (...args) => timeScript(place, script, ...args));
   },
 
   sequentialWrite: (place) => compare(place, (...args) => timeScript(place, WRITE_LARGE, ...args)),
@@ -91,12 +91,12 @@ export const volumeRows = {
   },
 };
 
-export async function runVolumeRows(place, keys, { repeats, report }) {
+export async function runVolumeRows(place, keys, { report, ...counts }) {
   const storageClass = await makeClass({}, { server: place.server });
   const volume = await makeVolume(storageClass, '10Gi');
   const path = await mount(place.node, volume);
   for (const key of keys)
-    report(key, place, await volumeRows[key]({ ...place, storageClass, path, repeats }));
+    report(key, place, await volumeRows[key]({ ...place, ...counts, storageClass, path }));
   await unmount(place.node, path);
   await noTracesOf(place.node, storageClass, volume);
   await deleteVolume(volume);
