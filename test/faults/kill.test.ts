@@ -24,6 +24,9 @@ import { lendKubeconfig, startBeside, stopController } from '../support/workload
 // strace counts calls for each thread, so the pool gets just one.
 const ONE_THREAD = { UV_THREADPOOL_SIZE: '1' };
 
+// The first two remove mkfs's local folder. The third comes when the volume has its name but no PV.
+const ONCE_NAMED = 'rmdir:3';
+
 /** Returns once the trap is set. `step` is a call's name, and `:n` for its nth use. */
 async function killAt(victim, step) {
   const [call, nth = 1] = step.split(':');
@@ -102,9 +105,9 @@ async function killControllerAtEachStep(node, original) {
   try {
     const steps = [
       ['flock', 'flock'], // probing the server's locks; locking the image
-      ['pwrite64:3', 'unlink:2'], // writing the image; removing it
-      ['renameat2', 'unlink:4'], // giving the volume its name; removing the record
-      ['rmdir:2', 'rmdir'], // tidying up before the PV is made; removing the folder
+      ['pwrite64:3', 'unlink'], // writing the image; removing it
+      ['renameat2', 'unlink:3'], // giving the volume its name; removing the record
+      [ONCE_NAMED, 'rmdir'], // tidying up before the PV is made; removing the folder
     ];
     for (const [createStep, deleteStep] of steps) {
       let uuid;
@@ -119,7 +122,7 @@ async function killControllerAtEachStep(node, original) {
         },
       );
       const volume = await bound(claim, storageClass);
-      expect(uuid !== undefined, createStep).toBe(createStep === 'rmdir:2');
+      expect(uuid !== undefined, createStep).toBe(createStep === ONCE_NAMED);
       expect(uuidOf(volume), 'a volume that had appeared is not made again').toBe(uuid ?? uuidOf(volume));
       expect(await damageIn(volume)).toBe('');
       expect(namesIn(storageClass.dir)).toEqual([volume.options.subDir]);
@@ -130,7 +133,7 @@ async function killControllerAtEachStep(node, original) {
     }
 
     // The volume has appeared but has no PV, and the claim is deleted while no controller runs.
-    await gone(await interrupt('rmdir:2', () => makeClaim(storageClass, '16Mi'), remove));
+    await gone(await interrupt(ONCE_NAMED, () => makeClaim(storageClass, '16Mi'), remove));
     expect(namesIn(storageClass.dir)).toEqual([]);
 
     const claim = await interrupt(

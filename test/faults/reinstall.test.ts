@@ -169,9 +169,10 @@ test('with flex off and a read-only plugin directory, the agent serves pods', as
 // Here, since this cluster has no claims left over that fail and are retried.
 test('an idle controller asks the API server for nothing but its watches and its Lease', async () => {
   const before = (await controllerRequests()).length;
-  const idle = await waitFor('both watches to be renewed', async () => {
+  const idle = await waitFor('both watches, and ten times the Lease, to be renewed', async () => {
     const requests = (await controllerRequests()).slice(before);
-    return requests.filter((request) => request.startsWith('watch')).length >= 2 && requests;
+    const watches = requests.filter((request) => request.startsWith('watch'));
+    return watches.length >= 2 && requests.length >= 12 && requests;
   });
   expect(new Set(idle)).toEqual(
     new Set(['update leases', 'watch persistentvolumeclaims', 'watch persistentvolumes']),
