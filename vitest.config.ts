@@ -1,28 +1,37 @@
 import { defineConfig } from 'vitest/config';
 
 const MINUTE = 60_000;
-const inLab = {
-  globalSetup: 'test/support/global-setup.ts',
-  testTimeout: 8 * MINUTE,
-  hookTimeout: 8 * MINUTE,
-};
+
+const unit = { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: MINUTE } };
 
 // The groups run one after another. Within `node` and `cluster`, tests share the lab side by side,
-// each in folders and on servers of its own. `faults` hurts whole nodes, so its files run alone.
-export default defineConfig({
+// each in folders and on servers of its own. `faults` and `drills` hurt whole nodes, so their files run alone.
+const tiers = [
+  unit,
+  inLab('package', 1, 2, '{images,manifests}'),
+  inLab('node', 2, 3),
+  inLab('cluster', 2, 3),
+  inLab('faults', 3, 1),
+];
+
+export default defineConfig(({ mode }) => ({
   test: {
     reporters: ['verbose'],
     maxConcurrency: 4,
-    projects: [
-      { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: MINUTE } },
-      ...[
-        { name: 'package', groupOrder: 1, maxWorkers: 2, include: ['test/{images,manifests}/*.test.ts'] },
-        { name: 'node', groupOrder: 2, maxWorkers: 3 },
-        { name: 'cluster', groupOrder: 2, maxWorkers: 3 },
-        { name: 'faults', groupOrder: 3, maxWorkers: 1 },
-      ].map(({ name, groupOrder, ...rest }) => ({
-        test: { name, include: [`test/${name}/*.test.ts`], ...inLab, sequence: { groupOrder }, ...rest },
-      })),
-    ],
+    projects: mode === 'drills' ? [inLab('drills', 1, 1)] : tiers,
   },
-});
+}));
+
+function inLab(name: string, groupOrder: number, maxWorkers: number, folder = name) {
+  return {
+    test: {
+      name,
+      include: [`test/${folder}/*.test.ts`],
+      globalSetup: 'test/support/global-setup.ts',
+      testTimeout: 8 * MINUTE,
+      hookTimeout: 8 * MINUTE,
+      sequence: { groupOrder },
+      maxWorkers,
+    },
+  };
+}

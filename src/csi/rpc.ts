@@ -11,7 +11,7 @@ export interface Service {
 }
 
 /** For the conditions to which the specification gives a code of their own. */
-export class StatusError extends Error {
+class StatusError extends Error {
   readonly status: status;
 
   constructor(code: status, message: string) {

@@ -6,7 +6,17 @@ import { afterAll, expect, test } from 'vitest';
 import { buildImage, loopnasSource } from '../lab/images/build.ts';
 import { loopnasRepository } from '../lab/images/names.ts';
 import { pushImage } from '../lab/images/registry.ts';
-import { controllerRequests, info, inLab, kubectl, nodeNames, samba, up, waitFor, wipeCluster } from '../lab/index.ts';
+import {
+  controllerRequests,
+  info,
+  inLab,
+  kubectl,
+  nodeNames,
+  samba,
+  up,
+  waitFor,
+  wipeCluster,
+} from '../lab/index.ts';
 import { renderChart } from '../manifests/render.ts';
 import { create, get, named, remove } from '../support/api.ts';
 import { callShim, inVolume, mountJson, newTarget, PLUGIN_DIR, sh } from '../support/nodes.ts';
