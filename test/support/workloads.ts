@@ -92,7 +92,11 @@ export async function startBeside(node, argv, env = {}) {
       return lines.some((line) => line.includes('"msg":"started"'));
     },
     { intervalMs: 100 },
-  );
+  ).catch((error) => {
+    // A caller that tries again must not end up with two.
+    subprocess.kill();
+    throw error;
+  });
   const pid = await childOf(node, lines[0]);
   const signal = async (name) => {
     if (isRunning) await sh(node, 'kill -s "$1" "$2" || true', name, pid);
