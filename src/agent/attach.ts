@@ -61,7 +61,6 @@ export async function attachImage(
   });
 
   progress.note('locking the image');
-  const { hidesWriteErrors } = await session.locking(record ? subDir : '');
   const locked = record
     ? await lockImage(session, subDir, { holder, patience: who }, progress)
     : await lockBareImage(session, subDir, mode);
@@ -77,7 +76,7 @@ export async function attachImage(
   const { device, handle } = await file.use(({ fd }) => attachLoop(fd, settings));
   const attachment = node.notes.save({ ...note, loop: { ...device, imagePath: locked.path } });
   const found = { superblock, wasTakenOver: locked.wasTakenOver };
-  if (mode === 'read' || !hidesWriteErrors) return { attachment, device: handle, ...found };
+  if (mode === 'read') return { attachment, device: handle, ...found };
   try {
     // A failure from before must not count against this volume.
     await noteLostWrites(node, attachment);

@@ -22,7 +22,7 @@ const attachmentSchema = z.object({
   allocation: z.enum(['sparse', 'full']),
   /** Set once the image is locked and on a loop device. */
   loop: z.object({ name: z.string(), sequence: z.string(), imagePath: z.string() }).optional(),
-  /** Where this kernel needs one. `name` is set once it is there. */
+  /** A writer has one. `name` is set once it is there. */
   latch: z.object({ label: z.string(), name: z.string().optional() }).optional(),
   attachedAtMs: z.number(),
   trimmedAtMs: z.number().optional(),

@@ -1,7 +1,7 @@
-// Since it moved to netfs, the CIFS client mishandles two things under a loop device. It reports a
-// failed direct write as a short one, which the loop driver takes for success; the error shows at
-// the next flush and only there, so a later fsync whose data was lost is acknowledged. And it fails
-// a read that a reconnect interrupts, instead of repeating it.
+// The CIFS client fails some reads and writes that a reconnect interrupts, instead of repeating them.
+// And since Linux 6.10 it reports a failed direct write as a short one, which the loop driver takes
+// for success; the error shows at the next flush and only there, so a later fsync whose data was lost
+// is acknowledged.
 //
 // A latch is a device on top of the loop device that trips at the first error, and then holds all
 // I/O until it is reset or told to fail. It is dm-multipath with a single path, which also sends one
@@ -10,6 +10,7 @@ import { existsSync, openSync } from 'node:fs';
 import { hasCode, Problem, unless } from '../base/errors.ts';
 import { call } from './libc.ts';
 import { readAttribute, type LoopDevice } from './loop.ts';
+import { withWholeWrites } from './request-limit.ts';
 
 const CONTROL = '/dev/mapper/control';
 const IOCTL_BASE = 0xc138fd00;
@@ -23,11 +24,6 @@ const GONE = ['ENOENT', 'ENODEV', 'ENXIO'];
 
 let controlFd: number | undefined;
 
-/** For where no write can be made to fail: whether this kernel has the netfs that does writes. */
-export function mayHideWriteErrors(): boolean {
-  return existsSync('/proc/fs/netfs');
-}
-
 /** Returns the new device's name under /dev. After a failure, `removeLatch` clears what is left. */
 export async function addLatch(label: string, loop: LoopDevice): Promise<string> {
   try {
@@ -38,7 +34,7 @@ export async function addLatch(label: string, loop: LoopDevice): Promise<string>
     if (!hasCode(error, 'ENOENT', 'ENODEV', 'EINVAL')) throw error;
     throw new Problem(
       'unsupported',
-      'this kernel can hide a failed write to a share, and lacks the modules with which loopnas catches that: run `modprobe -a dm-multipath dm-round-robin` on the node',
+      'this kernel lacks the modules with which loopnas catches failed writes to a share: run `modprobe -a dm-multipath dm-round-robin` on the node',
       { cause: error },
     );
   }
@@ -53,8 +49,10 @@ export async function fitLatch(label: string, loop: LoopDevice, holds: boolean):
     `${holds ? `1 ${HOLDING}` : 0} 0 1 1 round-robin 0 1 1 ${readAttribute(loop.name, 'dev')} 1`,
     TARGET.bytes,
   );
-  await control(COMMAND.load, label, 0, table);
-  await control(COMMAND.resume, label, FLAG.skipFreeze);
+  await withWholeWrites(loop, async () => {
+    await control(COMMAND.load, label, 0, table);
+    await control(COMMAND.resume, label, FLAG.skipFreeze);
+  });
 }
 
 /** The latch goes once nothing has it open, and then lets go of its loop device. */

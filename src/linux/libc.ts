@@ -20,6 +20,7 @@ type Name =
   | 'fallocate'
   | 'fcntl'
   | 'flock'
+  | 'getpagesize'
   | 'ioctl'
   | 'mkfifo'
   | 'renameat2'

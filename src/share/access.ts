@@ -1,4 +1,5 @@
 import type { MountParameter } from '../linux/mount.ts';
+import { ONE_CREDIT_BYTES } from '../linux/request-limit.ts';
 import { parseCredentials, type Credentials, type SecretValues } from './credentials.ts';
 import { valueOf, type MountOptions } from './options.ts';
 import type { Source } from './source.ts';
@@ -49,7 +50,11 @@ export function storageAccess(
   secret: SecretValues | undefined,
   options: MountOptions,
 ): ShareAccess {
-  return buildAccess(source, secret, options, [...options.connection, ...STORAGE_PARAMETERS]);
+  // A smaller wsize would split writes that must go whole.
+  const connection = options.connection.filter(
+    ([name, value]) => name !== 'wsize' || Number(value) >= ONE_CREDIT_BYTES,
+  );
+  return buildAccess(source, secret, options, [...connection, ...STORAGE_PARAMETERS]);
 }
 
 /** Access for a folder that pods use directly. */

@@ -1,7 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { Problem, succeeds, unless } from '../base/errors.ts';
 import { hasWriteLease, tryLock } from '../linux/file.ts';
-import { mayHideWriteErrors } from '../linux/latch.ts';
 import type { ShareAccess } from './access.ts';
 import { connect } from './connect.ts';
 import { joinPath, RESERVED_PREFIX } from './path.ts';
@@ -13,8 +12,6 @@ export interface Locking {
   blocksReads: boolean;
   /** A client can tell that it alone has a file open. */
   grantsLeases: boolean;
-  /** Not the server's trait but this kernel's, which a lock is the way to find: see linux/latch.ts. */
-  hidesWriteErrors: boolean;
 }
 
 /** A killed process can leave such a file. Whoever owns the folder may remove it at any time. */
@@ -58,25 +55,7 @@ export async function checkLocking(share: Share, access: ShareAccess, folder: st
       'oplocks = yes, or strict locking = auto',
     );
   }
-  return {
-    blocksReads,
-    grantsLeases,
-    hidesWriteErrors: blocksReads ? await isRefusalHidden(rival) : mayHideWriteErrors(),
-  };
-}
-
-async function isRefusalHidden(lockedOut: ShareFile): Promise<boolean> {
-  const isHidden = await succeeds(
-    ['EACCES'],
-    lockedOut.use((handle) => handle.write('x', 0)),
-  );
-  // The hidden error would otherwise come out of the close.
-  if (isHidden)
-    await unless(
-      ['EACCES'],
-      lockedOut.use((handle) => handle.sync()),
-    );
-  return isHidden;
+  return { blocksReads, grantsLeases };
 }
 
 /** False where another client's lock keeps us out. */

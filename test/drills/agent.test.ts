@@ -92,7 +92,7 @@ test('the CSI driver registers again after a restart of the kubelet', async () =
   const volume = await makeVolume(await makeClass({ volumePlugin: 'csi' }));
   await sh('node1', 'systemctl restart kubelet');
   const pod = await runPod('node1', { data: volume });
-  expect(await inPod(pod, 'grep " /data " /proc/mounts')).toMatch(/^\/dev\/loop\d+ .* ext4/);
+  expect(await inPod(pod, 'grep " /data " /proc/mounts')).toMatch(/^\/dev\/dm-\d+ .* ext4/);
   await deletePods(pod);
 });
 

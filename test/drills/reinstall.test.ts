@@ -93,7 +93,7 @@ test('after the cluster is lost, the README installs loopnas and restore brings 
   );
   await followReadme();
   await waitFor("the example pod's output", async () =>
-    /\/dev\/(loop|dm-)\d+ +9\.\dG/.test((await kubectl(['logs', 'hello'])).stdout),
+    /\/dev\/dm-\d+ +9\.\dG/.test((await kubectl(['logs', 'hello'])).stdout),
   );
   await remove(named('Pod', 'hello'));
 

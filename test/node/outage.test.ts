@@ -67,6 +67,9 @@ test.concurrent(
 
     for (const outageMs of [5000, 180_000]) {
       await Promise.all(writers.map((writer) => writer.advance()));
+      // So that the writes are waiting for answers. test/node/broken-send.test.ts has the other case.
+      await server.freeze();
+      await sleep(2000);
       await server.stop();
       await sleep(outageMs); // the fault itself
       await server.start();

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { xoroshiro128plus } from 'pure-rand/generator/xoroshiro128plus';
 import { uniformInt } from 'pure-rand/distribution/uniformInt';
 import { boot, crash, cut, heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
-import { mount, sh, tryMount, unmount } from '../support/nodes.ts';
+import { failedSends, mount, sh, stopsAtFailedSend, tryMount, unmount, uptimeOf } from '../support/nodes.ts';
 import { damageIn, makeClass, makeVolume, unique } from '../support/storage.ts';
 import { agentReady, startBeside } from '../support/workloads.ts';
 import { startWriter, stepsFound } from '../support/writer.ts';
@@ -21,6 +21,7 @@ class Soak {
   /** Each is `{ volume, node, path, writer, ended }`; `ended` has the earlier writers, and the steps that the next owner found. */
   tracks = [];
   takeoverSeconds = [];
+  stoppedBySends = 0;
 
   constructor(seed) {
     const generator = xoroshiro128plus(seed);
@@ -42,6 +43,7 @@ class Soak {
 
   /** Mounts the volume on `node`, notes what is left of the last writer, and starts the next. */
   async own(track, node) {
+    const sinceSeconds = await uptimeOf(node);
     const path = await waitFor(
       `a mount on ${node}`,
       () => mount(node, track.volume, { pluginDir }),
@@ -49,15 +51,33 @@ class Soak {
     );
     if (track.writer)
       track.ended.push({ writer: track.writer, found: (await stepsFound(node, path, track.writer))[0] });
-    Object.assign(track, { node, path, writer: startWriter(node, path, { pauseSeconds: 0.1 }) });
+    Object.assign(track, { node, path, sinceSeconds, writer: startWriter(node, path, { pauseSeconds: 0.1 }) });
   }
 
   disown({ node, path }) {
     return waitFor(`an unmount on ${node}`, () => unmount(node, path, pluginDir), PATIENCE);
   }
 
+  /** The one error that a writer which has kept its volume may meet. */
+  async excuse({ node, sinceSeconds }, error) {
+    const sends = stopsAtFailedSend(node) ? await failedSends(node, this.server) : [];
+    assert.ok(sends.some((seconds) => seconds >= sinceSeconds), `the writer on ${node} died: ${error}`);
+    this.stoppedBySends++;
+  }
+
+  async advance(track) {
+    try {
+      await track.writer.advance();
+    } catch (error) {
+      if (track.writer.isRunning) throw error;
+      await this.handOver(track);
+      await track.writer.advance();
+    }
+  }
+
   async handOver(track) {
-    assert.equal(await track.writer.stop(), '');
+    const error = await track.writer.stop();
+    if (error) await this.excuse(track, error);
     await this.disown(track);
     await this.own(track, otherThan(track.node));
   }
@@ -136,14 +156,14 @@ const faults = {
 };
 
 const weights = {
-  'server killed': 20,
-  'connection reset': 20,
-  'short cut': 14,
-  'agent killed': 12,
-  'fault during a handover': 22,
-  'server killed with a rival waiting': 4,
-  'cut off and taken over': 6,
-  'node crashed': 2,
+  'server killed': 30,
+  'connection reset': 28,
+  'short cut': 16,
+  'agent killed': 6,
+  'fault during a handover': 13,
+  'server killed with a rival waiting': 2,
+  'cut off and taken over': 4,
+  'node crashed': 1,
 };
 const urn = Object.entries(weights).flatMap(([name, weight]) => Array(weight).fill(name));
 
@@ -163,7 +183,7 @@ export async function runSoak({ seed, count, say = console.log }) {
       };
       say(`fault ${number} of ${count}: ${name}`);
       await faults[name](soak, draw);
-      await Promise.all(soak.tracks.map(({ writer }) => writer.advance()));
+      await Promise.all(soak.tracks.map((track) => soak.advance(track)));
       counts[name] = (counts[name] ?? 0) + 1;
     }
     await soak.finish();
@@ -182,5 +202,6 @@ export async function runSoak({ seed, count, say = console.log }) {
     changesOfOwner: ended.length,
     acknowledged,
     takeoverSeconds: soak.takeoverSeconds,
+    stoppedBySends: soak.stoppedBySends,
   };
 }

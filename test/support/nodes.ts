@@ -106,3 +106,14 @@ export async function sizeOf(node, path) {
     .map(Number);
   return { bytes: blocks * blockBytes, inodes };
 }
+
+/** When, in seconds since boot, the kernel failed to send a request to the server. */
+export async function failedSends(node, { address }) {
+  const lines = (await sh(node, 'dmesg | grep -F "$1" || true', `${address} Error -`)).split('\n');
+  return lines.filter((line) => line.includes('sending data')).map((line) => parseFloat(line.slice(1)));
+}
+
+export const uptimeOf = async (node) => parseFloat(await sh(node, 'cat /proc/uptime'));
+
+/** Since Linux 6.10 a write that cannot be sent is beyond repeating, and stops its volume. */
+export const stopsAtFailedSend = (node) => node === 'node2';

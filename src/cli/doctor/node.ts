@@ -4,7 +4,7 @@ import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { requirePropagation } from '../../agent/target.ts';
 import { unless } from '../../base/errors.ts';
-import { addLatch, mayHideWriteErrors, removeLatch } from '../../linux/latch.ts';
+import { addLatch, removeLatch } from '../../linux/latch.ts';
 import { attachLoop } from '../../linux/loop.ts';
 import { hasFilesystem } from '../../linux/mount.ts';
 import type { NodeOptions } from '../support/node-options.ts';
@@ -33,7 +33,7 @@ export async function checkNode(
   { kubeletDir, pluginDir, runDir, flex, csi }: NodeOptions,
 ): Promise<void> {
   await check(report, 'loop module', checkLoop);
-  if (mayHideWriteErrors()) await check(report, 'multipath module', checkLatch);
+  await check(report, 'multipath module', checkLatch);
   await check(report, 'kubelet directory', () =>
     ['pods', ...(csi === 'on' ? ['plugins_registry'] : [])].every((name) =>
       existsSync(join(kubeletDir, name)),

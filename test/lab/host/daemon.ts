@@ -54,6 +54,12 @@ export async function killDaemon(name: string): Promise<void> {
   await rm(runPath('pids', name), { force: true });
 }
 
+/** Stops a daemon and its children where they are, until they are killed. */
+export async function freezeDaemon(name: string): Promise<void> {
+  const pid = await findPid(name);
+  if (pid !== undefined) process.kill(-pid, 'SIGSTOP');
+}
+
 export async function killAllDaemons(): Promise<void> {
   await Promise.all((await listIfPresent(runPath('pids'))).map(killDaemon));
 }

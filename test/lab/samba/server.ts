@@ -1,6 +1,6 @@
 import { chown, copyFile, mkdir, rm } from 'node:fs/promises';
 import { execa } from 'execa';
-import { killDaemon, startDaemon } from '../host/daemon.ts';
+import { freezeDaemon, killDaemon, startDaemon } from '../host/daemon.ts';
 import { listIfPresent, putFile } from '../host/files.ts';
 import { checkoutDir, runPath } from '../host/paths.ts';
 import { hostAddresses, sambaHostNumber, type HostAddresses } from '../network/addresses.ts';
@@ -31,6 +31,8 @@ export interface SambaServer extends HostAddresses {
   start: () => Promise<void>;
   /** Sends SIGKILL to all of the server's processes. */
   stop: () => Promise<void>;
+  /** Makes it answer nothing until `stop`. */
+  freeze: () => Promise<void>;
   /** Adds a user who may read and write all files, or sets the password. */
   setUser: (name: string, password: string) => Promise<void>;
   remove: () => Promise<void>;
@@ -103,6 +105,7 @@ function describeServer({ name, port = 445 }: ServerOptions, hostNumber: number)
         probe: () => inLab(['socat', '-u', '/dev/null', `TCP:${address}:${port}`]),
       }),
     stop: () => killDaemon(daemonName(name)),
+    freeze: () => freezeDaemon(daemonName(name)),
     setUser: (user, password) => setUser(folder, user, password),
     remove: () => removeServer(name),
   };

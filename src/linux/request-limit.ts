@@ -1,0 +1,38 @@
+// Before Linux 6.10, the CIFS client may send one write of a loop device as several requests. If the
+// connection breaks while a later one is being sent, it reports a short write and no error, and the
+// loop driver takes that for success. A write that goes as one request can only fail whole.
+import { writeFileSync } from 'node:fs';
+import { release } from 'node:os';
+import { callNow } from './libc.ts';
+import { readAttribute, type LoopDevice } from './loop.ts';
+
+/** What one SMB credit carries, so that a shortage of credits never splits it. */
+export const ONE_CREDIT_BYTES = 65_536;
+
+const ATTRIBUTE = 'queue/max_sectors_kb';
+
+/** The largest write that this kernel surely sends as one request. Undefined where it reports every failure. */
+export function wholeWriteBytes(kernelRelease: string, pageBytes: number): number | undefined {
+  const [major = 0, minor = 0] = kernelRelease.split('.').map((part) => parseInt(part, 10));
+  const isAtLeast = (minorOfSix: number): boolean => major > 6 || (major === 6 && minor >= minorOfSix);
+  if (isAtLeast(10)) return undefined;
+  // Older ones start a request for each run of adjacent pages.
+  return isAtLeast(4) ? Math.max(ONE_CREDIT_BYTES, pageBytes) : pageBytes;
+}
+
+/**
+ * Has a device that `stack` puts on the loop device inherit that limit. The loop device gets its own
+ * back, since its next user would otherwise find it.
+ */
+export async function withWholeWrites(loop: LoopDevice, stack: () => Promise<unknown>): Promise<void> {
+  const bytes = wholeWriteBytes(release(), callNow('getpagesize'));
+  if (bytes === undefined) return void (await stack());
+  const path = `/sys/block/${loop.name}/${ATTRIBUTE}`;
+  const before = readAttribute(loop.name, ATTRIBUTE) ?? '';
+  writeFileSync(path, String(bytes / 1024));
+  try {
+    await stack();
+  } finally {
+    writeFileSync(path, before);
+  }
+}
