@@ -60,6 +60,10 @@ export async function examine(
       lane(() => lstat(mount.path)),
     ));
   return hasFailed
-    ? { state: 'failed', message: 'the filesystem has stopped writing after an error: is the share full?' }
+    ? {
+        state: 'failed',
+        message:
+          'the filesystem has stopped writing after an error: the share was full, or a write could not be sent.',
+      }
     : HEALTHY;
 }

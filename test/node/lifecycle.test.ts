@@ -51,11 +51,11 @@ test.concurrent.for(nodeNames)(
 );
 
 test.concurrent.for([
-  ['node1', 'ext4'],
-  ['node2', 'xfs'],
+  ['node1', 20, 'xfs'],
+  ['node2', 200, 'ext4'],
 ])(
-  'on %s the server gets back 200 MiB deleted from %s, but not from a full allocation',
-  async ([node, fsType]) => {
+  'on %s the server gets back %i MiB deleted from %s, but not from a full allocation',
+  async ([node, sizeMiB, fsType]) => {
     const [sparse, full] = await Promise.all(
       ['sparse', 'full'].map(async (allocation) =>
         makeVolume(await makeClass({ fsType, allocation }), allocation === 'full' ? '16Mi' : '1Gi'),
@@ -72,11 +72,16 @@ test.concurrent.for([
     ]);
     try {
       const paths = [await mount(node, full, { pluginDir }), await mount(node, sparse, { pluginDir })];
-      await sh(node, 'dd if=/dev/zero of="$1/big" bs=4M count=50 oflag=direct conv=fsync', paths[1]);
+      await sh(
+        node,
+        'dd if=/dev/zero of="$1/big" bs=4M count="$2" oflag=direct conv=fsync',
+        paths[1],
+        sizeMiB / 4,
+      );
       const before = allocatedBytes(sparse);
-      expect(before).toBeGreaterThan(200 * MiB);
+      expect(before).toBeGreaterThan(sizeMiB * MiB);
       await sh(node, 'rm "$1/big"; sync -f "$1"', paths[1]);
-      await waitFor('the space to come back', () => before - allocatedBytes(sparse) >= 180 * MiB);
+      await waitFor('the space to come back', () => before - allocatedBytes(sparse) >= 0.9 * sizeMiB * MiB);
       expect(allocatedBytes(full)).toBeGreaterThanOrEqual(recordOf(full).sizeBytes);
       for (const path of paths) await unmount(node, path, pluginDir);
     } finally {

@@ -51,7 +51,12 @@ class Soak {
     );
     if (track.writer)
       track.ended.push({ writer: track.writer, found: (await stepsFound(node, path, track.writer))[0] });
-    Object.assign(track, { node, path, sinceSeconds, writer: startWriter(node, path, { pauseSeconds: 0.1 }) });
+    Object.assign(track, {
+      node,
+      path,
+      sinceSeconds,
+      writer: startWriter(node, path, { pauseSeconds: 0.1 }),
+    });
   }
 
   disown({ node, path }) {
@@ -61,7 +66,10 @@ class Soak {
   /** The one error that a writer which has kept its volume may meet. */
   async excuse({ node, sinceSeconds }, error) {
     const sends = stopsAtFailedSend(node) ? await failedSends(node, this.server) : [];
-    assert.ok(sends.some((seconds) => seconds >= sinceSeconds), `the writer on ${node} died: ${error}`);
+    assert.ok(
+      sends.some((seconds) => seconds >= sinceSeconds),
+      `the writer on ${node} died: ${error}`,
+    );
     this.stoppedBySends++;
   }
 

@@ -152,3 +152,9 @@ test('fsGroup gives a directory its group, unless an option does', () => {
   expect(parametersOf([], 2000)).toMatchObject({ gid: '2000', dir_mode: '0775' });
   expect(parametersOf(['gid=5,dir_mode=0700'], 2000)).toMatchObject({ gid: '5', dir_mode: '0700' });
 });
+
+test("an image's share gets no wsize that would split a write", () => {
+  const wsizeFor = (option) =>
+    new Map(storageAccess(source, undefined, parseMountOptions([option], 'image')).parameters).get('wsize');
+  expect(['wsize=65535', 'wsize=65536'].map(wsizeFor)).toEqual([undefined, '65536']);
+});
