@@ -20,5 +20,8 @@ export async function writeAuditPolicy(): Promise<void> {
 /** Each request of the controller's service account since `up`, such as `update leases`. */
 export async function controllerRequests(): Promise<string[]> {
   const lines = (await readFile(logFile, 'utf8')).split('\n').slice(0, -1);
-  return lines.map((line) => JSON.parse(line)).map(({ verb, objectRef }) => `${verb} ${objectRef?.resource}`);
+  return lines.map((line) => {
+    const { verb, objectRef } = JSON.parse(line) as { verb: string; objectRef?: { resource: string } };
+    return `${verb} ${objectRef?.resource}`;
+  });
 }
