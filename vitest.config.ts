@@ -10,8 +10,8 @@ const tiers = [
   unit,
   inLab('package', 1, 2, '{images,manifests}'),
   inLab('node', 2, 3),
-  inLab('cluster', 2, 3),
-  inLab('faults', 3, 1),
+  inLab('cluster', 3, 1),
+  inLab('faults', 4, 1),
 ];
 
 export default defineConfig(({ mode }) => ({

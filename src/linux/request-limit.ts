@@ -21,17 +21,17 @@ export function wholeWriteBytes(kernelRelease: string, pageBytes: number): numbe
 }
 
 /**
- * Has a device that `stack` puts on the loop device inherit that limit. The loop device gets its own
- * back, since its next user would otherwise find it.
+ * Holds the loop device to that limit during `work`, and a device that is stacked on it meanwhile for
+ * good. The loop device gets its own back, since its next user would otherwise find it.
  */
-export async function withWholeWrites(loop: LoopDevice, stack: () => Promise<unknown>): Promise<void> {
+export async function withWholeWrites<T>(loop: LoopDevice, work: () => Promise<T>): Promise<T> {
   const bytes = wholeWriteBytes(release(), callNow('getpagesize'));
-  if (bytes === undefined) return void (await stack());
+  if (bytes === undefined) return work();
   const path = `/sys/block/${loop.name}/${ATTRIBUTE}`;
   const before = readAttribute(loop.name, ATTRIBUTE) ?? '';
   writeFileSync(path, String(bytes / 1024));
   try {
-    await stack();
+    return await work();
   } finally {
     writeFileSync(path, before);
   }

@@ -2,6 +2,7 @@ import { Problem } from '../base/errors.ts';
 import type { Progress } from '../base/time.ts';
 import { mountFilesystem } from '../linux/filesystem.ts';
 import { attachLoop, devicePath, whenDetached, type LoopDevice } from '../linux/loop.ts';
+import { withWholeWrites } from '../linux/request-limit.ts';
 import { attempt } from '../linux/run.ts';
 import { splitPath } from '../share/path.ts';
 import type { Session } from '../share/pool.ts';
@@ -51,7 +52,8 @@ async function examine({ file }: LockedImage, isRecordedAsXfs: boolean, job: Fsc
     attachLoop(fd, { readOnly: !job.repair, blockBytes: 512 }),
   );
   try {
-    return await (isXfs ? examineXfs(device, job) : examineExt(device, job));
+    const run = (): Promise<Verdict> => (isXfs ? examineXfs : examineExt)(device, job);
+    return await (job.repair ? withWholeWrites(device, run) : run());
   } finally {
     await handle.close();
     // The marker may go only when the device has.

@@ -1,19 +1,20 @@
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { inLab } from '../lab/index.ts';
+import { inLab, nodeNames } from '../lab/index.ts';
 import { inVolume, mount, noTracesOf, sh, tryMount, unmount } from '../support/nodes.ts';
 import {
   damageIn,
   handOver,
   imageOf,
+  login,
   makeClass,
   makeVolume,
   MiB,
   namesIn,
   ownServer,
 } from '../support/storage.ts';
-import { loopnas } from '../support/workloads.ts';
+import { agentOn, loopnas } from '../support/workloads.ts';
 
 /** What a NAS's snapshot of a mounted volume holds: an open journal, and its holder's marker. */
 async function snapshotWhileMounted(storageClass, settings = {}) {
@@ -76,10 +77,12 @@ test.concurrent('damage that needs a person stops the mount with a command that 
   await unmount('node2', path);
 });
 
-test.concurrent('fsck checks xfs too', async () => {
+test.concurrent.for(nodeNames)('on %s fsck checks xfs too', async (node) => {
   const storageClass = await makeClass({ fsType: 'xfs' });
   const { options } = await makeVolume(storageClass);
-  expect(await loopnas(['fsck', storageClass.name, options.subDir, '--repair'])).toMatchObject({
+  const input = `username=${login.username}\npassword=${login.password}\n`;
+  const args = ['fsck', storageClass.source, options.subDir, '--repair', '--credentials=-'];
+  expect(await loopnas(args, { input, pod: await agentOn(node) })).toMatchObject({
     exitCode: 0,
     stdout: `${options.subDir}: clean`,
   });
