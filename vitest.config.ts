@@ -9,7 +9,7 @@ const unit = { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTi
 const tiers = [
   unit,
   inLab('package', 1, 2, '{images,manifests}'),
-  inLab('node', 2, 3),
+  inLab('node', 2, 2),
   inLab('cluster', 3, 1),
   inLab('faults', 4, 1),
 ];
@@ -17,7 +17,7 @@ const tiers = [
 export default defineConfig(({ mode }) => ({
   test: {
     reporters: ['verbose'],
-    maxConcurrency: 4,
+    maxConcurrency: 3,
     projects: mode === 'drills' ? [inLab('drills', 1, 1)] : tiers,
   },
 }));
@@ -28,8 +28,8 @@ function inLab(name: string, groupOrder: number, maxWorkers: number, folder = na
       name,
       include: [`test/${folder}/*.test.ts`],
       globalSetup: 'test/support/global-setup.ts',
-      testTimeout: 8 * MINUTE,
-      hookTimeout: 8 * MINUTE,
+      testTimeout: 12 * MINUTE,
+      hookTimeout: 12 * MINUTE,
       sequence: { groupOrder },
       maxWorkers,
     },

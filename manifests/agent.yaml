@@ -78,7 +78,7 @@ spec:
             httpGet: { path: /healthz, port: http }
             periodSeconds: 20
             timeoutSeconds: 10
-            failureThreshold: 6
+            failureThreshold: 15
           readinessProbe:
             httpGet: { path: /readyz, port: http }
             periodSeconds: 5

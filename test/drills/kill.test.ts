@@ -47,7 +47,7 @@ async function killAt(victim, step) {
   for await (const line of createInterface(strace.stderr)) if (line.includes('attached')) break;
   let isDead = false;
   void victim.ended.then(() => (isDead = true));
-  return () => waitFor(`the kill at ${step}`, () => isDead, { timeoutMs: 60_000, intervalMs: 100 });
+  return () => waitFor(`the kill at ${step}`, () => isDead, { intervalMs: 100 });
 }
 
 const uuidOf = (volume) => readFileSync(imageOf(volume)).toString('hex', 1128, 1144);

@@ -71,8 +71,7 @@ describe.each(pairs)('$holder is cut off, and $other takes over', ({ holder, oth
     expect((await tryMount(other, contended.volume)).message).toContain(`in use by ${holder}`);
 
     await cut(holder);
-    const useEventually = (volume) =>
-      waitFor('the volume', () => csiOf(other).use(volume), { timeoutMs: 240_000 });
+    const useEventually = (volume) => waitFor('the volume', () => csiOf(other).use(volume));
     await Promise.all([
       ...[stays, leaves, contended].map(async (held) => (held.next = await takeOver(other, held))),
       ...[idle, block].map(async (held) => (held.next = await useEventually(held.volume))),

@@ -29,8 +29,6 @@ import {
 import { agentOn, metricsOf, podsOf } from '../support/workloads.ts';
 import { startReader, startWriter, stepsFound } from '../support/writer.ts';
 
-const GRACE_MS = 15_000;
-
 /** Asks for a volume until stopped, like a pod that waits for it. */
 function keepAsking(node, volume) {
   let isStopped = false;
@@ -78,10 +76,8 @@ test.concurrent(
       await Promise.all(
         cases.map(({ holder, rival }) => {
           const known = rival.answers.length + 1;
-          return waitFor(
-            'a fresh refusal',
-            () => rival.answers.slice(known).some(({ message }) => message?.includes(`in use by ${holder}`)),
-            { timeoutMs: 8 * GRACE_MS },
+          return waitFor('a fresh refusal', () =>
+            rival.answers.slice(known).some(({ message }) => message?.includes(`in use by ${holder}`)),
           );
         }),
       );

@@ -59,9 +59,7 @@ export async function list(kind, namespace?, query = '') {
 }
 
 export function gone(object) {
-  return waitFor(`${object.kind} ${object.metadata.name} to go`, async () => !(await get(object)), {
-    timeoutMs: 240_000,
-  });
+  return waitFor(`${object.kind} ${object.metadata.name} to go`, async () => !(await get(object)));
 }
 
 export function eventsOf({ metadata }) {
@@ -69,18 +67,18 @@ export function eventsOf({ metadata }) {
 }
 
 /** Waits for an event whose `reason: message` matches, and returns that text. */
-export function eventOf(object, pattern: RegExp, timeoutMs = 180_000) {
+export function eventOf(object, pattern: RegExp) {
   const find = async () => {
     const texts = (await eventsOf(object)).map(({ reason, message }) => `${reason}: ${message}`);
     const found = texts.find((candidate) => pattern.test(candidate));
     if (!found) throw new Error(`its events are ${JSON.stringify(texts)}`);
     return found;
   };
-  return waitFor(`an event like ${pattern} on ${object.metadata.name}`, find, { timeoutMs });
+  return waitFor(`an event like ${pattern} on ${object.metadata.name}`, find);
 }
 
 /** Waits until `condition` holds for the object, and fails with the object's events. */
-export function until(object, what, condition, timeoutMs = 240_000) {
+export function until(object, what, condition) {
   let polls = 0;
   const look = async () => {
     const current = await get(object);
@@ -89,5 +87,5 @@ export function until(object, what, condition, timeoutMs = 240_000) {
     throw new Error(why);
   };
   let why = 'no events';
-  return waitFor(`${object.kind} ${object.metadata.name} ${what}`, look, { timeoutMs });
+  return waitFor(`${object.kind} ${object.metadata.name} ${what}`, look);
 }

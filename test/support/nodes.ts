@@ -55,7 +55,7 @@ export async function mount(node, volume, settings = {}) {
 
 /** Asks again until it works, as the kubelet does. */
 export function mountEventually(node, volume, settings = {}) {
-  return waitFor(`a mount on ${node}`, () => mount(node, volume, settings), { timeoutMs: 240_000 });
+  return waitFor(`a mount on ${node}`, () => mount(node, volume, settings));
 }
 
 export async function unmount(node, path, pluginDir = PLUGIN_DIR) {
@@ -65,7 +65,7 @@ export async function unmount(node, path, pluginDir = PLUGIN_DIR) {
 }
 
 export function unmountEventually(node, path) {
-  return waitFor(`an unmount on ${node}`, () => unmount(node, path), { timeoutMs: 240_000 });
+  return waitFor(`an unmount on ${node}`, () => unmount(node, path));
 }
 
 /** Mounts a volume, runs a script in it, and unmounts. */

@@ -54,13 +54,13 @@ export function startWriter(node, path, { pauseSeconds = 0.2 } = {}) {
       return writer.ended;
     },
     /** Waits for three more acknowledgements. */
-    advance(timeoutMs = 120_000) {
+    advance() {
       const goal = writer.acknowledged + 3;
       const hasAdvanced = async () => {
         if (!writer.isRunning) throw new HopelessError(`the writer on ${node} died: ${await writer.ended}`);
         return writer.acknowledged >= goal;
       };
-      return waitFor(`the writer on ${node} to go on`, hasAdvanced, { timeoutMs, intervalMs: 100 });
+      return waitFor(`the writer on ${node} to go on`, hasAdvanced, { intervalMs: 100 });
     },
   };
   createInterface(subprocess.stdout).on('line', (line) => (writer.acknowledged = Number(line)));

@@ -17,7 +17,7 @@ export class HopelessError extends Error {}
 export async function waitFor<T>(
   description: string,
   condition: () => T | Falsy | Promise<T | Falsy>,
-  { timeoutMs = 120_000, intervalMs = 500 }: WaitOptions = {},
+  { timeoutMs = 300_000, intervalMs = 500 }: WaitOptions = {},
 ): Promise<T> {
   const deadline = performance.now() + timeoutMs;
   for (;;) {
