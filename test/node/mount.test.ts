@@ -41,7 +41,7 @@ describe.concurrent.each(nodeNames)('on %s', (node) => {
   test('a 64 MiB volume returns ENOSPC at its limit and stays usable', async () => {
     const volume = await makeVolume(await makeClass(), '64Mi');
     const script =
-      'dd if=/dev/zero of=big bs=1M count=100 conv=fsync 2>&1 || true; stat -c %s big; rm big; echo fine > small; sync small; cat small';
+      'fallocate -l 48M big; dd if=/dev/zero of=big bs=1M seek=48 count=50 conv=fsync,notrunc 2>&1 || true; stat -c %s big; rm big; echo fine > small; sync small; cat small';
     const output = await inVolume(node, volume, script);
     expect(output).toContain('No space left on device');
     const [bytes, last] = output.split('\n').slice(-2);
