@@ -4,12 +4,12 @@ import { Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { measure } from '../base/metrics.ts';
 import { MiB } from '../base/quantity.ts';
-import type { Progress } from '../base/time.ts';
+import { unattended, type Progress } from '../base/time.ts';
 import { setLength } from '../linux/file.ts';
 import { growFilesystem } from '../linux/filesystem.ts';
 import { fitLatch, hasTripped, isHolding } from '../linux/latch.ts';
 import { alignedBuffer } from '../linux/libc.ts';
-import { devicePath, readHead, refreshCapacity, type LoopDevice } from '../linux/loop.ts';
+import { devicePath, readHead, refreshCapacity, widenReadAhead } from '../linux/loop.ts';
 import { mountAt, readMountTable, type MountEntry } from '../linux/mount-table.ts';
 import { DetachedMount } from '../linux/mount.ts';
 import { parseSuperblock } from '../linux/superblock.ts';
@@ -69,7 +69,7 @@ async function grow(
     );
   if (stats.size < sizeBytes) await share.run(() => setLength(share.localPath(loop.imagePath), sizeBytes));
   await share.run(() => refreshCapacity(loop));
-  if (latch) await growLatch(share, latch.label, loop);
+  if (latch) await growLatch(share, attachment, latch.label);
   if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
   if (record.sizeBytes < sizeBytes) await rewriteRecord(share, recordPath(subDir), { ...record, sizeBytes });
 
@@ -105,11 +105,16 @@ async function requireGrowable(
   );
 }
 
-async function growLatch(share: Share, label: string, loop: LoopDevice): Promise<void> {
+async function growLatch(share: Share, attachment: LiveAttachment, label: string): Promise<void> {
   const holds = await isHolding(label);
   if (await hasTripped(label))
     throw new Problem('busy', 'the volume is recovering from an I/O error, and cannot grow now');
-  await share.run(() => fitLatch(label, loop, holds));
+  await share.run(async () => {
+    await fitLatch(label, attachment.loop, holds);
+    // A new table brings back the default.
+    await using device = await open(devicePath(deviceOf(attachment)), 'r');
+    widenReadAhead(device);
+  });
 }
 
 /** Through the device, since the image's lock keeps every other handle from writing. */
@@ -122,7 +127,7 @@ async function reserveTail(
 ): Promise<void> {
   await using device = await open(devicePath(deviceOf(attachment)), constants.O_WRONLY | constants.O_DIRECT);
   // It outlasts the call's deadline if it must, or each retry would start from the beginning.
-  const progress = { note, signal: new AbortController().signal };
+  const progress = { ...unattended, note };
   await reserve(
     { use: (call) => share.run(() => call(device)) },
     { start, bytes: end - start },

@@ -22,6 +22,11 @@ export function limitLength(field: string, value: string, maxBytes: number): voi
   }
 }
 
+/** Quotes text as one word of `sh`. */
+export function shellWord(text: string): string {
+  return `'${text.replaceAll("'", `'\\''`)}'`;
+}
+
 export function hasControlCharacter(text: string): boolean {
   return /\p{Cc}/u.test(text);
 }

@@ -1,6 +1,7 @@
 import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Problem, unless } from '../base/errors.ts';
+import { shellWord } from '../base/text.ts';
 import shim from './shim.sh';
 
 const SIGNATURE = '# loopnas FlexVolume shim.';
@@ -27,8 +28,4 @@ export async function installShim(pluginDir: string, driver: string, channelDir:
   await mkdir(folder, { recursive: true });
   await writeFile(draft, script, { mode: 0o755, flush: true });
   await rename(draft, path);
-}
-
-function shellWord(text: string): string {
-  return `'${text.replaceAll("'", `'\\''`)}'`;
 }

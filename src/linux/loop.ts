@@ -44,7 +44,7 @@ export async function attachLoop(
   const flags = FLAG.autoclear | FLAG.directIo | (readOnly ? FLAG.readOnly : 0);
   config.writeUInt32LE(flags, CONFIG_INFO_OFFSET + INFO_FLAGS_OFFSET);
 
-  await using control = await openControl();
+  await using control = await openLoopControl();
   for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
     const name = `loop${await call('ioctl', control.fd, IOCTL.getFree)}`;
     const handle = await open(`/dev/${name}`, 'r+');
@@ -120,13 +120,17 @@ export function readAttribute(name: string, attribute: string): string | undefin
   }
 }
 
-async function openControl(): Promise<FileHandle> {
+export async function openLoopControl(): Promise<FileHandle> {
   try {
     return await open('/dev/loop-control', 'r+');
   } catch (error) {
     if (!hasCode(error, 'ENOENT', 'ENODEV', 'ENXIO')) throw error;
-    throw new Problem('unsupported', 'this host has no loop devices: run `modprobe loop` on it', {
-      cause: error,
-    });
+    throw new Problem(
+      'unsupported',
+      'this host has no loop devices: run `modprobe loop` on it, and add loop to /etc/modules',
+      {
+        cause: error,
+      },
+    );
   }
 }

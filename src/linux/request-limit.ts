@@ -3,6 +3,7 @@
 // loop driver takes that for success. A write that goes as one request can only fail whole.
 import { writeFileSync } from 'node:fs';
 import { release } from 'node:os';
+import { isKernelAtLeast } from './kernel.ts';
 import { callNow } from './libc.ts';
 import { readAttribute, type LoopDevice } from './loop.ts';
 
@@ -13,11 +14,9 @@ const ATTRIBUTE = 'queue/max_sectors_kb';
 
 /** The largest write that this kernel surely sends as one request. Undefined where it reports every failure. */
 export function wholeWriteBytes(kernelRelease: string, pageBytes: number): number | undefined {
-  const [major = 0, minor = 0] = kernelRelease.split('.').map((part) => parseInt(part, 10));
-  const isAtLeast = (minorOfSix: number): boolean => major > 6 || (major === 6 && minor >= minorOfSix);
-  if (isAtLeast(10)) return undefined;
+  if (isKernelAtLeast(kernelRelease, 6, 10)) return undefined;
   // Older ones start a request for each run of adjacent pages.
-  return isAtLeast(4) ? Math.max(ONE_CREDIT_BYTES, pageBytes) : pageBytes;
+  return isKernelAtLeast(kernelRelease, 6, 4) ? Math.max(ONE_CREDIT_BYTES, pageBytes) : pageBytes;
 }
 
 /**

@@ -6,7 +6,7 @@ import { hasControlCharacter, limitLength, quote } from '../base/text.ts';
 const MAX_VALUE_BYTES = 255;
 
 /** Prints as a placeholder, so that it cannot reach a log or a message by accident. */
-export class Password {
+class Password {
   readonly #value: string;
 
   constructor(value: string) {

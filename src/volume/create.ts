@@ -44,8 +44,11 @@ export async function createImageVolume(
   const { share } = session;
   await refuseNesting(share, splitPath(record.subDir).parent);
   return inWorkshop(share, record.pvName, async (bench) => {
-    const { freeBytes } = await share.ping();
-    requireSpace(share.describe(), freeBytes, record.allocation === 'full' ? record.sizeBytes : MiB);
+    requireSpace(
+      share.describe(),
+      session.space.freeBytes,
+      record.allocation === 'full' ? record.sizeBytes : MiB,
+    );
     await session.locking(bench);
     const image = `${bench}/${imageName(firstGeneration(record))}`;
     await writeImage(share, image, record, fill, progress);

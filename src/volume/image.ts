@@ -14,6 +14,8 @@ import type { VolumeRecord } from './record.ts';
 /** Writes the content of a new image, which so far reads as zeros. */
 export type Filler = (image: ShareFile, path: string) => Promise<void>;
 
+const triedForDensity = new WeakSet<Share>();
+
 /** Makes a new image file. It never opens one that exists. */
 export async function writeImage(
   share: Share,
@@ -29,8 +31,10 @@ export async function writeImage(
   await fill(image, path);
 }
 
-/** Says once if the server gave a sparse image all its space. */
+/** Says if the server gave a sparse image all its space. The first image on a mount answers for all. */
 export async function noteIfDense(share: Share, path: string, sizeBytes: number): Promise<void> {
+  if (triedForDensity.has(share)) return;
+  triedForDensity.add(share);
   if ((await share.allocatedBytes(path)) >= sizeBytes) {
     warnOnce(`${share.describe()} does not keep files sparse, so each image takes its full size there`);
   }

@@ -36,7 +36,8 @@ test.concurrent.for(nodeNames)(
     expect(bytes).toBeGreaterThan(9.7 * GiB);
     expect(inodes).toBeGreaterThanOrEqual((10 * GiB) / 16384);
     expect([recordOf(volume).sizeBytes, statSync(imageOf(volume)).size]).toEqual([10 * GiB, 10 * GiB]);
-    // The lock has outlived the growing.
+    // The read-ahead and the lock have outlived the growing.
+    expect(await sh(node, 'cat "/sys/class/bdi/$(mountpoint -d "$1")/read_ahead_kb"', path)).toBe('4096');
     expect(
       (
         await tryMount(

@@ -3,21 +3,21 @@ import { access, open, readdir, rm } from 'node:fs/promises';
 import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { requirePropagation } from '../../agent/target.ts';
-import { unless } from '../../base/errors.ts';
+import { isKernelAtLeast } from '../../linux/kernel.ts';
 import { addLatch, removeLatch } from '../../linux/latch.ts';
-import { attachLoop } from '../../linux/loop.ts';
+import { attachLoop, openLoopControl } from '../../linux/loop.ts';
 import { hasFilesystem } from '../../linux/mount.ts';
 import type { NodeOptions } from '../support/node-options.ts';
 import { check, failure, ok, type Report, type Result } from './finding.ts';
 
 /** What any host needs to mount a share. */
 export async function checkHost(report: Report): Promise<boolean> {
-  await check(report, 'kernel', () => {
-    const [major = 0, minor = 0] = release().split('.').map(Number);
-    return major * 100 + minor >= 514
+  await check(report, 'kernel', () =>
+    // The kernel of RHEL 9 calls itself 5.14.
+    isKernelAtLeast(release(), 5, 14)
       ? ok(`Linux ${release()}`)
-      : failure(`Linux ${release()} is too old`, 'upgrade to 5.15 or later');
-  });
+      : failure(`Linux ${release()} is too old`, 'upgrade to 5.15 or later'),
+  );
   return check(report, 'cifs module', async () =>
     (await hasFilesystem('cifs'))
       ? ok('loaded')
@@ -52,10 +52,8 @@ export async function checkNode(
 }
 
 async function checkLoop(): Promise<Result> {
-  await using control = await unless(['ENOENT', 'ENODEV', 'ENXIO'], open('/dev/loop-control', 'r'));
-  return control
-    ? ok('loaded')
-    : failure('this kernel has no loop module', 'run `modprobe loop`, and add loop to /etc/modules');
+  await using _control = await openLoopControl();
+  return ok('loaded');
 }
 
 /** Makes a latch on a scratch loop device, which also loads the modules. */

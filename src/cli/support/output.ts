@@ -1,5 +1,5 @@
 import { Option } from 'commander';
-import type { Progress } from '../../base/time.ts';
+import { unattended, type Progress } from '../../base/time.ts';
 
 const PROGRESS_MS = 2000;
 
@@ -36,5 +36,5 @@ export function showProgress(): Progress {
     shownMs = performance.now();
     console.error(`${activity} ...`);
   };
-  return { signal: new AbortController().signal, note };
+  return { ...unattended, note };
 }
