@@ -41,7 +41,7 @@ export class WorkQueue {
       entry.task = task;
       return;
     }
-    entry?.cancel.abort();
+    if (entry?.state === 'active') entry.cancel.abort();
     clearTimeout(entry?.timer);
     this.#entries.delete(id);
     if (!task) return;

@@ -59,8 +59,9 @@ async function makeExt4(image: string, sizeBytes: number, root: RootDirectory): 
     image,
   ]);
   // Databases refuse a data directory that holds lost+found.
-  const script = `rmdir lost+found\nset_inode_field / mode 0${(0o40000 | root.mode).toString(8)}\n`;
-  await run('debugfs', ['-w', '-f', '-', image], { input: script });
+  const script = `${image}.script`;
+  await writeFile(script, `rmdir lost+found\nset_inode_field / mode 0${(0o40000 | root.mode).toString(8)}\n`);
+  await run('debugfs', ['-w', '-f', script, image]);
 }
 
 async function makeXfs(image: string, root: RootDirectory): Promise<void> {

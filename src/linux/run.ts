@@ -1,4 +1,4 @@
-import { execa } from 'execa';
+import { execa, type Options } from 'execa';
 import { Problem } from '../base/errors.ts';
 
 export interface Outcome {
@@ -7,19 +7,24 @@ export interface Outcome {
   output: string;
 }
 
-interface RunOptions {
-  input?: string;
-  /** Leaves the terminal to the tool, for one that asks questions or shows progress. */
-  interactive?: boolean;
+/** Runs a tool, and leaves its exit code to the caller. `interactive` gives it the terminal, for questions or progress. */
+export function attempt(tool: string, args: string[], { interactive = false } = {}): Promise<Outcome> {
+  return start(tool, args, interactive ? ['inherit', 2, 2] : ['ignore', 'pipe', 'pipe']);
 }
 
-/** Runs a tool with no shell and a bare environment, and leaves its exit code to the caller. */
-export async function attempt(tool: string, args: string[], options: RunOptions = {}): Promise<Outcome> {
+/** Runs a tool that must succeed. Only stderr is kept, since each pipe adds to the time of every claim. */
+export async function run(tool: string, args: string[]): Promise<void> {
+  const { exitCode, output } = await start(tool, args, ['ignore', 'ignore', 'pipe']);
+  if (exitCode !== 0) throw new Error(`${tool} exited with ${exitCode}: ${output.slice(-500)}`);
+}
+
+/** With no shell, and a bare environment. */
+async function start(tool: string, args: string[], stdio: Options['stdio']): Promise<Outcome> {
   const result = await execa(tool, args, {
     env: { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` },
     extendEnv: false,
     reject: false,
-    ...(options.interactive ? { stdio: ['inherit', 2, 2] } : { input: options.input ?? '' }),
+    stdio,
   });
   if (result.code === 'ENOENT') {
     const debianPackage = tool.includes('xfs') ? 'xfsprogs' : 'e2fsprogs';
@@ -28,11 +33,4 @@ export async function attempt(tool: string, args: string[], options: RunOptions 
   if (result.exitCode === undefined) throw new Error(result.shortMessage);
   const output = [result.stdout, result.stderr].filter((part) => typeof part === 'string').join('\n');
   return { exitCode: result.exitCode, output: output.trim() };
-}
-
-/** Runs a tool that must succeed. */
-export async function run(tool: string, args: string[], options?: RunOptions): Promise<string> {
-  const { exitCode, output } = await attempt(tool, args, options);
-  if (exitCode !== 0) throw new Error(`${tool} exited with ${exitCode}: ${output.slice(-500)}`);
-  return output;
 }

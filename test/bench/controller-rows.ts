@@ -20,6 +20,8 @@ export const controllerKeys = ['provision', 'scale', 'controllerMiB'];
 const FEW = 100;
 const MANY = 1000;
 const FOREIGN = 5000;
+// These skip mkfs, which is the same for each claim: it would double the time, and hide what grows.
+const BLOCK = { volumeMode: 'Block' };
 const PATIENCE = { timeoutMs: 600_000, intervalMs: 100 };
 
 // The quickest mkfs that there is: the default one would write a whole journal.
@@ -32,45 +34,38 @@ export async function runControllerRows(place, keys, { longRepeats, report }) {
   const start = async () =>
     startBeside(node, ['tini', '-s', '--', 'loopnas', 'controller'], await lendKubeconfig(node));
   // Retained, so that clearing up costs the controller nothing.
-  const storageClass = await makeClass({}, { server, reclaimPolicy: 'Retain' });
-  const provision = async (count) => {
+  const [images, blocks] = await Promise.all(
+    [{}, { volumePlugin: 'csi' }].map((parameters) =>
+      makeClass(parameters, { server, reclaimPolicy: 'Retain' }),
+    ),
+  );
+  const provision = async (storageClass, count, spec?) => {
     // The first claim mounts the share.
-    await bindAll(storageClass, 1);
-    return scaled(await timeWork(place, () => bindAll(storageClass, count)), 1 / count);
+    await bindAll(storageClass, 1, spec);
+    return scaled(await timeWork(place, () => bindAll(storageClass, count, spec)), 1 / count);
   };
-  const provisionFew = async () => {
-    const sample = await provision(FEW);
-    await removeAll(storageClass);
+  const provisionImages = async () => {
+    const sample = await provision(images, FEW);
+    await removeAll(images);
     return sample;
   };
   const bare = async (round) => scaled(await timeScript(place, BARE, plain, String(round)), 1 / FEW);
 
   let controller = await start();
   try {
-    const few =
-      keys.includes('provision') || keys.includes('scale')
-        ? await interleave(longRepeats, provisionFew, bare)
-        : [];
-    if (keys.includes('provision')) report('provision', place, summarise(few, timeRatio));
+    if (keys.includes('provision'))
+      report('provision', place, summarise(await interleave(longRepeats, provisionImages, bare), timeRatio));
     if (!keys.includes('scale') && !keys.includes('controllerMiB')) return;
-
-    const many = await provision(MANY);
-    if (keys.includes('scale'))
-      report(
-        'scale',
-        place,
-        summarise(
-          few.map(({ ours }) => ({ ours: many, baseline: ours })),
-          timeRatio,
-        ),
-      );
+    const baseline = await provision(blocks, FEW, BLOCK);
+    const ours = await provision(blocks, MANY, BLOCK);
+    if (keys.includes('scale')) report('scale', place, summarise([{ ours, baseline }], timeRatio));
     if (keys.includes('controllerMiB')) {
       const foreign = await makeForeignClaims();
-      await bindAll(storageClass, 1);
+      await bindAll(images, 1);
       const afterWatching = await residentMiB(node, controller.pid);
       await controller.signal('TERM');
       controller = await start();
-      await bindAll(storageClass, 1);
+      await bindAll(images, 1);
       const figures = [afterWatching, await residentMiB(node, controller.pid)];
       report('controllerMiB', place, { ...spreadOf(figures), value: Math.max(...figures) });
       await controller.signal('TERM');
@@ -78,12 +73,14 @@ export async function runControllerRows(place, keys, { longRepeats, report }) {
     }
   } finally {
     await controller.signal('TERM');
-    await removeAll(storageClass);
+    for (const storageClass of [images, blocks]) await removeAll(storageClass);
   }
 }
 
-async function bindAll(storageClass, count) {
-  for (const claim of await inParallel(Array(count).fill(storageClass), (each) => makeClaim(each)))
+async function bindAll(storageClass, count, spec?) {
+  for (const claim of await inParallel(Array(count).fill(storageClass), (each) =>
+    makeClaim(each, '1Gi', spec),
+  ))
     await waitFor('a claim to bind', async () => (await get(claim)).status.phase === 'Bound', PATIENCE);
 }
 
