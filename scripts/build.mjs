@@ -20,10 +20,10 @@ await build({
   logLevel: 'warning',
 });
 
-// loopnas waits far more than it computes. Without the optimising compilers and with a small young
-// generation it takes a fifth less memory, and less time too.
+// loopnas waits far more than it computes. Without the optimising compilers and with a heap that
+// grows in small steps it takes a fifth less memory, and less time too.
 const nodeFlags =
-  '--no-opt --no-maglev --no-sparkplug --single-threaded --max-semi-space-size=1 --no-deprecation';
+  '--no-opt --no-maglev --no-sparkplug --single-threaded --optimize-for-size --no-deprecation';
 
 // libuv sizes its thread pool at first use, and loading an ES module already uses it. Calls on a
 // dead share keep their threads (see src/share/lane.ts), so the default of four is far too few.
