@@ -1,6 +1,19 @@
 // Bundles src/ into dist/. Each command is a chunk of its own, so a process loads only what it runs.
 import { chmod, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { build } from 'esbuild';
+
+// The Kubernetes client's 700 generated models only declare classes, which nothing here uses.
+const dropUnusedModels = {
+  name: 'drop-unused-models',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^\./ }, ({ path, resolveDir }) =>
+      resolveDir.includes('/@kubernetes/client-node/dist/gen')
+        ? { path: join(resolveDir, path), sideEffects: false }
+        : undefined,
+    );
+  },
+};
 
 await rm('dist', { recursive: true, force: true });
 await build({
@@ -15,6 +28,9 @@ await build({
   target: 'node20',
   outExtension: { '.js': '.mjs' },
   external: ['koffi'],
+  // node-fetch loads this large fallback even where Node has the class itself.
+  alias: { 'whatwg-url': 'node:url' },
+  plugins: [dropUnusedModels],
   loader: { '.proto': 'text', '.sh': 'text' },
   banner: { js: "import{createRequire as __cr}from'node:module';const require=__cr(import.meta.url);" },
   logLevel: 'warning',
