@@ -1,9 +1,11 @@
 // What volumes cost while nothing uses them.
+import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { nodeNames } from '../lab/index.ts';
 import { mount, unmount } from '../support/nodes.ts';
-import { allocatedBytes, deleteVolume, makeClass, makeVolume, MiB } from '../support/storage.ts';
+import { allocatedBytes, bound, deleteVolume, makeClass, makeVolume, MiB } from '../support/storage.ts';
 import { agentOn, containerPid, metricsOf } from '../support/workloads.ts';
+import { bindClaims, removeAll } from './claims.ts';
 import { residentMiB, spreadOf } from './measure.ts';
 
 const IDLE_MS = 600_000;
@@ -30,11 +32,11 @@ export async function startEmptyRow({ report }) {
 }
 
 export async function runAgentRow({ report }) {
-  const storageClass = await makeClass();
+  const storageClass = await makeClass({}, { reclaimPolicy: 'Retain' });
   const measure = async (node) => {
-    const volumes = await Promise.all(Array.from({ length: MOUNTED }, () => makeVolume(storageClass)));
     const paths = [];
-    for (const volume of volumes) paths.push(await mount(node, volume));
+    for (const claim of await bindClaims(storageClass, MOUNTED))
+      paths.push(await mount(node, await bound(claim, storageClass)));
     const agent = await agentOn(node);
     const figures = [];
     // Over three rounds of the agent's upkeep, each with a scrape.
@@ -44,7 +46,8 @@ export async function runAgentRow({ report }) {
     }
     report('agentMiB', { node, delayMs: 0 }, spreadOf(figures));
     for (const path of paths) await unmount(node, path);
-    await Promise.all(volumes.map(deleteVolume));
   };
   await Promise.all(nodeNames.map(measure));
+  await removeAll(storageClass);
+  await rm(storageClass.dir, { recursive: true });
 }

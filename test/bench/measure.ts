@@ -8,24 +8,26 @@ export interface Sample {
   bytes: number;
 }
 
+// Counting from zero, since a mount that goes meanwhile takes its counts along.
+const RESET = 'echo 0 > /proc/fs/cifs/Stats';
 const STATS = 'cat /proc/fs/cifs/Stats';
 
 /** Times a bash script on the node itself, so that reaching the node does not count. */
 export async function timeScript({ node, server }, script, ...args): Promise<Sample & { output: string }> {
   const mark = 'echo "@@$EPOCHREALTIME@@"';
-  const whole = [STATS, mark, script, mark, STATS].join('\n');
+  const whole = [RESET, mark, script, mark, STATS].join('\n');
   const { stdout } = await exec(node, ['bash', '-ec', whole, 'bash', ...args], { stdin: 'ignore' });
-  const [before, started, output, ended, after] = stdout.split('@@');
-  return { seconds: ended - started, ...trafficBetween(before, after, server), output };
+  const [, started, output, ended, stats] = stdout.split('@@');
+  return { seconds: ended - started, ...trafficIn(stats, server), output };
 }
 
 /** Times work that is driven from here. */
 export async function timeWork({ node, server }, work): Promise<Sample> {
-  const before = await sh(node, STATS);
+  await sh(node, RESET);
   const startedMs = performance.now();
   await work();
   const seconds = (performance.now() - startedMs) / 1000;
-  return { seconds, ...trafficBetween(before, await sh(node, STATS), server) };
+  return { seconds, ...trafficIn(await sh(node, STATS), server) };
 }
 
 /** Runs the two in turn, and lets each go first as often as the other. */
@@ -76,16 +78,15 @@ function median(numbers) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-function trafficBetween(before, after, { address }) {
-  const count = (stats, pattern) =>
+function trafficIn(stats, { address }) {
+  const count = (pattern) =>
     sum(
       stats
         .split(/^\d+\) /m)
         .filter((section) => section.startsWith(`\\\\${address}\\`))
         .flatMap((section) => [...section.matchAll(pattern)].map(([, number]) => Number(number))),
     );
-  const change = (pattern) => count(after, pattern) - count(before, pattern);
-  return { requests: change(/^SMBs: (\d+)/gm), bytes: change(/Bytes (?:read|written): (\d+)/g) };
+  return { requests: count(/^SMBs: (\d+)/gm), bytes: count(/Bytes (?:read|written): (\d+)/g) };
 }
 
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);

@@ -7,8 +7,8 @@ import { makeByHand } from './place.ts';
 const LARGE_MIB = 512;
 // A volume whose requests are single pages would take five minutes for each large file.
 const LARGE_MIB_BY_PAGES = 16;
-const APPENDS = 200;
-const COMMITS = 200;
+const APPENDS = 100;
+const COMMITS = 50;
 const MOUNTS = 5;
 
 const MAKE_ARCHIVE = `
@@ -65,7 +65,7 @@ export const volumeRows = {
     compareLarge(place, async (...args) => {
       await prepareToRead(place, ...args);
       const script =
-        'fio --name=read --filename="$1/large-$2" --readonly --rw=randread --bs=4k --direct=1 --ioengine=libaio --iodepth=16 --io_size=8M --thread --output-format=json';
+        'fio --name=read --filename="$1/large-$2" --readonly --rw=randread --bs=4k --direct=1 --ioengine=libaio --iodepth=16 --io_size=4M --thread --output-format=json';
       const sample = await timeScript(place, script, ...args);
       // fio's own figure leaves out its start.
       return { ...sample, seconds: JSON.parse(sample.output).jobs[0].read.runtime / 1000 };
