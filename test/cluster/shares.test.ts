@@ -1,10 +1,12 @@
 import { readFileSync } from 'node:fs';
+import { createInterface } from 'node:readline';
 import { expect, test } from 'vitest';
-import { kubeletLog } from '../lab/index.ts';
+import { exec, kubeletLog } from '../lab/index.ts';
 import { eventOf, eventsOf, list } from '../support/api.ts';
+import { mountJson, newTarget, PLUGIN_DIR, sh, unmount } from '../support/nodes.ts';
 import { deletePods, inPod, makePod, plugins, runPod } from '../support/pods.ts';
-import { login, makeClass, makeSecret, makeVolume } from '../support/storage.ts';
-import { logOf, podsOf } from '../support/workloads.ts';
+import { login, makeClass, makeSecret, makeVolume, unique } from '../support/storage.ts';
+import { agentOn, childOf, containerPid, logOf, podsOf } from '../support/workloads.ts';
 
 test.concurrent(
   'non-root pods on both nodes write one directory volume at once, through either plugin',
@@ -86,3 +88,37 @@ test.concurrent(
     await deletePods(pod, refused);
   },
 );
+
+// Prints the arguments and the environment of each program that is started.
+const STRACE = ['strace', '-f', '-v', '-s', '65536', '-e', 'trace=execve', '-e', 'signal=none'];
+
+test('no password reaches a child of the controller, the agent or the shim', async ({ onTestFinished }) => {
+  const [controller] = await podsOf('controller');
+  const node = controller.spec.nodeName;
+  const traceFile = `/run/${unique('trace')}`;
+  for (const [index, pod] of [controller, await agentOn(node)].entries()) {
+    const pid = await childOf(node, await containerPid(pod));
+    const strace = exec(node, [...STRACE, '-o', `${traceFile}.${index}`, '-p', pid], { reject: false });
+    onTestFinished(() => void strace.kill());
+    for await (const line of createInterface(strace.stderr)) if (line.includes('attached')) break;
+  }
+  const volume = await makeVolume(await makeClass());
+  const [path, wrong] = [newTarget(), { ...login, password: 'wr0ng,S3cr3t' }];
+  for (const [secret, answer] of [
+    [wrong, 'refused the login'],
+    [login, 'Success'],
+  ]) {
+    const call = [`${PLUGIN_DIR}/loopnas~smb/smb`, 'mount', path, mountJson(volume, { secret })];
+    const { stdout } = await exec(node, [...STRACE, '-A', '-o', `${traceFile}.shim`, ...call]);
+    expect(stdout).toContain(answer);
+  }
+  await unmount(node, path);
+
+  const started = (await sh(node, 'grep -h execve "$1".*', traceFile)).split('\n');
+  const passwords = [login, wrong].flatMap(({ password }) => [password, btoa(password)]);
+  const programOf = (line) => /execve\("[^"]*\/([^"]+)"/.exec(line)?.[1];
+  expect(started.map(programOf)).toContain('mkfs.ext4');
+  // The kubelet itself puts the Secret in the shim's arguments.
+  const told = started.filter((line) => passwords.some((password) => line.includes(password)));
+  expect(told.map(programOf)).toEqual(['smb', 'smb']);
+});
