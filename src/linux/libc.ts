@@ -23,6 +23,7 @@ type Name =
   | 'getpagesize'
   | 'ioctl'
   | 'mkfifo'
+  | 'prctl'
   | 'renameat2'
   | 'syncfs'
   | 'truncate'

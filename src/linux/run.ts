@@ -1,4 +1,4 @@
-import { execa, type Options } from 'execa';
+import type { Options } from 'execa';
 import { Problem } from '../base/errors.ts';
 
 export interface Outcome {
@@ -20,6 +20,8 @@ export async function run(tool: string, args: string[]): Promise<void> {
 
 /** With no shell, and a bare environment. */
 async function start(tool: string, args: string[], stdio: Options['stdio']): Promise<Outcome> {
+  // Loaded late, since most agents never run a tool.
+  const { execa } = await import('execa');
   const result = await execa(tool, args, {
     env: { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` },
     extendEnv: false,

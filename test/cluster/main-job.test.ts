@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { waitFor } from '../lab/index.ts';
 import { api, create, eventOf, get, list, patch, remove, until } from '../support/api.ts';
-import { noTracesOf } from '../support/nodes.ts';
+import { noTracesOf, sh } from '../support/nodes.ts';
 import { deletePods, inPod, makePod, plugins, podSpec, running, runPod } from '../support/pods.ts';
 import {
   allocatedBytes,
@@ -20,6 +20,7 @@ import {
   unique,
   usingSecret,
 } from '../support/storage.ts';
+import { childOf, containerPid, podsOf } from '../support/workloads.ts';
 
 const WRITE = `
   cd /data
@@ -189,4 +190,11 @@ test.concurrent('a block volume keeps its bytes across nodes, and grows online',
   expect(await inPod(second, 'dd if=/disk bs=1 skip=5000 count=3')).toBe('raw');
   await deletePods(second);
   await deleteVolume(disk);
+});
+
+test.concurrent.each(['controller', 'agent'])('the %s takes no huge pages', async (component) => {
+  const [pod] = await podsOf(component);
+  const node = pod.spec.nodeName;
+  const pid = await childOf(node, await containerPid(pod));
+  expect(await sh(node, 'cat "/proc/$1/status"', pid)).toMatch(/^THP_enabled:\s+0$/m);
 });

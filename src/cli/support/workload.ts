@@ -3,6 +3,7 @@ import { InvalidArgumentError, Option, type Command } from 'commander';
 import { messageOf } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { parseInterval } from '../../base/time.ts';
+import { callNow } from '../../linux/libc.ts';
 import { lanesIdle } from '../../share/lane.ts';
 
 export interface WorkloadOptions {
@@ -13,6 +14,7 @@ export interface WorkloadOptions {
 }
 
 const STOP_LIMIT_MS = 8000;
+const PR_SET_THP_DISABLE = 41;
 
 /** The options that the controller and the agent have in common. */
 export function addWorkloadOptions(command: Command, httpPort: number): Command {
@@ -31,7 +33,17 @@ export function addWorkloadOptions(command: Command, httpPort: number): Command 
     .addOption(new Option('--log-level <level>').choices(['debug', 'info', 'warn', 'error']).default('info'))
     .hook('preAction', () => {
       log.level = command.opts<WorkloadOptions>().logLevel;
+      refuseHugePages();
     });
+}
+
+/** The kernel would otherwise blow barely used stacks up to 2 MiB each. */
+function refuseHugePages(): void {
+  try {
+    callNow('prctl', PR_SET_THP_DISABLE, 1);
+  } catch (error) {
+    log.debug(`huge pages stay on: ${messageOf(error)}`);
+  }
 }
 
 export function intervalOption(flags: string, description: string, initial: string): Option {
