@@ -16,7 +16,7 @@ const dialSites = [
 
 const recipe: Recipe = {
   name: 'kubernetes',
-  title: `Building Kubernetes ${version} from Debian's source (once, about 8 minutes)`,
+  title: `Building Kubernetes ${version} from Debian's source (once, 5 to 8 minutes)`,
   inputs: { version, programs, buildFlags, dialSites },
   async build(out, gopath) {
     const tree = `${gopath}/src/${module}`;
