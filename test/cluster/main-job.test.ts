@@ -20,7 +20,7 @@ import {
   unique,
   usingSecret,
 } from '../support/storage.ts';
-import { childOf, containerPid, podsOf } from '../support/workloads.ts';
+import { podsOf, workloadPid } from '../support/workloads.ts';
 
 const WRITE = `
   cd /data
@@ -194,7 +194,6 @@ test.concurrent('a block volume keeps its bytes across nodes, and grows online',
 
 test.concurrent.each(['controller', 'agent'])('the %s takes no huge pages', async (component) => {
   const [pod] = await podsOf(component);
-  const node = pod.spec.nodeName;
-  const pid = await childOf(node, await containerPid(pod));
-  expect(await sh(node, 'cat "/proc/$1/status"', pid)).toMatch(/^THP_enabled:\s+0$/m);
+  const pid = await workloadPid(pod);
+  expect(await sh(pod.spec.nodeName, 'cat "/proc/$1/status"', pid)).toMatch(/^THP_enabled:\s+0$/m);
 });

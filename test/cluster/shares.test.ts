@@ -6,7 +6,7 @@ import { eventOf, eventsOf, list } from '../support/api.ts';
 import { mountJson, newTarget, PLUGIN_DIR, sh, unmount } from '../support/nodes.ts';
 import { deletePods, inPod, makePod, plugins, runPod } from '../support/pods.ts';
 import { login, makeClass, makeSecret, makeVolume, unique } from '../support/storage.ts';
-import { agentOn, childOf, containerPid, logOf, podsOf } from '../support/workloads.ts';
+import { agentOn, logOf, podsOf, workloadPid } from '../support/workloads.ts';
 
 test.concurrent(
   'non-root pods on both nodes write one directory volume at once, through either plugin',
@@ -97,7 +97,7 @@ test('no password reaches a child of the controller, the agent or the shim', asy
   const node = controller.spec.nodeName;
   const traceFile = `/run/${unique('trace')}`;
   for (const [index, pod] of [controller, await agentOn(node)].entries()) {
-    const pid = await childOf(node, await containerPid(pod));
+    const pid = await workloadPid(pod);
     const strace = exec(node, [...STRACE, '-o', `${traceFile}.${index}`, '-p', pid], { reject: false });
     onTestFinished(() => void strace.kill());
     for await (const line of createInterface(strace.stderr)) if (line.includes('attached')) break;

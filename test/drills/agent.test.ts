@@ -7,15 +7,7 @@ import { callShim, mount, noTracesOf, pairs, sh, tryMount, unmount } from '../su
 import { deletePods, inPod, runPod } from '../support/pods.ts';
 import { remove } from '../support/api.ts';
 import { damageIn, imageOf, makeClass, makeVolume, namesIn } from '../support/storage.ts';
-import {
-  agentOn,
-  agentReady,
-  childOf,
-  containerPid,
-  loopnas,
-  podsOf,
-  rolledOut,
-} from '../support/workloads.ts';
+import { agentOn, agentReady, loopnas, podsOf, rolledOut, workloadPid } from '../support/workloads.ts';
 import { startWriter } from '../support/writer.ts';
 
 test('killing and replacing the agents costs no I/O, and the new ones unmount what the old ones mounted', async () => {
@@ -39,7 +31,7 @@ test('killing and replacing the agents costs no I/O, and the new ones unmount wh
   await Promise.all(
     held.map(async ({ holder, volume, writer }) => {
       // With the kubelet frozen nothing restarts the agent while the shim is tried.
-      const pid = await childOf(holder, await containerPid(await agentOn(holder)));
+      const pid = await workloadPid(await agentOn(holder));
       await sh(
         holder,
         'systemctl kill --kill-whom=main -s STOP kubelet; kill -9 "$1"; while [ -e "/proc/$1" ]; do sleep 0.1; done',

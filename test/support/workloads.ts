@@ -25,7 +25,12 @@ export async function containerPid({ spec, status }) {
   );
 }
 
-export async function childOf(node, pid) {
+/** The host's id of loopnas itself, below the container's init. */
+export async function workloadPid(pod) {
+  return childOf(pod.spec.nodeName, await containerPid(pod));
+}
+
+async function childOf(node, pid) {
   return (await sh(node, 'cat "/proc/$1/task/$1/children"', pid)).trim().split(' ')[0];
 }
 
