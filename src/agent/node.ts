@@ -53,7 +53,7 @@ export class AgentNode {
     for (const key of this.hostMounts.keys()) {
       const isNeeded = (): boolean =>
         this.notes.all().some((note) => note.shareKey === key) || this.hostMounts.isBound(key);
-      void this.pool.release(key, { isNeeded });
+      void this.pool.release(key, isNeeded);
     }
   }
 }

@@ -39,7 +39,7 @@ export async function renameWithoutReplacing(from: string, to: string): Promise<
   await call('renameat2', AT_FDCWD, from, AT_FDCWD, to, RENAME_NOREPLACE);
 }
 
-/** False if a write to this filesystem has failed since anyone last asked. */
+/** Writes a filesystem back. False if a write to it has failed since anyone last asked. */
 export async function checkWrites(mountPath: string): Promise<boolean> {
   await using root = await open(mountPath, 'r');
   return await call('syncfs', root.fd).then(

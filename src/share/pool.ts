@@ -2,11 +2,12 @@ import { createHmac, randomBytes } from 'node:crypto';
 import { isProblem, messageOf } from '../base/errors.ts';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { log } from '../base/log.ts';
+import { checkWrites } from '../linux/file.ts';
 import type { DetachedMount } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
-import { laneOf } from './lane.ts';
+import { laneOf, type Lane } from './lane.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
 import { Share, type Space } from './share.ts';
 import { pathIdentity, shareIdentity, type Source } from './source.ts';
@@ -48,6 +49,7 @@ export class SharePool {
   readonly #users = new Map<string, number>();
   readonly #withoutOplocks = new Set<string>();
   readonly #changes = new KeyedQueue();
+  readonly #flushes = new Map<string, Promise<unknown>>();
 
   constructor(store: MountStore = privateStore()) {
     this.#store = store;
@@ -67,6 +69,8 @@ export class SharePool {
     try {
       const entry = await this.#changes.run(key, () => this.#mount(key, access, create));
       const space = await this.#ping(key, entry);
+      // A flush takes the news of a failed write, so none may outlast the start of new work.
+      await this.#flushes.get(key);
       this.lastKnownSizes.set(entry.share.describe(), space.totalBytes);
       const locking = (folder: string): Promise<Locking> =>
         (entry.locking ??= checkLocking(entry.share, access, folder).catch((error: unknown) => {
@@ -91,9 +95,17 @@ export class SharePool {
     return this.#entries.get(key)?.share;
   }
 
-  /** From now on, unmounts each share some time after its last use. */
+  /**
+   * From now on, unmounts each share some time after its last use. Until then it keeps each flushed,
+   * since a kill unmounts them too. Not for mounts with pods on them, whose failed writes it would hide.
+   */
   releaseWhenIdle(): this {
-    const sweep = (): void => this.#entries.forEach((_, key) => void this.release(key, { idleMs: IDLE_MS }));
+    const sweep = (): void => {
+      for (const [key, { lastUsed }] of this.#entries) {
+        const isIdle = !this.#users.has(key) && performance.now() - lastUsed >= IDLE_MS;
+        void (isIdle ? this.release(key) : this.#flush(key));
+      }
+    };
     setInterval(sweep, IDLE_MS / 3).unref();
     return this;
   }
@@ -102,19 +114,41 @@ export class SharePool {
     return [...this.#entries.values()].map((entry) => entry.share);
   }
 
-  /** Unmounts, unless a call has used the mount in the last `idleMs` or `isNeeded` says no. */
-  async release(key: string, { idleMs = 0, isNeeded = (): boolean => false } = {}): Promise<void> {
-    if (this.#users.has(key) || this.#changes.isBusy(key)) return;
+  /** Unmounts, unless a call is using the mount or `isNeeded` says no. */
+  async release(key: string, isNeeded = (): boolean => false): Promise<void> {
+    const mustStay = (): boolean => this.#users.has(key) || this.#flushes.has(key) || isNeeded();
     const unmount = async (): Promise<void> => {
-      const entry = this.#entries.get(key);
-      if (this.#users.has(key) || (entry && performance.now() - entry.lastUsed < idleMs) || isNeeded())
-        return;
+      if (mustStay()) return;
+      const lane = this.#laneOf(key);
       this.#entries.delete(key);
-      await laneOf(entry ? shareIdentity(entry.share.source) : key)(() => this.#store.drop(key));
+      await lane(() => this.#store.drop(key));
     };
-    await this.#changes
-      .run(key, unmount)
-      .catch((error: unknown) => log.warn(`could not unmount a share: ${messageOf(error)}`));
+    try {
+      if (this.#changes.isBusy(key) || mustStay()) return;
+      await this.#flush(key);
+      await this.#changes.run(key, unmount);
+    } catch (error) {
+      log.warn(`could not unmount a share: ${messageOf(error)}`);
+    }
+  }
+
+  /**
+   * Leaves an unmount nothing to write back. On Linux 6.1 an unmount that waits for a dead server
+   * keeps every SMB mount on the host from reconnecting; a flush that waits for one harms nobody.
+   */
+  async #flush(key: string): Promise<void> {
+    const root = this.#store.find(key);
+    if (!root || this.#flushes.has(key)) return;
+    const flush = this.#laneOf(key)(() => checkWrites(root))
+      .catch((error: unknown) => log.debug(`could not flush a share: ${messageOf(error)}`))
+      .finally(() => this.#flushes.delete(key));
+    this.#flushes.set(key, flush);
+    await flush;
+  }
+
+  #laneOf(key: string): Lane {
+    const entry = this.#entries.get(key);
+    return laneOf(entry ? shareIdentity(entry.share.source) : key);
   }
 
   async #mount(key: string, access: ShareAccess, create: boolean): Promise<Entry> {

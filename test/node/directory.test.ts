@@ -16,7 +16,10 @@ test.concurrent.for(nodeNames)(
     const storageClass = await directoryClass({}, { mountOptions: ['mfsymlinks'] });
     const volume = await makeVolume(storageClass);
     expect(await inVolume(node, volume, 'ls -A; echo hi > file; ln -s file link; cat link')).toBe('hi');
-    const before = statSync(`${volume.dir}/file`);
+    // Made on the server: a node closes its files there late, which changes their ctime.
+    writeFileSync(`${volume.dir}/untouched`, '');
+    handOver(volume.dir);
+    const before = statSync(`${volume.dir}/untouched`);
     const owned = { options: { ...volume.options, mountOptions: 'uid=5,gid=6,file_mode=640' } };
     const paths = await Promise.all([
       mount(node, volume, { fsGroup: 2001 }),
@@ -27,7 +30,7 @@ test.concurrent.for(nodeNames)(
       '0:2001:775\n0:2002:775\n5:6:640',
     );
     await expect(sh(node, 'touch "$1/new"', paths[1])).rejects.toThrow('Read-only');
-    expect(statSync(`${volume.dir}/file`).ctimeMs).toBe(before.ctimeMs);
+    expect(statSync(`${volume.dir}/untouched`).ctimeMs).toBe(before.ctimeMs);
     for (const path of paths) await unmount(node, path);
     await noTracesOf(node, storageClass);
     await deleteVolume(volume);

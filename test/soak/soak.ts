@@ -4,7 +4,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { xoroshiro128plus } from 'pure-rand/generator/xoroshiro128plus';
 import { uniformInt } from 'pure-rand/distribution/uniformInt';
 import { boot, crash, cut, heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
-import { failedSends, mount, sh, stopsAtFailedSend, tryMount, unmount, uptimeOf } from '../support/nodes.ts';
+import {
+  failedSends,
+  mount,
+  resetConnections,
+  stopsAtFailedSend,
+  tryMount,
+  unmount,
+  uptimeOf,
+} from '../support/nodes.ts';
 import { damageIn, makeClass, makeVolume, unique } from '../support/storage.ts';
 import { agentReady, startBeside } from '../support/workloads.ts';
 import { startWriter, stepsFound } from '../support/writer.ts';
@@ -127,7 +135,7 @@ const faults = {
     await sleep(ms);
     await soak.server.start();
   },
-  'connection reset': (soak, { node }) => sh(node, 'ss -K dst "$1" >/dev/null', soak.server.address),
+  'connection reset': (soak, { node }) => resetConnections(node, soak.server),
   'short cut': async (_, { node, ms }) => {
     await cut(node);
     await sleep(ms);

@@ -107,6 +107,8 @@ export async function sizeOf(node, path) {
   return { bytes: blocks * blockBytes, inodes };
 }
 
+export const resetConnections = (node, { address }) => sh(node, 'ss -K dst "$1" >/dev/null', address);
+
 /** When, in seconds since boot, the kernel failed to send a request to the server. */
 export async function failedSends(node, { address }) {
   const lines = (await sh(node, 'dmesg | grep -F "$1" || true', `${address} Error -`)).split('\n');
