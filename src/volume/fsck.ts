@@ -69,8 +69,9 @@ async function examineExt(device: LoopDevice, { repair, live }: FsckJob): Promis
 }
 
 async function examineXfs(device: LoopDevice, { repair, live }: FsckJob): Promise<Verdict> {
+  // Without -f it looks at every mount on the node, and waits at one whose server is dead.
   const run = (...flags: string[]): ReturnType<typeof attempt> =>
-    attempt('xfs_repair', [...flags, devicePath(device)], { interactive: live });
+    attempt('xfs_repair', ['-f', ...flags, devicePath(device)], { interactive: live });
   // Only a mount replays the log. If that fails, xfs_repair says so, and discarding the log is left to a person.
   if (repair)
     await mountFilesystem(device, 'xfs', []).then(

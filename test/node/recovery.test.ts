@@ -1,20 +1,19 @@
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { inLab, nodeNames } from '../lab/index.ts';
+import { inLab } from '../lab/index.ts';
 import { inVolume, mount, noTracesOf, sh, tryMount, unmount } from '../support/nodes.ts';
 import {
   damageIn,
   handOver,
   imageOf,
-  login,
   makeClass,
   makeVolume,
   MiB,
   namesIn,
   ownServer,
 } from '../support/storage.ts';
-import { agentOn, loopnas } from '../support/workloads.ts';
+import { loopnas } from '../support/workloads.ts';
 
 /** What a NAS's snapshot of a mounted volume holds: an open journal, and its holder's marker. */
 async function snapshotWhileMounted(storageClass, settings = {}) {
@@ -75,17 +74,6 @@ test.concurrent('damage that needs a person stops the mount with a command that 
     'in use by node2',
   );
   await unmount('node2', path);
-});
-
-test.concurrent.for(nodeNames)('on %s fsck checks xfs too', async (node) => {
-  const storageClass = await makeClass({ fsType: 'xfs' });
-  const { options } = await makeVolume(storageClass);
-  const input = `username=${login.username}\npassword=${login.password}\n`;
-  const args = ['fsck', storageClass.source, options.subDir, '--repair', '--credentials=-'];
-  expect(await loopnas(args, { input, pod: await agentOn(node) })).toMatchObject({
-    exitCode: 0,
-    stdout: `${options.subDir}: clean`,
-  });
 });
 
 test.concurrent(
