@@ -4,20 +4,39 @@ import { z } from 'zod';
 import { putFile } from '../host/files.ts';
 import { checkoutDir, runPath } from '../host/paths.ts';
 import { info } from '../info.ts';
+import { nodeNames } from '../network/addresses.ts';
 import { kubectl } from './kubectl.ts';
 import { waitForRollout } from './rollout.ts';
 
-/** Applies `manifests/` with nothing changed but the image, and waits until its pods are ready. */
+/** Applies `manifests/` with nothing changed but the image and the controller's node, and waits until its pods are ready. */
 export async function deployLoopnas(image: string): Promise<void> {
   const overlay = runPath('overlay');
   await rm(overlay, { recursive: true, force: true });
   await cp(`${checkoutDir}/manifests`, `${overlay}/manifests`, { recursive: true });
   const [newName, newTag] = image.split(/:(?=[^:]*$)/);
   const images = [{ name: await findImageName(`${overlay}/manifests`), newName, newTag }];
-  await putFile(`${overlay}/kustomization.yaml`, stringify({ resources: ['manifests'], images }));
+  const patches = [{ patch: stringify(controllerPlacement()) }];
+  await putFile(`${overlay}/kustomization.yaml`, stringify({ resources: ['manifests'], images, patches }));
   await kubectl(['apply', '--kustomize', overlay]);
   await applyStorageClass();
   await waitForRollout(image);
+}
+
+/** Left to the scheduler, each lab would try the controller on another kernel. A second replica may still go elsewhere. */
+function controllerPlacement(): object {
+  const node = process.env.LOOPNAS_LAB_CONTROLLER_NODE ?? 'node2';
+  if (!nodeNames.some((name) => name === node))
+    throw new Error(`Expected LOOPNAS_LAB_CONTROLLER_NODE to be ${nodeNames.join(' or ')}; got "${node}".`);
+  const preference = {
+    matchExpressions: [{ key: 'kubernetes.io/hostname', operator: 'In', values: [node] }],
+  };
+  const nodeAffinity = { preferredDuringSchedulingIgnoredDuringExecution: [{ weight: 100, preference }] };
+  return {
+    apiVersion: 'apps/v1',
+    kind: 'Deployment',
+    metadata: { name: 'loopnas-controller', namespace: 'loopnas' },
+    spec: { template: { spec: { affinity: { nodeAffinity } } } },
+  };
 }
 
 /** An overlay sees an image by the name that the base's own `images` entry gave it. */
