@@ -27,6 +27,9 @@ const ONE_THREAD = { UV_THREADPOOL_SIZE: '1' };
 // The first two remove mkfs's local folder. The third comes when the volume has its name but no PV.
 const ONCE_NAMED = 'rmdir:3';
 
+// The agent does not wait for this before it answers.
+const DROPPING_SHARE = 'umount2:2';
+
 /** Returns once the trap is set. `step` is a call's name, and `:n` for its nth use. */
 async function killAt(victim, step) {
   const [call, nth = 1] = step.split(':');
@@ -61,7 +64,7 @@ async function killAgentAtEachStep(node, storageClass, volume) {
       ONE_THREAD,
     );
   const mountSteps = ['move_mount', 'flock', 'flock:3', 'ioctl:2', 'fsmount:3', 'move_mount:2'];
-  const unmountSteps = ['umount2', 'getdents64:3', 'umount2:2'];
+  const unmountSteps = ['umount2', 'getdents64:3', DROPPING_SHARE];
   let agent = await start();
   try {
     for (const step of [...mountSteps, ...unmountSteps]) {
@@ -72,7 +75,7 @@ async function killAgentAtEachStep(node, storageClass, volume) {
       const answer = await (isUnmount
         ? callShim(node, ['unmount', path], pluginDir)
         : tryMount(node, volume, { path, pluginDir }));
-      expect(answer.message, step).toContain('stopped during the call');
+      if (step !== DROPPING_SHARE) expect(answer.message, step).toContain('stopped during the call');
       await killed();
 
       agent = await start();
