@@ -7,6 +7,7 @@ import { installHostPackages } from '../lab/host/packages.ts';
 import { waitFor } from '../lab/host/wait.ts';
 import { buildImage, type ImageSource } from '../lab/images/build.ts';
 import { podmanArgv } from '../lab/images/podman.ts';
+import { currentSettings } from '../lab/settings.ts';
 
 export interface Engine {
   /** Builds one of our Dockerfiles on the lab's bases, and gives the image's name in this engine. */
@@ -16,7 +17,7 @@ export interface Engine {
 
 /** Points testcontainers at Docker if it runs, and otherwise at a podman service of our own. */
 export async function startEngine(): Promise<Engine> {
-  await withLock('lab', installHostPackages);
+  await withLock('lab', () => installHostPackages(currentSettings()));
   // The reaper's image would have to come from a registry. The tests stop their own containers.
   process.env.TESTCONTAINERS_RYUK_DISABLED = 'true';
   const hasDocker = !(await execa('docker', ['info'], { reject: false, timeout: 20_000 })).failed;

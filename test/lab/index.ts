@@ -1,6 +1,6 @@
 // The lab as a library. It keeps no state in memory, so any process of root's may use it once it is up.
 export { controllerRequests } from './cluster/audit.ts';
-export { restartApiServer } from './cluster/control-plane.ts';
+export { restartApiServer, startApiServer, stopApiServer } from './cluster/control-plane.ts';
 export { helm, kubectl } from './cluster/kubectl.ts';
 export { wipeCluster } from './cluster/wipe.ts';
 export { down } from './down.ts';
@@ -15,4 +15,5 @@ export { boot, crash, kubeletLog, setDelay, shutdown } from './nodes/lifecycle.t
 export { consoleLog } from './nodes/machine.ts';
 export { startServer } from './samba/extra-servers.ts';
 export { samba, type SambaServer, type ServerOptions } from './samba/server.ts';
+export { currentSettings } from './settings.ts';
 export { up, type UpOptions } from './up.ts';

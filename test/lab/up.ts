@@ -7,14 +7,13 @@ import { ensureKubernetes } from './artefacts/kubernetes.ts';
 import { ensureNodeTree } from './artefacts/node-tree.ts';
 import { startControlPlane } from './cluster/control-plane.ts';
 import { deployLoopnas } from './cluster/deploy.ts';
-import { kubectl } from './cluster/kubectl.ts';
 import { tearDown } from './down.ts';
 import { isRunning } from './host/daemon.ts';
 import { withLock } from './host/lock.ts';
 import { installHostPackages } from './host/packages.ts';
-import { step } from './host/progress.ts';
+import { report, step } from './host/progress.ts';
 import { isRoot } from './host/root.ts';
-import { together, waitFor } from './host/wait.ts';
+import { together } from './host/wait.ts';
 import { buildImage, ensureBaseImages, loopnasSource } from './images/build.ts';
 import { loopnasRepository, pauseImage, testImage } from './images/names.ts';
 import { pushImage, startRegistry } from './images/registry.ts';
@@ -23,12 +22,13 @@ import { nodeNames, sambaHostNumber, type NodeName } from './network/addresses.t
 import { startDns } from './network/dns.ts';
 import { createNetwork, heal } from './network/links.ts';
 import { namespaceFile } from './network/namespace.ts';
-import { ensureNodeDisk, kernelOf } from './nodes/disk.ts';
+import { ensureNodeDisk } from './nodes/disk.ts';
 import { ensureImageDisk } from './nodes/image-disk.ts';
 import { boot, setDelay } from './nodes/lifecycle.ts';
 import { diskLink } from './nodes/machine.ts';
 import { defaultUser } from './samba/accounts.ts';
 import { copyShippedConfig, createServer, mainServerName, samba } from './samba/server.ts';
+import { requestedSettings, saveSettings, type LabSettings } from './settings.ts';
 
 export interface UpOptions {
   /** Leaves out loopnas: its image, its manifests, the Secret and the StorageClass. */
@@ -38,17 +38,23 @@ export interface UpOptions {
 /** Brings the lab to a healthy state from any other, doing only the work that is needed. */
 export async function up({ bare = false }: UpOptions = {}): Promise<void> {
   if (!isRoot()) throw new Error('The lab needs root.');
+  const settings = requestedSettings();
+  report(describe(settings));
   await withLock('lab', async () => {
-    await installHostPackages();
-    const [nodeTree] = await together([ensureNodeTree(), ensureDownloads(bare), ensureKubernetes()]);
-    const disk = await ensureNodeDisk(nodeTree);
-    if (!(await isStandingOn(disk))) await layOut(disk);
+    await installHostPackages(settings);
+    const [nodeTree] = await together([
+      ensureNodeTree(),
+      ensureDownloads(settings, bare),
+      ensureKubernetes(settings.kubernetes),
+    ]);
+    const disk = await ensureNodeDisk(nodeTree, settings);
+    if (!(await isStandingOn(disk))) await layOut(disk, settings);
 
     await together([startRegistry(), startDns(), startSamba()]);
     const [image] = await together([
       bare ? undefined : publishLoopnas(),
       publishTestImages(nodeTree),
-      step('Starting the control plane', startCluster),
+      step('Starting the control plane', startControlPlane),
     ]);
     await ensureImageDisk(nodeTree, [pauseImage, testImage, ...(image ? [image] : [])]);
     await step('Starting the nodes', () => together(nodeNames.map(startNode)));
@@ -56,11 +62,19 @@ export async function up({ bare = false }: UpOptions = {}): Promise<void> {
   });
 }
 
-async function ensureDownloads(bare: boolean): Promise<void> {
+function describe({ kubernetes, kernels }: LabSettings): string {
+  const origin =
+    kubernetes === '1.34'
+      ? 'conda-forge'
+      : "Debian's source (1.34 is the default where micromamba is on the PATH)";
+  return `Kubernetes ${kubernetes} from ${origin}; kernels: ${kernels.node1} on node1, ${kernels.node2} on node2`;
+}
+
+async function ensureDownloads({ kernels }: LabSettings, bare: boolean): Promise<void> {
   await together([
     ensureIdentity(),
     ensureClients(),
-    ...nodeNames.map((node) => ensureKernel(kernelOf[node])),
+    ...[...new Set(Object.values(kernels))].map(ensureKernel),
   ]);
   if (!bare) await ensureBaseImages();
 }
@@ -71,8 +85,9 @@ async function isStandingOn(disk: string): Promise<boolean> {
   return current === disk && existsSync(namespaceFile) && (await isRunning('registry'));
 }
 
-async function layOut(disk: string): Promise<void> {
+async function layOut(disk: string, settings: LabSettings): Promise<void> {
   await tearDown();
+  await saveSettings(settings);
   await createNetwork();
   await createServer({ name: mainServerName }, sambaHostNumber);
   // Last, because it marks the layout as whole.
@@ -83,12 +98,6 @@ async function startSamba(): Promise<void> {
   await copyShippedConfig(mainServerName);
   await samba.setUser(defaultUser.username, defaultUser.password);
   await samba.start();
-}
-
-async function startCluster(): Promise<void> {
-  await startControlPlane();
-  const token = ['get', 'serviceaccount', 'default', '--namespace=default', '--output=jsonpath={.secrets}'];
-  await waitFor('the default service account, which pods need', async () => (await kubectl(token)).stdout);
 }
 
 async function startNode(node: NodeName): Promise<void> {

@@ -14,34 +14,42 @@ export interface AptSettings {
 }
 
 /** Reads how this machine reaches Debian, so that private apt state and images do the same. */
-export async function readAptSettings(): Promise<AptSettings> {
+export async function readAptSettings(from = suite): Promise<AptSettings> {
   const mirror = await findMirror('Debian');
   if (mirror === undefined) throw new Error('apt knows no Debian mirror. Run "apt-get update" first.');
   const security = (await findMirror('Debian-Security')) ?? `${mirror}-security`;
   const { stdout } = await execa('apt-config', ['dump'], { lines: true });
   return {
-    sources: [`deb ${mirror} ${suite} main`, `deb ${security} ${suite}-security main`],
+    sources: [
+      `deb ${mirror} ${from} main`,
+      ...(from === suite ? [`deb ${security} ${suite}-security main`] : []),
+    ],
     options: stdout.filter((line) => /^Acquire::(https?::|Check-|Retries|ForceIPv)/i.test(line)),
   };
 }
 
 /** Unpacks a binary package into `target`, without installing it. */
-export async function unpackPackage(name: string, target: string, scratch: string): Promise<void> {
-  await apt('apt-get', ['download', name], scratch);
-  await execa('dpkg-deb', ['--extract', await findFile(scratch, '.deb'), target]);
+export async function unpackPackage(
+  name: string,
+  target: string,
+  scratch: string,
+  from = suite,
+): Promise<void> {
+  const folder = `${scratch}/${name}`;
+  await mkdir(folder);
+  await apt('apt-get', ['download', name], folder, from);
+  await execa('dpkg-deb', ['--extract', await findFile(folder, '.deb'), target]);
 }
 
 /** Downloads a source package into `scratch`, and gives the path of its upstream archive. */
 export async function downloadSource(name: string, scratch: string): Promise<string> {
-  await apt('apt-get', ['source', '--download-only', name], scratch);
+  await apt('apt-get', ['source', '--download-only', name], scratch, suite);
   return findFile(scratch, '.orig.tar.');
 }
 
-/** Gives the package that a metapackage stands for today. */
-export async function resolveMetapackage(name: string): Promise<string> {
-  const target = /Depends: (\S+)/.exec(await apt('apt-cache', ['depends', name], '/'))?.[1];
-  if (target === undefined) throw new Error(`Expected the package ${name} to depend on another.`);
-  return target;
+/** Gives the packages that one depends on today. */
+export async function listDependencies(name: string, from: string): Promise<string[]> {
+  return (await apt('apt-cache', ['depends', name], '/', from)).match(/(?<=Depends: )\S+/g) ?? [];
 }
 
 async function findMirror(label: string): Promise<string | undefined> {
@@ -52,16 +60,17 @@ async function findMirror(label: string): Promise<string | undefined> {
   return stdout[0]?.replace(/\/$/, '');
 }
 
-let privateConfig: Promise<string> | undefined;
+const privateConfigs = new Map<string, Promise<string>>();
 
-async function apt(program: string, args: string[], cwd: string): Promise<string> {
-  privateConfig ??= preparePrivateState();
-  return (await execa(program, args, { cwd, env: { APT_CONFIG: await privateConfig, LC_ALL: 'C' } })).stdout;
+async function apt(program: string, args: string[], cwd: string, from: string): Promise<string> {
+  const config = privateConfigs.get(from) ?? preparePrivateState(from);
+  privateConfigs.set(from, config);
+  return (await execa(program, args, { cwd, env: { APT_CONFIG: await config, LC_ALL: 'C' } })).stdout;
 }
 
-async function preparePrivateState(): Promise<string> {
-  const folder = cachePath('apt');
-  const { sources, options } = await readAptSettings();
+async function preparePrivateState(from: string): Promise<string> {
+  const folder = cachePath(`apt-${from}`);
+  const { sources, options } = await readAptSettings(from);
   for (const name of ['empty', 'lists/partial', 'archives/partial']) {
     await mkdir(`${folder}/${name}`, { recursive: true });
   }

@@ -1,14 +1,15 @@
-import { copyFile, mkdir, readdir, rename, rm } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { mkdir, readdir, rename, rm } from 'node:fs/promises';
 import path from 'node:path';
 import { execa } from 'execa';
-import { resolveMetapackage, unpackPackage } from './apt.ts';
+import type { KernelSeries } from '../settings.ts';
+import { listDependencies, suite, unpackPackage } from './apt.ts';
 import { artefactPath, ensureArtefact, type Recipe } from './cache.ts';
 
-export type KernelSeries = '6.1' | '6.12';
-
-const metapackages: Record<KernelSeries, string> = {
-  '6.1': 'linux-image-amd64',
-  '6.12': 'linux-image-6.12-amd64',
+const origins: Record<KernelSeries, { metapackage: string; from: string }> = {
+  '6.1': { metapackage: 'linux-image-amd64', from: suite },
+  '6.12': { metapackage: 'linux-image-6.12-amd64', from: suite },
+  newest: { metapackage: 'linux-image-amd64', from: 'trixie-backports' },
 };
 
 // Most of a kernel package drives hardware that QEMU does not give us. dm-multipath needs the SCSI core.
@@ -24,30 +25,39 @@ export function ensureKernel(series: KernelSeries): Promise<string> {
   return ensureArtefact(recipeFor(series));
 }
 
-/** Gives the files of some modules and of those they need, in the order to load them. */
+/** Gives the files of some modules and of those they need, in the order to load them. One that is built in, or that this kernel lacks, is left out. */
 export async function findModules(series: KernelSeries, names: string[]): Promise<string[]> {
   const root = `${kernelDir(series)}/root`;
   const [release = ''] = await readdir(`${root}/lib/modules`);
-  const query = ['--config=/dev/null', '--dirname', root, '--set-version', release, '--show-depends'];
-  const { stdout } = await execa('modprobe', [...query, '--all', ...names]);
+  const query = [
+    '--quiet',
+    '--config=/dev/null',
+    '--dirname',
+    root,
+    '--set-version',
+    release,
+    '--show-depends',
+  ];
+  const { stdout } = await execa('modprobe', [...query, '--all', ...names], { reject: false });
   return [...new Set(stdout.match(/(?<=^insmod ).*\.ko/gm))];
 }
 
 function recipeFor(series: KernelSeries): Recipe {
   return {
     name: `kernel-${series}`,
-    title: `Fetching Linux ${series}`,
-    inputs: [metapackages[series], unusedModules.source],
+    title: series === 'newest' ? "Fetching Debian's newest Linux" : `Fetching Linux ${series}`,
+    inputs: [origins[series], unusedModules.source],
     async build(out, scratch) {
-      const name = await resolveMetapackage(metapackages[series]);
-      const release = name.replace('linux-image-', '');
-      await unpackPackage(name, `${scratch}/package`, scratch);
-      await copyFile(`${scratch}/package/boot/vmlinuz-${release}`, `${out}/vmlinuz`);
-      await copyFile(`${scratch}/package/boot/config-${release}`, `${out}/config`);
-
+      const tree = `${scratch}/package`;
+      const release = await unpackKernel(series, tree, scratch);
       const modules = `${out}/root/lib/modules/${release}`;
       await mkdir(path.dirname(modules), { recursive: true });
-      await rename(`${scratch}/package/lib/modules/${release}`, modules);
+      await rename(
+        firstPresent(`${tree}/usr/lib/modules/${release}`, `${tree}/lib/modules/${release}`),
+        modules,
+      );
+      for (const name of ['vmlinuz', 'config'])
+        await rename(firstPresent(`${modules}/${name}`, `${tree}/boot/${name}-${release}`), `${out}/${name}`);
       for (const entry of await readdir(`${modules}/kernel`, { recursive: true })) {
         if (unusedModules.test(entry)) await rm(`${modules}/kernel/${entry}`, { recursive: true });
       }
@@ -56,4 +66,19 @@ function recipeFor(series: KernelSeries): Recipe {
       await execa('depmod', ['--basedir', `${out}/root`, release]);
     },
   };
+}
+
+/** Gives the kernel's release. Debian has split the newer ones into several packages. */
+async function unpackKernel(series: KernelSeries, tree: string, scratch: string): Promise<string> {
+  const { metapackage, from } = origins[series];
+  const image = (await listDependencies(metapackage, from)).find((name) => /^linux-image-\d/.test(name));
+  if (image === undefined) throw new Error(`Expected the package ${metapackage} to depend on a kernel.`);
+  const release = image.replace('linux-image-', '');
+  const parts = (await listDependencies(image, from)).filter((name) => name.endsWith(release));
+  for (const name of new Set([image, ...parts])) await unpackPackage(name, tree, scratch, from);
+  return release;
+}
+
+function firstPresent(preferred: string, fallback: string): string {
+  return existsSync(preferred) ? preferred : fallback;
 }

@@ -9,11 +9,14 @@ const packages = [
   'containerd',
   'containernetworking-plugins',
   'curl',
+  'dbus', // for the kubelet's graceful shutdown
+  'dmsetup',
   'e2fsprogs',
   'fio',
   'iproute2',
   'iptables',
   'kmod',
+  'multipath-tools',
   'openssh-server',
   'procps',
   'runc',
@@ -22,6 +25,7 @@ const packages = [
   'sqlite3',
   'strace',
   'systemd-sysv',
+  'udev',
   'util-linux',
   'xfsprogs',
 ];

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { execa } from 'execa';
+import type { LabSettings } from '../settings.ts';
 import { lines, putFile } from './files.ts';
 import { cachePath } from './paths.ts';
 import { step } from './progress.ts';
@@ -12,7 +13,6 @@ const packages = [
   'docker-registry',
   'e2fsprogs',
   'etcd-server',
-  'golang-go',
   'iproute2',
   'kmod',
   'libnss-wrapper',
@@ -35,8 +35,8 @@ const packages = [
 ];
 
 /** Installs the Debian packages that the lab runs, without starting or enabling their services. */
-export async function installHostPackages(): Promise<void> {
-  const missing = await findMissing();
+export async function installHostPackages({ kubernetes }: LabSettings): Promise<void> {
+  const missing = await findMissing(kubernetes === '1.20' ? [...packages, 'golang-go'] : packages);
   if (missing.length === 0) return;
   await step(`Installing Debian packages (${missing.join(' ')})`, async () => {
     // One broken third-party source fails the update; the install says whether that matters.
@@ -49,13 +49,13 @@ export async function installHostPackages(): Promise<void> {
   });
 }
 
-async function findMissing(): Promise<string[]> {
+async function findMissing(wanted: string[]): Promise<string[]> {
   if (!existsSync('/etc/debian_version') || process.arch !== 'x64') {
     throw new Error('The lab needs Debian on amd64.');
   }
   const format = '${db:Status-Status} ${Package}\n';
   const { stdout } = await execa('dpkg-query', ['--show', '--showformat', format], { lines: true });
-  return packages.filter((name) => !stdout.includes(`installed ${name}`));
+  return wanted.filter((name) => !stdout.includes(`installed ${name}`));
 }
 
 /**

@@ -6,7 +6,10 @@ export function isRoot(): boolean {
 
 /** Runs this very script again through sudo, and gives its exit status. */
 export async function rerunAsRoot(): Promise<number> {
-  const kept = 'LOOPNAS_LAB_DIR,NODE_EXTRA_CA_CERTS,http_proxy,https_proxy,no_proxy';
+  const kept = [
+    ...Object.keys(process.env).filter((name) => name.startsWith('LOOPNAS_')),
+    ...['NODE_EXTRA_CA_CERTS', 'http_proxy', 'https_proxy', 'no_proxy'],
+  ].join(',');
   // sudo replaces PATH, and npm may be on the user's only. Root's own tools must be on it too.
   const searchPath = `PATH=${process.env.PATH ?? ''}:/usr/sbin:/sbin`;
   const script = [process.execPath, ...process.execArgv, ...process.argv.slice(1)];

@@ -2,13 +2,12 @@ import { copyFile, mkdir, rm } from 'node:fs/promises';
 import { execa } from 'execa';
 import { ensureArtefact } from '../artefacts/cache.ts';
 import { copyBusybox } from '../artefacts/debian-tree.ts';
-import { findModules, kernelDir, type KernelSeries } from '../artefacts/kernel.ts';
+import { findModules, kernelDir } from '../artefacts/kernel.ts';
 import { kubernetesDir } from '../artefacts/kubernetes.ts';
 import { lines, putFile, putFiles } from '../host/files.ts';
 import { nodeNames, type NodeName } from '../network/addresses.ts';
+import type { KernelSeries, LabSettings } from '../settings.ts';
 import { guestFiles } from './guest-files.ts';
-
-export const kernelOf: Record<NodeName, KernelSeries> = { node1: '6.1', node2: '6.12' };
 
 const bootModules = ['virtio_pci', 'virtio_blk', 'virtio_net', 'crc32c_generic', 'ext4'];
 const enabledUnits = ['lab-network.service', 'kubelet.service'];
@@ -36,23 +35,27 @@ const mountCommands = [
   'mount -t ext4 -o noatime,nodelalloc /dev/vdb /new/var/lib/containerd',
 ];
 
-/** Gives a folder with `root.img`, which both nodes start from, and an initramfs for each. */
-export async function ensureNodeDisk(tree: string): Promise<string> {
-  const files = await guestFiles();
-  const kernels = nodeNames.map((node) => kernelDir(kernelOf[node]));
+/** Gives a folder with `root.img`, which both nodes start from, and a kernel and an initramfs for each. */
+export async function ensureNodeDisk(tree: string, settings: LabSettings): Promise<string> {
+  const files = await guestFiles(settings.kubernetes);
+  const kernels = nodeNames.map((node) => kernelDir(settings.kernels[node]));
+  const kubelet = `${kubernetesDir(settings.kubernetes)}/kubelet`;
   return ensureArtefact({
     name: 'node-disk',
     title: "Making the nodes' disk",
-    inputs: { tree, files, kernels, kubernetesDir, bootModules, enabledUnits, maskedUnits, mountCommands },
+    inputs: { tree, files, kernels, kubelet, bootModules, enabledUnits, maskedUnits, mountCommands },
     async build(out, scratch) {
       const root = `${scratch}/root`;
       await execa('cp', ['--archive', tree, root]);
       for (const kernel of kernels) await execa('cp', ['--archive', `${kernel}/root/lib`, `${root}/usr`]);
-      await copyFile(`${kubernetesDir}/kubelet`, `${root}/usr/local/bin/kubelet`);
+      await copyFile(kubelet, `${root}/usr/local/bin/kubelet`);
       await putFiles(root, files);
       await configure(root);
       await makeDiskImage(root, `${out}/root.img`);
-      for (const node of nodeNames) await makeInitramfs(node, tree, out, scratch);
+      for (const node of nodeNames) {
+        await copyFile(`${kernelDir(settings.kernels[node])}/vmlinuz`, `${out}/${node}.vmlinuz`);
+        await makeInitramfs(node, settings.kernels[node], tree, out, scratch);
+      }
     },
   });
 }
@@ -72,10 +75,16 @@ async function configure(root: string): Promise<void> {
   await execa('chroot', [root, 'usermod', '--shell', '/bin/sh', 'root']);
 }
 
-async function makeInitramfs(node: NodeName, tree: string, out: string, scratch: string): Promise<void> {
+async function makeInitramfs(
+  node: NodeName,
+  kernel: KernelSeries,
+  tree: string,
+  out: string,
+  scratch: string,
+): Promise<void> {
   const root = `${scratch}/${node}`;
   await copyBusybox(tree, root);
-  const modules = await findModules(kernelOf[node], bootModules);
+  const modules = await findModules(kernel, bootModules);
   for (const [index, file] of modules.entries()) await copyFile(file, `${root}/${index}.ko`);
   const init = lines(
     '#!/bin/sh -e',

@@ -4,13 +4,20 @@ import { identityPath } from '../artefacts/identity.ts';
 import { lines, readTree } from '../host/files.ts';
 import { pauseImage } from '../images/names.ts';
 import { labAddress, nodeAddresses, nodeNames, registryHost, type NodeName } from '../network/addresses.ts';
+import type { KubernetesSeries } from '../settings.ts';
+
+const kubeletFlags: Record<KubernetesSeries, string> = {
+  '1.20': '--container-runtime=remote --global-housekeeping-interval=10m',
+  '1.34': '',
+};
 
 /** All that the lab lays over a node's Debian, by path: the folder `guest`, and what is made here. */
-export async function guestFiles(): Promise<Record<string, string>> {
+export async function guestFiles(kubernetes: KubernetesSeries): Promise<Record<string, string>> {
   const files: Record<string, string> = {
     ...(await readTree(`${import.meta.dirname}/guest`)),
     'etc/containerd/config.toml': containerdConfig(),
     'etc/hosts': lines('127.0.0.1 localhost', ...nodeNames.map((n) => `${nodeAddresses(n).address} ${n}`)),
+    'etc/lab/kubelet.env': lines(`VERSION_FLAGS=${kubeletFlags[kubernetes]}`),
     'etc/resolv.conf': lines(`nameserver ${labAddress}`),
     'root/.ssh/authorized_keys': await readFile(identityPath('ssh.pub'), 'utf8'),
   };

@@ -1,12 +1,10 @@
 import { existsSync } from 'node:fs';
 import { mkdir, readFile, rename } from 'node:fs/promises';
 import { execa } from 'execa';
-import { kernelDir } from '../artefacts/kernel.ts';
 import { isRunning, killDaemon, logPath, startDaemon } from '../host/daemon.ts';
 import { runPath } from '../host/paths.ts';
 import { nodeHostNumber, type NodeName } from '../network/addresses.ts';
 import { tapNames } from '../network/links.ts';
-import { kernelOf } from './disk.ts';
 import { imageDisk } from './image-disk.ts';
 
 /** A link to the disk artefact that this run of the lab started from. */
@@ -19,6 +17,8 @@ const kernelOptions = [
   'panic=-1',
   'systemd.show_status=yes',
   'systemd.log_color=no',
+  // udev would rename eth0 and eth1.
+  'net.ifnames=0',
   'security=selinux',
   'enforcing=0',
   // The files have no labels, so SELinux would log a denial for nearly every call.
@@ -48,7 +48,7 @@ export async function powerOn(node: NodeName): Promise<void> {
       'qemu-system-x86_64',
       ...processorOptions(),
       ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-smp', '1', '-m', '3G'],
-      ...['-kernel', `${kernelDir(kernelOf[node])}/vmlinuz`, '-initrd', `${diskLink}/${node}.initramfs`],
+      ...['-kernel', `${diskLink}/${node}.vmlinuz`, '-initrd', `${diskLink}/${node}.initramfs`],
       ...['-append', [...kernelOptions, ...cgroupOptions[node], `systemd.hostname=${node}`].join(' ')],
       ...driveOptions(await ensureOverlay(`${node}-root`, `${diskLink}/root.img`)),
       ...driveOptions(await ensureOverlay(`${node}-images`, imageDisk)),
