@@ -1,6 +1,6 @@
 import * as z from 'zod';
 import { Problem } from './errors.ts';
-import { LOOPNAS } from './names.ts';
+import { ownNamespace } from './names.ts';
 import { quote } from './text.ts';
 
 export const referenceSchema = z.object({ namespace: z.string(), name: z.string() });
@@ -13,7 +13,7 @@ export function isObjectName(name: string): boolean {
 }
 
 /** Reads `namespace/name` or `name`. */
-export function parseReference(field: string, text: string, usualNamespace = LOOPNAS): Reference {
+export function parseReference(field: string, text: string, usualNamespace = ownNamespace()): Reference {
   const [name = '', namespace = usualNamespace, ...extra] = text.trim().split('/').reverse();
   if (extra.length === 0 && isObjectName(name) && isObjectName(namespace)) return { namespace, name };
   throw new Problem('invalid', `${field} is ${quote(text)}: write it as namespace/name, in lower case`);

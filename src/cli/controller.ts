@@ -4,6 +4,7 @@ import { Command, Option } from 'commander';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
 import { LOOPNAS } from '../base/names.ts';
+import { clusterVolumes } from '../controller/cluster-volumes.ts';
 import { Controller } from '../controller/controller.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
@@ -49,5 +50,6 @@ async function serveCsi(endpoint: string, pool: SharePool, who: Contender): Prom
     import('../csi/identity.ts'),
     import('../csi/controller-service.ts'),
   ]);
-  await serve(parseEndpoint(endpoint), [identityService, controllerService(pool, who)]);
+  const cluster = hasCluster() ? clusterVolumes(new KubeClient()) : undefined;
+  await serve(parseEndpoint(endpoint), [identityService, controllerService({ pool, who, cluster })]);
 }

@@ -1,9 +1,10 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim, V1StorageClass } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
+import { LOOPNAS, ownNamespace } from '../base/names.ts';
 import { parseQuantity } from '../base/quantity.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { paths } from '../kube/paths.ts';
-import { parseClass } from '../volume/parameters.ts';
+import { parseClass, type VolumeClass, type VolumeNames } from '../volume/parameters.ts';
 import type { CloneSource, VolumeRequest } from '../volume/provision.ts';
 import { classNameOf, pvNameFor } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
@@ -17,7 +18,11 @@ export async function readClass(client: KubeClient, claim: V1PersistentVolumeCla
 }
 
 /** Reads a claim and its class, and refuses what loopnas would not honour. */
-export function parseClaim(claim: V1PersistentVolumeClaim, storageClass: V1StorageClass): VolumeRequest {
+export async function parseClaim(
+  client: KubeClient,
+  claim: V1PersistentVolumeClaim,
+  storageClass: V1StorageClass,
+): Promise<VolumeRequest> {
   const { metadata, spec } = claim;
   if (spec?.selector) {
     throw new Problem(
@@ -34,12 +39,37 @@ export function parseClaim(claim: V1PersistentVolumeClaim, storageClass: V1Stora
   };
   return {
     ...names,
-    volumeClass: parseClass(storageClass.parameters ?? {}, storageClass.mountOptions ?? [], names),
+    volumeClass: await applyClass(client, storageClass, names),
     storageClass: storageClass.metadata?.name,
     sizeBytes: parseQuantity('resources.requests.storage', spec?.resources?.requests?.storage ?? ''),
     accessModes: spec?.accessModes ?? [],
     block: spec?.volumeMode === 'Block',
+    allowedTopologies: readTopologies(storageClass),
   };
+}
+
+/** A Secret that is named with no namespace is the one in `loopnas`, or else the one where loopnas is installed. */
+export async function applyClass(
+  client: KubeClient,
+  { parameters = {}, mountOptions = [] }: V1StorageClass,
+  names: VolumeNames,
+): Promise<VolumeClass> {
+  const parse = (namespace: string): VolumeClass => parseClass(parameters, mountOptions, names, namespace);
+  const usual = parse(LOOPNAS);
+  if (ownNamespace() === LOOPNAS) return usual;
+  for (const secret of [usual.controllerSecret, usual.nodeSecret]) {
+    if (secret?.namespace === LOOPNAS && !(await client.get(paths.secret(LOOPNAS, secret.name))))
+      return parse(ownNamespace());
+  }
+  return usual;
+}
+
+/** A term with no expressions would match no node, where in a class it restricts nothing. */
+export function readTopologies({
+  allowedTopologies = [],
+}: V1StorageClass): VolumeRequest['allowedTopologies'] {
+  const terms = allowedTopologies.map(({ matchLabelExpressions = [] }) => matchLabelExpressions);
+  return terms.length > 0 && terms.every((term) => term.length > 0) ? terms : undefined;
 }
 
 /** The volume that the claim is to be a clone of, if any. */
@@ -53,7 +83,7 @@ export async function findCloneSource(
   if (kind !== 'PersistentVolumeClaim' || apiGroup) {
     throw new Problem(
       'invalid',
-      `dataSource is a ${kind}, and loopnas can only clone a PersistentVolumeClaim: remove it, unless a volume populator serves that kind`,
+      `dataSource is a ${kind}, and loopnas can only clone a PersistentVolumeClaim: remove it`,
     );
   }
   if ((spec?.dataSourceRef?.namespace ?? metadata?.namespace) !== metadata?.namespace) {
@@ -77,7 +107,7 @@ export async function findCloneSource(
   if (!volume)
     throw new Problem('invalid', `dataSource names the claim "${name}", which is not a loopnas volume`);
   return {
-    pvName,
+    pvName: volume.pvName,
     location: volume.location,
     access: await accessWithSecret(client, volume.location, volume.secret),
   };

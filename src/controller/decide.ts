@@ -8,6 +8,9 @@ export const CLAIM_FINALIZER = 'loopnas/provisioning';
 /** On a PV whose policy is Delete, so that deleting it before its claim leaks nothing. */
 export const VOLUME_FINALIZER = 'loopnas/delete-storage';
 
+/** The CSI provisioner's finalizer of the same meaning. */
+export const SIDECAR_FINALIZER = 'external-provisioner.volume.kubernetes.io/finalizer';
+
 const PROVISIONER_KEYS = [
   'volume.kubernetes.io/storage-provisioner',
   'volume.beta.kubernetes.io/storage-provisioner',
@@ -18,7 +21,7 @@ export type VolumeStep = 'delete' | 'protect' | 'unprotect';
 
 /** What a claim needs of us now, if anything. */
 export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): ClaimStep | undefined {
-  const isWanted = !spec?.volumeName && !metadata?.deletionTimestamp;
+  const isWanted = !spec?.volumeName && !metadata?.deletionTimestamp && !isForPopulator(spec);
   if (isWanted && PROVISIONER_KEYS.some((key) => metadata?.annotations?.[key] === LOOPNAS))
     return 'provision';
   if (metadata?.finalizers?.includes(CLAIM_FINALIZER)) return 'settle';
@@ -28,10 +31,19 @@ export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): 
   return hasGrown && status?.phase === 'Bound' && !metadata?.deletionTimestamp ? 'expand' : undefined;
 }
 
+/** A volume populator, such as CDI or VolSync, fills a claim of its own and hands that volume over. */
+function isForPopulator(spec: V1PersistentVolumeClaim['spec']): boolean {
+  const source = spec?.dataSourceRef ?? spec?.dataSource;
+  const ownKinds = ['/PersistentVolumeClaim', 'snapshot.storage.k8s.io/VolumeSnapshot'];
+  return source !== undefined && !ownKinds.includes(`${source.apiGroup ?? ''}/${source.kind}`);
+}
+
 /** What a PV needs of us now, if anything. */
 export function volumeStep({ metadata, spec, status }: V1PersistentVolume): VolumeStep | undefined {
   if (metadata?.annotations?.[PROVISIONED_BY] !== LOOPNAS) return undefined;
-  const isProtected = metadata.finalizers?.includes(VOLUME_FINALIZER) ?? false;
+  const isProtected = [VOLUME_FINALIZER, SIDECAR_FINALIZER].some((name) =>
+    metadata.finalizers?.includes(name),
+  );
   const isGoing = metadata.deletionTimestamp !== undefined;
   if (spec?.persistentVolumeReclaimPolicy !== 'Delete') return isProtected ? 'unprotect' : undefined;
   // With no claim's UID, someone has freed the PV for another claim, and wants its data.

@@ -2,12 +2,15 @@ import type { V1PersistentVolume, V1PersistentVolumeSpec } from '@kubernetes/cli
 import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
 import { formatQuantity } from '../base/quantity.ts';
 import { formatReference, type Reference } from '../base/reference.ts';
+import { folderSafeName, parseVolumeId, volumeHandleFor } from '../csi/volume-id.ts';
 import { formatLocation, parseLocation, sharingFor, type VolumeLocation } from '../volume/location.ts';
 import { isBlock, type VolumeRecord } from '../volume/record.ts';
 import { PROVISIONED_BY, VOLUME_FINALIZER } from './decide.ts';
 
 /** `namespace/name` of the controller's Secret, where that is not the nodes'. */
 const CONTROLLER_SECRET = 'loopnas/controller-secret';
+/** With `-name` and `-namespace`, where the CSI provisioner looks for the same. */
+const DELETION_SECRET = 'volume.kubernetes.io/provisioner-deletion-secret';
 
 export interface VolumeDescription {
   record: VolumeRecord;
@@ -28,6 +31,7 @@ export function buildVolume({
   const hasOwnSecret =
     controllerSecret &&
     formatReference(controllerSecret) !== (record.secret && formatReference(record.secret));
+  const deletionSecret = record.volumePlugin === 'csi' && (controllerSecret ?? record.secret);
   return {
     apiVersion: 'v1',
     kind: 'PersistentVolume',
@@ -36,6 +40,10 @@ export function buildVolume({
       annotations: {
         [PROVISIONED_BY]: LOOPNAS,
         ...(hasOwnSecret && { [CONTROLLER_SECRET]: formatReference(controllerSecret) }),
+        ...(deletionSecret && {
+          [`${DELETION_SECRET}-name`]: deletionSecret.name,
+          [`${DELETION_SECRET}-namespace`]: deletionSecret.namespace,
+        }),
       },
       ...(reclaimPolicy === 'Delete' && { finalizers: [VOLUME_FINALIZER] }),
     },
@@ -51,7 +59,8 @@ export function buildVolume({
         ...record.claim,
         uid: claimUid,
       },
-      ...pluginSource(record, formatLocation({ ...location, readOnlyMany: sharingFor(record.accessModes) })),
+      nodeAffinity: nodeAffinityOf(record),
+      ...pluginSource(record, location),
     },
   };
 }
@@ -60,27 +69,52 @@ export function buildVolume({
 export function readVolume({
   metadata,
   spec,
-}: V1PersistentVolume): { location: VolumeLocation; secret?: Reference } | undefined {
+}: V1PersistentVolume): { pvName: string; location: VolumeLocation; secret?: Reference } | undefined {
   const flex = spec?.flexVolume?.driver === FLEX_DRIVER ? spec.flexVolume : undefined;
   const csi = spec?.csi?.driver === LOOPNAS ? spec.csi : undefined;
   if (!flex && !csi) return undefined;
   const location = parseLocation(flex?.options ?? csi?.volumeAttributes ?? {}, spec?.mountOptions);
   const nodeSecret = flex?.secretRef ?? csi?.nodeStageSecretRef ?? csi?.nodePublishSecretRef;
   const [namespace = nodeSecret?.namespace ?? spec?.claimRef?.namespace ?? LOOPNAS, name = nodeSecret?.name] =
-    metadata?.annotations?.[CONTROLLER_SECRET]?.split('/') ?? [];
-  return { location, secret: name ? { namespace, name } : undefined };
+    controllerSecretOf(metadata?.annotations ?? {});
+  return {
+    pvName: recordedName(metadata?.name ?? '', csi?.volumeHandle ?? ''),
+    location,
+    secret: name ? { namespace, name } : undefined,
+  };
+}
+
+/** The sidecars may have asked for a name that did not suit a folder. A copy of a PV under another name stays another volume. */
+function recordedName(pvName: string, volumeHandle: string): string {
+  const safeName = folderSafeName(pvName);
+  return parseVolumeId(volumeHandle)?.pvName === safeName ? safeName : pvName;
+}
+
+function controllerSecretOf(annotations: Record<string, string>): (string | undefined)[] {
+  const standard = ['namespace', 'name'].map(
+    (part) => annotations[`${DELETION_SECRET}-${part}`] || undefined,
+  );
+  return annotations[CONTROLLER_SECRET]?.split('/') ?? standard;
+}
+
+function nodeAffinityOf({ allowedTopologies }: VolumeRecord): V1PersistentVolumeSpec['nodeAffinity'] {
+  const nodeSelectorTerms = allowedTopologies?.map((term) => ({
+    matchExpressions: term.map(({ key, values }) => ({ key, operator: 'In', values })),
+  }));
+  return nodeSelectorTerms && { required: { nodeSelectorTerms } };
 }
 
 function pluginSource(
-  { volumePlugin, pvName, fsType, secret }: VolumeRecord,
-  options: Record<string, string>,
+  { volumePlugin, pvName, fsType, secret, accessModes }: VolumeRecord,
+  location: VolumeDescription['location'],
 ): V1PersistentVolumeSpec {
+  const options = formatLocation({ ...location, readOnlyMany: sharingFor(accessModes) });
   if (volumePlugin === 'flex')
     return { flexVolume: { driver: FLEX_DRIVER, fsType, secretRef: secret, options } };
   return {
     csi: {
       driver: LOOPNAS,
-      volumeHandle: pvName,
+      volumeHandle: volumeHandleFor(pvName, location),
       fsType,
       nodeStageSecretRef: secret,
       volumeAttributes: options,

@@ -25,7 +25,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   if (storageClass.volumeBindingMode === 'WaitForFirstConsumer' && !metadata.annotations?.[SELECTED_NODE])
     return;
 
-  const request = parseClaim(claim, storageClass);
+  const request = await parseClaim(client, claim, storageClass);
   const { location, controllerSecret, nodeSecret, volumePlugin } = request.volumeClass;
   const cloneSource = await findCloneSource(client, claim);
   const plan = planVolume(request, cloneSource);
@@ -89,7 +89,7 @@ async function discard(
     );
     if (current?.metadata?.uid !== claim.metadata?.uid || current?.spec?.volumeName === pvNameFor(claim))
       return;
-    const { pvName, volumeClass } = parseClaim(claim, await readClass(client, claim));
+    const { pvName, volumeClass } = await parseClaim(client, claim, await readClass(client, claim));
     const access = await accessWithSecret(client, volumeClass.location, volumeClass.controllerSecret);
     await pool.use(access, (session) =>
       discardVolume(session, { ...volumeClass.location, pvName }, who, progress),

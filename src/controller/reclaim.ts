@@ -6,7 +6,7 @@ import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import { paths } from '../kube/paths.ts';
 import { retireVolume } from '../volume/retire.ts';
 import type { Context } from './context.ts';
-import { VOLUME_FINALIZER, volumeStep } from './decide.ts';
+import { SIDECAR_FINALIZER, VOLUME_FINALIZER, volumeStep } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
 import { accessWithSecret } from './secrets.ts';
 
@@ -31,7 +31,7 @@ export async function reclaim(context: Context, seen: V1PersistentVolume): Promi
     const access = await accessWithSecret(client, location, secret);
     progress.note('mounting the share');
     const kept = await pool.use(access, (session) =>
-      retireVolume(session, { ...location, pvName }, who, progress),
+      retireVolume(session, { ...location, pvName: volume.pvName }, who, progress),
     );
     if (kept) await events.record({ kind: 'PersistentVolume', metadata }, 'Warning', 'StorageKept', kept);
   }
@@ -49,5 +49,5 @@ export function protect({ client }: Context, { metadata = {} }: V1PersistentVolu
 }
 
 export function unprotect({ client }: Context, { metadata = {} }: V1PersistentVolume): Promise<void> {
-  return removeFinalizer(client, paths.volume(metadata.name), metadata, VOLUME_FINALIZER);
+  return removeFinalizer(client, paths.volume(metadata.name), metadata, VOLUME_FINALIZER, SIDECAR_FINALIZER);
 }

@@ -1,51 +1,44 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
-import { Problem } from '../base/errors.ts';
-import { LOOPNAS } from '../base/names.ts';
-import { formatQuantity } from '../base/quantity.ts';
+import { hasStatus } from '../kube/client.ts';
 import { paths } from '../kube/paths.ts';
-import { imageSize } from '../volume/size.ts';
 import type { Context } from './context.ts';
-import { bytesOf } from './decide.ts';
+import { claimStep } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
+import { planResize } from './resize-plan.ts';
 
-/**
- * Accepts a CSI claim's new size. Only the node that holds an image may change it, so the kubelet
- * then has the agent do the growing. For a FlexVolume, Kubernetes takes this step itself.
- */
-export async function resize(
-  { client }: Context,
-  { metadata, spec }: V1PersistentVolumeClaim,
-): Promise<void> {
-  const pvPath = paths.volume(spec?.volumeName);
-  const pv = await client.get<V1PersistentVolume>(pvPath);
-  if (pv?.spec?.csi?.driver !== LOOPNAS || pv.spec.claimRef?.uid !== metadata?.uid) return;
-  const location = readVolume(pv)?.location;
-  const isDirectory = location?.volumeType === 'directory';
-  if (!isDirectory && location?.readOnlyMany === 'always') {
-    throw new Problem(
-      'invalid',
-      'a claim that is only ReadOnlyMany is never mounted for writing, so it cannot grow: clone it to the larger size',
-    );
+const MAX_CONFLICTS = 5;
+
+/** Accepts or refuses a claim's new size. The kubelet and Kubernetes write the same status, so a conflict starts it over. */
+export async function resize(context: Context, claim: V1PersistentVolumeClaim): Promise<void> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await resizeOnce(context, claim);
+    } catch (error) {
+      if (attempt === MAX_CONFLICTS || !hasStatus(error, 409)) throw error;
+    }
   }
-  const requestedBytes = bytesOf(spec?.resources?.requests?.storage);
-  const sizeBytes = Math.max(
-    bytesOf(pv.spec.capacity?.storage),
-    isDirectory ? requestedBytes : imageSize(requestedBytes, undefined),
-  );
-  const capacity = { storage: formatQuantity(sizeBytes) };
+}
 
-  const pending = {
-    type: 'FileSystemResizePending',
-    status: 'True',
-    lastTransitionTime: new Date().toISOString(),
-    message: 'The volume grows under its running pod, or when a pod next mounts it.',
-  };
-  // The condition comes first: once the PV is larger the kubelet may finish, and clear it, at any time.
-  const isAccepted = bytesOf(pv.spec.capacity?.storage) >= sizeBytes;
-  const statusPath = `${paths.claim(metadata?.namespace, metadata?.name)}/status`;
-  if (!isDirectory && !isAccepted)
-    await client.request('PATCH', statusPath, { status: { conditions: [pending] } });
-  if (!isAccepted)
-    await client.request('PATCH', pvPath, { metadata: { uid: pv.metadata?.uid }, spec: { capacity } });
-  if (isDirectory) await client.request('PATCH', statusPath, { status: { capacity } });
+async function resizeOnce({ client }: Context, { metadata, spec }: V1PersistentVolumeClaim): Promise<void> {
+  const claimPath = paths.claim(metadata?.namespace, metadata?.name);
+  const pvPath = paths.volume(spec?.volumeName);
+  const claim = await client.get<V1PersistentVolumeClaim>(claimPath);
+  if (!claim || claimStep(claim) !== 'expand') return;
+  const pv = await client.get<V1PersistentVolume>(pvPath);
+  const volume = pv && pv.spec?.claimRef?.uid === claim.metadata?.uid ? readVolume(pv) : undefined;
+  if (!pv || !volume) return;
+
+  const { writes, refusal } = planResize(claim, pv, volume.location);
+  for (const write of writes) {
+    await ('pvCapacity' in write
+      ? client.request('PATCH', pvPath, {
+          metadata: { uid: pv.metadata?.uid },
+          spec: { capacity: { storage: write.pvCapacity } },
+        })
+      : client.request('PATCH', `${claimPath}/status`, {
+          metadata: { resourceVersion: claim.metadata?.resourceVersion },
+          status: write.claimStatus,
+        }));
+  }
+  if (refusal) throw refusal;
 }

@@ -5,7 +5,7 @@ import type { Reference } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { paths } from '../kube/paths.ts';
 import { storageAccess, type ShareAccess } from '../share/access.ts';
-import { decodeSecret, MissingKey } from '../share/credentials.ts';
+import { decodeSecret, MissingKey, type SecretValues } from '../share/credentials.ts';
 import type { VolumeLocation } from '../volume/location.ts';
 
 /** Reads a Secret into the access to a source. A fault in it comes with the command that mends it. */
@@ -16,10 +16,24 @@ export async function accessWithSecret(
   { forFlex = false } = {},
 ): Promise<ShareAccess> {
   if (!reference) return storageAccess(source, undefined, options);
-  const { namespace, name } = reference;
+  const secret = await readSecret(client, reference, { forFlex });
+  try {
+    return storageAccess(source, secret, options);
+  } catch (error) {
+    if (!(error instanceof MissingKey)) throw error;
+    const patch = JSON.stringify({ stringData: { [error.key]: error.key.toUpperCase() } });
+    const command = `kubectl -n ${reference.namespace} patch secret ${reference.name} -p '${patch}'`;
+    throw new Problem('invalid', `${error.message} with ${command}`);
+  }
+}
+
+export async function readSecret(
+  client: KubeClient,
+  { namespace, name }: Reference,
+  { forFlex = false } = {},
+): Promise<SecretValues> {
   const label = `Secret ${namespace}/${name}`;
   const kubectl = `kubectl -n ${namespace}`;
-
   const secret = await client.get<V1Secret>(paths.secret(namespace, name));
   if (!secret) {
     throw new Problem(
@@ -33,11 +47,5 @@ export async function accessWithSecret(
       `${label} has type ${secret.type}, but the kubelet gives a FlexVolume only Secrets of type ${FLEX_DRIVER}. Set volumePlugin: csi in the class, or replace the Secret: ${kubectl} get secret ${name} -o yaml | sed 's|^type: .*|type: ${FLEX_DRIVER}|' | kubectl replace --force -f -`,
     );
   }
-  try {
-    return storageAccess(source, { label, values: decodeSecret(secret.data ?? {}) }, options);
-  } catch (error) {
-    if (!(error instanceof MissingKey)) throw error;
-    const patch = JSON.stringify({ stringData: { [error.key]: error.key.toUpperCase() } });
-    throw new Problem('invalid', `${error.message} with ${kubectl} patch secret ${name} -p '${patch}'`);
-  }
+  return { label, values: decodeSecret(secret.data ?? {}) };
 }

@@ -36,11 +36,21 @@ const MAX_REPORT_MS = 120_000;
 export function claimTask(services: Services, claim: V1PersistentVolumeClaim): Task | undefined {
   const step = claimStep(claim);
   if (!step) return undefined;
-  const { metadata, spec } = claim;
+  const { metadata, spec, status } = claim;
   delete metadata?.managedFields;
   const isCopy = step === 'provision' && Boolean(spec?.dataSource ?? spec?.dataSourceRef);
   return {
-    revision: [step, spec?.resources?.requests?.storage, metadata?.annotations?.[SELECTED_NODE]].join(),
+    revision: JSON.stringify([
+      step,
+      spec?.resources?.requests?.storage,
+      metadata?.annotations?.[SELECTED_NODE],
+      // Kubernetes and the kubelet take their own steps in a resize.
+      step === 'expand' && [
+        status?.capacity,
+        status?.allocatedResourceStatuses,
+        status?.conditions?.map(({ type }) => type),
+      ],
+    ]),
     volume: step === 'expand' ? (spec?.volumeName ?? '') : pvNameFor(claim),
     group: `${isCopy ? 'clone' : step} ${classNameOf(claim)}`,
     run: (signal) =>

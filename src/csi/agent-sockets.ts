@@ -4,8 +4,9 @@ import type { Upkeep } from '../agent/upkeep.ts';
 import { LOOPNAS } from '../base/names.ts';
 import { SharePool } from '../share/pool.ts';
 import { controllerService } from './controller-service.ts';
-import { identityService, registrationService } from './identity.ts';
+import { identityService } from './identity.ts';
 import { nodeService } from './node-service.ts';
+import { register } from './registration.ts';
 import { parseEndpoint, serve } from './server.ts';
 
 /** Serves the kubelet in `kubeletDir`, and any other orchestrator at `endpoint`. */
@@ -18,13 +19,13 @@ export async function serveAgent(
   if (kubeletDir) {
     const socket = join(kubeletDir, 'plugins', LOOPNAS, 'csi.sock');
     await serve(socket, services);
-    await serve(join(kubeletDir, 'plugins_registry', `${LOOPNAS}-reg.sock`), [registrationService(socket)]);
+    await register(join(kubeletDir, 'plugins_registry', `${LOOPNAS}-reg.sock`), socket);
   }
   if (endpoint) {
     const who = { ...node.settings.who, lingerMs: 0 };
     await serve(parseEndpoint(endpoint), [
       ...services,
-      controllerService(new SharePool().releaseWhenIdle(), who),
+      controllerService({ pool: new SharePool().releaseWhenIdle(), who }),
     ]);
   }
 }

@@ -22,6 +22,7 @@ import {
   formatVolumeId,
   parseVolumeId,
   requireVolumeId,
+  unknownVolume,
   type NamedVolume,
 } from './volume-id.ts';
 
@@ -54,8 +55,28 @@ const expandRequest = deleteRequest.extend({
   volumeCapability: field.capability.nullish(),
 });
 
+/** What the cluster knows of the PVs that loopnas's own controller made. */
+export interface ClusterVolumes {
+  /** The volume of the PV whose handle is only its name. */
+  find(
+    volumeId: string,
+  ): Promise<(NamedVolume & { readSecret(): Promise<SecretValues | undefined> }) | undefined>;
+  /** Takes loopnas's finalizer off a PV whose storage is gone, since the sidecars know only their own. */
+  release(pvName: string, volumeId: string): Promise<void>;
+}
+
+interface Services {
+  pool: SharePool;
+  who: Contender;
+  cluster?: ClusterVolumes;
+}
+
+/** A volume, and the login to reach it with. */
+type FoundVolume = NamedVolume & { secrets: SecretValues | undefined };
+
 /** For the standard sidecars and other orchestrators. Work outlasts a caller's timeout, and a retry finds its result. */
-export function controllerService(pool: SharePool, who: Contender): Service {
+export function controllerService(services: Services): Service {
+  const { pool, who, cluster } = services;
   const inFlight = new InFlight();
   return {
     name: 'csi.v1.Controller',
@@ -64,30 +85,56 @@ export function controllerService(pool: SharePool, who: Contender): Service {
         rpcCapabilities('CREATE_DELETE_VOLUME', 'CLONE_VOLUME', 'EXPAND_VOLUME', 'SINGLE_NODE_MULTI_WRITER'),
       CreateVolume: method(createRequest, (request) =>
         inFlight.run(folderSafeName(request.name), () =>
-          measure('provision', () => create(pool, who, request)),
+          measure('provision', () => create(services, request)),
         ),
       ),
-      DeleteVolume: method(deleteRequest, async ({ volumeId, secrets }) => {
-        const volume = parseVolumeId(volumeId);
-        if (volume)
-          await inFlight.run(volume.pvName, () =>
-            measure('delete', () => remove(pool, who, volume, secrets)),
-          );
+      DeleteVolume: method(deleteRequest, async (request) => {
+        const volume = await lookUp(services, request);
+        if (!volume) return;
+        await inFlight.run(volume.pvName, () => measure('delete', () => remove(pool, who, volume)));
+        await cluster?.release(volume.pvName, request.volumeId);
       }),
       ValidateVolumeCapabilities: method(
         validateRequest,
         async ({ volumeId, secrets, volumeCapabilities }) => {
-          const record = await findRecord(pool, requireVolumeId(volumeId), secrets);
+          const record = await findRecord(pool, await requireVolume(services, { volumeId, secrets }));
           const message = volumeCapabilities.map((capability) => mismatch(record, capability)).find(Boolean);
           return message ? { message } : { confirmed: { volumeCapabilities } };
         },
       ),
-      ControllerExpandVolume: method(expandRequest, (request) => planExpansion(pool, request)),
+      ControllerExpandVolume: method(expandRequest, (request) => planExpansion(services, request)),
     },
   };
 }
 
-async function create(pool: SharePool, who: Contender, request: CreateRequest): Promise<object> {
+async function lookUp(
+  { cluster }: Services,
+  { volumeId, secrets }: z.infer<typeof deleteRequest>,
+): Promise<FoundVolume | undefined> {
+  const described = parseVolumeId(volumeId);
+  if (described) return { ...described, secrets };
+  // Taking it for a volume that is gone would leave its storage behind with no word.
+  if (!cluster && /^pvc-[0-9a-f-]{36}$/.test(volumeId)) {
+    throw new Problem(
+      'unsupported',
+      `only its PV says where ${volumeId} is: serve this socket from loopnas's controller, in the cluster`,
+    );
+  }
+  const found = await cluster?.find(volumeId);
+  return found && { ...found, secrets: secrets ?? (await found.readSecret()) };
+}
+
+async function requireVolume(
+  services: Services,
+  request: z.infer<typeof deleteRequest>,
+): Promise<FoundVolume> {
+  const volume = await lookUp(services, request);
+  if (volume) return volume;
+  throw unknownVolume(request.volumeId);
+}
+
+async function create(services: Services, request: CreateRequest): Promise<object> {
+  const { pool, who } = services;
   const { volumeCapabilities, capacityRange, secrets, volumeContentSource } = request;
   const pvName = folderSafeName(request.name);
   const { parameters, claim } = readParameters(request);
@@ -99,13 +146,17 @@ async function create(pool: SharePool, who: Contender, request: CreateRequest): 
   const { location } = volumeClass;
   const volumeId = formatVolumeId(pvName, location);
 
-  const original = volumeContentSource && requireVolumeId(volumeContentSource.volume.volumeId);
+  const original =
+    volumeContentSource && (await requireVolume(services, { ...volumeContentSource.volume, secrets }));
   // A finished clone stands for its source, which may have been deleted before this retry.
   const findClone = (error: unknown): Promise<VolumeRecord> =>
-    findRecord(pool, requireVolumeId(volumeId), secrets).catch(() => Promise.reject(error as Error));
-  const originalRecord = original && (await findRecord(pool, original, secrets).catch(findClone));
+    findRecord(pool, { ...requireVolumeId(volumeId), secrets }).catch(() => Promise.reject(error as Error));
+  const originalRecord = original && (await findRecord(pool, original).catch(findClone));
   const cloneSource: CloneSource | undefined = original
-    ? { ...original, access: storageAccess(original.location.source, secrets, original.location.options) }
+    ? {
+        ...original,
+        access: storageAccess(original.location.source, original.secrets, original.location.options),
+      }
     : undefined;
   const largest = Math.floor((capacityRange?.limitBytes || Infinity) / MiB) * MiB;
   const sizeBytes =
@@ -162,8 +213,7 @@ function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
 async function remove(
   pool: SharePool,
   who: Contender,
-  { pvName, location }: NamedVolume,
-  secrets: SecretValues | undefined,
+  { pvName, location, secrets }: FoundVolume,
 ): Promise<void> {
   try {
     const access = storageAccess(location.source, secrets, location.options);
@@ -174,13 +224,13 @@ async function remove(
 }
 
 /** Only the node that holds an image may change it, so all the growing is left to NodeExpandVolume. */
-async function planExpansion(pool: SharePool, request: z.infer<typeof expandRequest>): Promise<object> {
-  const { volumeId, secrets, capacityRange, volumeCapability } = request;
-  const volume = requireVolumeId(volumeId);
+async function planExpansion(services: Services, request: z.infer<typeof expandRequest>): Promise<object> {
+  const { capacityRange, volumeCapability } = request;
+  const volume = await requireVolume(services, request);
   const askedBytes = capacityRange.requiredBytes || Math.floor(capacityRange.limitBytes / MiB) * MiB;
   if (askedBytes === 0) throw new Problem('invalid', 'capacity_range needs required_bytes or limit_bytes');
   // The resizer usually has no Secret, and the answer needs none.
-  const record = secrets && (await findRecord(pool, volume, secrets));
+  const record = volume.secrets && (await findRecord(services.pool, volume));
   const fault = record && volumeCapability && mismatch(record, volumeCapability);
   if (fault) throw new Problem('invalid', fault);
   const isImage = volume.location.volumeType === 'image';
@@ -191,8 +241,7 @@ async function planExpansion(pool: SharePool, request: z.infer<typeof expandRequ
 
 async function findRecord(
   pool: SharePool,
-  { pvName, location }: NamedVolume,
-  secrets: SecretValues | undefined,
+  { pvName, location, secrets }: FoundVolume,
 ): Promise<VolumeRecord> {
   const path = location.volumeType === 'image' ? recordPath(location.subDir) : directoryRecordPath(pvName);
   const record = await pool.use(storageAccess(location.source, secrets, location.options), ({ share }) =>

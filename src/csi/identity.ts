@@ -1,8 +1,6 @@
-import * as z from 'zod';
 import manifest from '../../package.json' with { type: 'json' };
-import { log } from '../base/log.ts';
 import { LOOPNAS } from '../base/names.ts';
-import { method, type Service } from './rpc.ts';
+import type { Service } from './rpc.ts';
 
 export const identityService: Service = {
   name: 'csi.v1.Identity',
@@ -15,21 +13,3 @@ export const identityService: Service = {
     Probe: () => ({ ready: { value: true } }),
   },
 };
-
-/** Tells the kubelet where the CSI socket is. The kubelet asks again whenever it, or we, restart. */
-export function registrationService(endpoint: string): Service {
-  return {
-    name: 'pluginregistration.Registration',
-    methods: {
-      GetInfo: () => ({ type: 'CSIPlugin', name: LOOPNAS, endpoint, supportedVersions: ['1.0.0'] }),
-      NotifyRegistrationStatus: method(
-        z.object({ pluginRegistered: z.boolean(), error: z.string() }),
-        ({ pluginRegistered, error }) => {
-          if (pluginRegistered) log.info('registered with the kubelet');
-          else log.error(`the kubelet refused the CSI driver: ${error}`);
-          return {};
-        },
-      ),
-    },
-  };
-}

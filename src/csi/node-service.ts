@@ -7,6 +7,7 @@ import type { Upkeep } from '../agent/upkeep.ts';
 import { readUsage } from '../agent/usage.ts';
 import { Problem } from '../base/errors.ts';
 import { withDeadline } from '../base/time.ts';
+import { mountAt, readMountTable } from '../linux/mount-table.ts';
 import { imageSize } from '../volume/size.ts';
 import * as field from './fields.ts';
 import * as mounts from './node-mounts.ts';
@@ -52,7 +53,11 @@ export function nodeService(node: AgentNode, upkeep: Upkeep): Service {
       NodeUnpublishVolume: guarded(mounts.unpublishRequest, mounts.unpublishVolume),
       NodeExpandVolume: guarded(expandRequest, expandVolume),
       NodeGetVolumeStats: method(statsRequest, async (request) => {
-        const { bytes, inodes, condition } = await readUsage(node, upkeep, mountPathOf(stages, request));
+        const { bytes, inodes, condition } = await readUsage(
+          node,
+          upkeep,
+          mountPathOf(node, stages, request),
+        );
         return {
           usage: [bytes && { ...bytes, unit: 'BYTES' }, inodes && { ...inodes, unit: 'INODES' }].filter(
             Boolean,
@@ -68,7 +73,7 @@ async function expandVolume(
   { node, stages, progress }: mounts.NodeCall,
   request: z.infer<typeof expandRequest>,
 ): Promise<object> {
-  const path = mountPathOf(stages, request);
+  const path = mountPathOf(node, stages, request);
   const { capacityRange } = request;
   const requiredBytes = capacityRange?.requiredBytes ?? 0;
   const stage = stages.get(path);
@@ -77,18 +82,25 @@ async function expandVolume(
   return { capacityBytes: await expand(node, path, requiredBytes, progress) };
 }
 
-/** The caller may name the volume by where it is staged or by where it is published. */
-function mountPathOf(stages: Stages, { volumeId, volumePath }: z.infer<typeof statsRequest>): string {
-  const path = isAbsolute(volumePath) ? resolveTarget(volumePath) : undefined;
-  const stage =
-    path &&
-    stages
-      .all()
-      .find(
-        (candidate) =>
-          candidate.volumeId === volumeId &&
-          (candidate.stagingPath === path || candidate.targets.includes(path)),
-      );
-  if (!stage) throw new Problem('missing', 'that volume is neither staged nor published at volume_path');
-  return stage.stagingPath === path ? (stage.mountPath ?? path) : path;
+/**
+ * The caller may name the volume by where it is staged or by where it is published. For a raw block
+ * volume, the kubelet names a bind mount of its own.
+ */
+function mountPathOf(
+  node: AgentNode,
+  stages: Stages,
+  { volumeId, volumePath }: z.infer<typeof statsRequest>,
+): string {
+  const path = isAbsolute(volumePath) ? resolveTarget(volumePath) : '';
+  const attachmentAt = (place = ''): string | undefined => {
+    const mount = mountAt(readMountTable(), place);
+    return mount && node.notes.behind(mount)?.id;
+  };
+  for (const stage of stages.all().filter((candidate) => candidate.volumeId === volumeId)) {
+    if (stage.stagingPath === path) return stage.mountPath ?? path;
+    if (stage.targets.includes(path)) return path;
+    const found = attachmentAt(path);
+    if (found && [stage.mountPath, ...stage.targets].some((own) => attachmentAt(own) === found)) return path;
+  }
+  throw new Problem('missing', 'that volume is neither staged nor published at volume_path');
 }

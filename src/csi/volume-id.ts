@@ -53,6 +53,17 @@ export function formatVolumeId(pvName: string, location: Omit<VolumeLocation, 'r
   return id;
 }
 
+/** The handle of a PV that loopnas writes itself: a volume id, so that the sidecars can use it, or where none fits the PV's name. */
+export function volumeHandleFor(pvName: string, location: Omit<VolumeLocation, 'readOnlyMany'>): string {
+  try {
+    const id = formatVolumeId(pvName, location);
+    return parseVolumeId(id)?.location.subDir === location.subDir ? id : pvName;
+  } catch (error) {
+    if (isProblem(error, 'invalid')) return pvName;
+    throw error;
+  }
+}
+
 /** Undefined for an id that loopnas did not make. */
 export function parseVolumeId(id: string): NamedVolume | undefined {
   const [source = '', pvName = '', subDir, flags = '', mountOptions] = id.split('|');
@@ -73,7 +84,11 @@ export function parseVolumeId(id: string): NamedVolume | undefined {
 export function requireVolumeId(id: string): NamedVolume {
   const volume = parseVolumeId(id);
   if (volume) return volume;
-  throw new Problem(
+  throw unknownVolume(id);
+}
+
+export function unknownVolume(id: string): Problem {
+  return new Problem(
     'missing',
     `there is no volume with the id ${quote(id)}. A PV written by hand needs source and subDir in csi.volumeAttributes`,
   );

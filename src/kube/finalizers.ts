@@ -16,11 +16,11 @@ export async function removeFinalizer(
   client: KubeClient,
   path: string,
   { uid }: V1ObjectMeta,
-  finalizer: string,
+  ...finalizers: string[]
 ): Promise<void> {
   try {
     await client.request('PATCH', path, {
-      metadata: { uid, '$deleteFromPrimitiveList/finalizers': [finalizer] },
+      metadata: { uid, '$deleteFromPrimitiveList/finalizers': finalizers },
     });
   } catch (error) {
     if (!hasStatus(error, 404)) throw error;

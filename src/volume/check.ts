@@ -1,5 +1,6 @@
 import { Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
+import { ownNamespace } from '../base/names.ts';
 import { shellWord } from '../base/text.ts';
 import { devicePath } from '../linux/loop.ts';
 import { attempt } from '../linux/run.ts';
@@ -23,6 +24,6 @@ export function damage({ label, fsckArguments }: DamagedVolume, finding: string)
   const words = fsckArguments.map(shellWord).join(' ');
   return new Problem(
     'damaged',
-    `the filesystem in ${label} is damaged and was not mounted. Copy the image on the server, then run: kubectl -n loopnas exec -it deploy/loopnas-controller -- loopnas fsck --repair ${words} (found: ${finding})`,
+    `the filesystem in ${label} is damaged and was not mounted. Copy the image on the server, then run: kubectl -n ${ownNamespace()} exec -it deploy/loopnas-controller -- loopnas fsck --repair ${words} (found: ${finding})`,
   );
 }

@@ -56,6 +56,7 @@ export function parseClass(
   parameters: Record<string, string>,
   mountOptions: string[],
   names: VolumeNames,
+  secretNamespace = LOOPNAS,
 ): VolumeClass {
   const fields = parseFields('parameter', schema, parameters);
   const { volumeType, onDelete, volumePlugin, allocation } = fields;
@@ -73,8 +74,8 @@ export function parseClass(
     parseFolder("the volume's name", names.pvName);
 
   const secret = (role: string): Reference | undefined =>
-    readSecret(fields, `${CSI}${role}-secret-name`, `${CSI}${role}-secret-namespace`, names);
-  const common = readSecret(fields, 'secretName', 'secretNamespace', names);
+    readSecret(fields, `${CSI}${role}-secret-name`, `${CSI}${role}-secret-namespace`, names, secretNamespace);
+  const common = readSecret(fields, 'secretName', 'secretNamespace', names, secretNamespace);
   const provisioner = secret('provisioner');
   const node = secret('node-stage') ?? secret('node-publish');
   return {
@@ -99,6 +100,7 @@ function readSecret(
   nameKey: string,
   namespaceKey: string,
   names: VolumeNames,
+  usualNamespace: string,
 ): Reference | undefined {
   const read = (key: string): string | undefined => {
     const value = expand(key, fields[key] ?? '', names).trim();
@@ -114,7 +116,7 @@ function readSecret(
   const namespace = read(namespaceKey);
   if (namespace && !name)
     throw new Problem('invalid', `parameter ${namespaceKey} is set but ${nameKey} is not: name the Secret`);
-  return name ? { namespace: namespace ?? LOOPNAS, name } : undefined;
+  return name ? { namespace: namespace ?? usualNamespace, name } : undefined;
 }
 
 /** `${pvc.name}` and `${pvc.metadata.name}` are the same: other drivers use one for Secrets and one for folders. */

@@ -20,6 +20,7 @@ export interface VolumeRequest extends VolumeNames {
   sizeBytes: number;
   accessModes: string[];
   block: boolean;
+  allowedTopologies?: VolumeRecord['allowedTopologies'];
 }
 
 export interface CloneSource {
@@ -55,6 +56,7 @@ export function planVolume(request: VolumeRequest, cloneSource?: CloneSource): V
     mountOptions: options.text,
     onDelete,
     secret: volumeClass.nodeSecret,
+    allowedTopologies: request.allowedTopologies,
   };
 }
 

@@ -36,6 +36,8 @@ const recordSchema = z.looseObject({
   mountOptions: z.string(),
   onDelete: z.enum(['delete', 'archive', 'retain']),
   secret: reference.optional(),
+  /** A node may use the volume if it has all the labels of any one term. */
+  allowedTopologies: z.array(z.array(z.object({ key: z.string(), values: z.array(z.string()) }))).optional(),
 });
 
 /** The content of volume.json. */

@@ -7,6 +7,7 @@ import { isProblem, messageOf, Problem } from '../../base/errors.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import { parseReference, type Reference } from '../../base/reference.ts';
 import { quote } from '../../base/text.ts';
+import { applyClass } from '../../controller/claim-request.ts';
 import { accessWithSecret } from '../../controller/secrets.ts';
 import { hasCluster, KubeClient } from '../../kube/client.ts';
 import { listAll } from '../../kube/follow.ts';
@@ -17,7 +18,7 @@ import { parseMountOptions } from '../../share/options.ts';
 import { SharePool, type Session } from '../../share/pool.ts';
 import { parseSource, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
 import { contender, type Contender } from '../../volume/hold.ts';
-import { parseClass, type VolumeClass } from '../../volume/parameters.ts';
+import type { VolumeClass } from '../../volume/parameters.ts';
 
 export interface ShareOptions {
   secret?: string;
@@ -110,15 +111,17 @@ async function readClass(name: string): Promise<NonNullable<NamedShare['volumeCl
 async function findClassOf(source: Source, hasLogin: boolean): Promise<NamedShare['volumeClass']> {
   if (!hasCluster()) return undefined;
   const classes: NonNullable<NamedShare['volumeClass']>[] = [];
-  const consider = (storageClass: V1StorageClass): void => {
+  const consider = async (storageClass: V1StorageClass): Promise<void> => {
     try {
-      if (storageClass.provisioner === LOOPNAS) classes.push(describeClass(storageClass));
+      if (storageClass.provisioner === LOOPNAS) classes.push(await describeClass(storageClass));
     } catch (error) {
       if (!isProblem(error, 'invalid')) throw error;
     }
   };
   try {
-    await listAll(new KubeClient(), paths.classes, consider);
+    const all: V1StorageClass[] = [];
+    await listAll<V1StorageClass>(new KubeClient(), paths.classes, (storageClass) => all.push(storageClass));
+    for (const storageClass of all) await consider(storageClass);
   } catch (error) {
     // A kubeconfig may well point at the cluster that was lost.
     if (!hasLogin)
@@ -131,13 +134,12 @@ async function findClassOf(source: Source, hasLogin: boolean): Promise<NamedShar
   return near.find(({ location }) => pathIdentity(location.source) === pathIdentity(source)) ?? near[0];
 }
 
-function describeClass({
-  metadata,
-  parameters,
-  mountOptions,
-}: V1StorageClass): NonNullable<NamedShare['volumeClass']> {
+async function describeClass(storageClass: V1StorageClass): Promise<NonNullable<NamedShare['volumeClass']>> {
   const names = { pvName: ANY_CLAIM, claim: { namespace: ANY_CLAIM, name: ANY_CLAIM } };
-  return { ...parseClass(parameters ?? {}, mountOptions ?? [], names), name: metadata?.name ?? '' };
+  return {
+    ...(await applyClass(new KubeClient(), storageClass, names)),
+    name: storageClass.metadata?.name ?? '',
+  };
 }
 
 async function readLocalLogin(file: string | undefined): Promise<SecretValues | undefined> {
