@@ -37,10 +37,10 @@ spec:
           hostPath:
             path: &kubeletDir '/var/lib/kubelet' # the kubelet's --root-dir
             type: Directory
-        - name: plugins
-          hostPath:
-            path: '/usr/libexec/kubernetes/kubelet-plugins/volume/exec' # the kubelet's --volume-plugin-dir
-            type: DirectoryOrCreate
+        # Leads to the host's root. A volume for the plugin directory itself would keep the pod from
+        # starting where /usr is read-only.
+        - name: proc
+          hostPath: { path: /proc, type: Directory }
         # Shares are mounted here, away from any tool that empties the kubelet's directory.
         - name: run
           hostPath: { path: /run/loopnas, type: DirectoryOrCreate }
@@ -57,8 +57,12 @@ spec:
           env:
             - name: NODE_NAME
               valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
+            - name: POD_NAMESPACE
+              valueFrom: { fieldRef: { fieldPath: metadata.namespace } }
             - { name: LOOPNAS_KUBELET_DIR, value: *kubeletDir }
-            - { name: LOOPNAS_PLUGIN_DIR, value: /plugins }
+            - name: LOOPNAS_PLUGIN_DIR
+              value: '/usr/libexec/kubernetes/kubelet-plugins/volume/exec' # the kubelet's --volume-plugin-dir
+            - { name: LOOPNAS_HOST_ROOT, value: /host/proc/1/root }
             - { name: LOOPNAS_FLEX, value: 'on' }
             - { name: LOOPNAS_CSI, value: 'on' }
           image: 'loopnas:0.1.0'
@@ -85,7 +89,7 @@ spec:
             timeoutSeconds: 5
           volumeMounts:
             - { name: kubelet, mountPath: *kubeletDir, mountPropagation: Bidirectional }
-            - { name: plugins, mountPath: /plugins }
+            - { name: proc, mountPath: /host/proc, readOnly: true }
             - { name: run, mountPath: /run/loopnas, mountPropagation: Bidirectional }
             - { name: dev, mountPath: /dev }
             - { name: tmp, mountPath: /tmp }

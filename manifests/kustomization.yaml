@@ -2,7 +2,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
 # The image that you built and pushed. The kubelet's directory and its plugin directory are each
-# set once, under `volumes` in agent.yaml.
+# set once, in agent.yaml.
 images:
   - name: loopnas
     newName: registry.example.com/loopnas

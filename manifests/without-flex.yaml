@@ -6,11 +6,7 @@ metadata:
 spec:
   template:
     spec:
-      volumes:
-        - { name: plugins, $patch: delete }
       containers:
         - name: agent
           env:
             - { name: LOOPNAS_FLEX, value: 'off' }
-          volumeMounts:
-            - { mountPath: /plugins, $patch: delete }

@@ -33,7 +33,9 @@ credentials:
 #   reclaimPolicy: Delete
 #   volumeBindingMode: Immediate
 #   mountOptions: [noatime]
+#   allowedTopologies: [] # as in a StorageClass
 #   parameters:
+#     volumePlugin: csi # the choice on Kubernetes 1.29 or later; the default is flex
 #     onDelete: archive
 classes: []
 

@@ -7,3 +7,5 @@ allowVolumeExpansion: true
 parameters:
   source: //nas/volumes
   secretName: nas
+  # On Kubernetes before 1.29, use flex.
+  volumePlugin: csi

@@ -4,13 +4,15 @@ import { Command, InvalidArgumentError, Option } from 'commander';
 import { exportNodeMetrics } from '../agent/metrics.ts';
 import { AgentNode } from '../agent/node.ts';
 import { Upkeep } from '../agent/upkeep.ts';
-import { messageOf } from '../base/errors.ts';
+import { messageOf, Problem } from '../base/errors.ts';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
 import { FLEX_DRIVER } from '../base/names.ts';
 import { answerCall } from '../flex/calls.ts';
 import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
+import { resolveHostPath } from '../linux/host-path.ts';
+import { installUdevRule } from '../linux/udev.ts';
 import { contender } from '../volume/hold.ts';
 import { addNodeOptions, type NodeOptions } from './support/node-options.ts';
 import {
@@ -73,6 +75,11 @@ async function run(options: Options): Promise<void> {
   upkeep.start();
   exportNodeMetrics(node, upkeep);
 
+  await installUdevRule(options.hostRoot).catch((error: unknown) =>
+    log.warn(
+      `udev will read the volumes' loop devices, since its rule could not be written: ${messageOf(error)}`,
+    ),
+  );
   if (options.flex === 'on') await serveFlex(node, options);
   if (options.csi === 'on' || options.csiEndpoint) {
     const { serveAgent } = await import('../csi/agent-sockets.ts');
@@ -89,13 +96,18 @@ async function run(options: Options): Promise<void> {
   await exitWhenIdle();
 }
 
-async function serveFlex(node: AgentNode, { pluginDir, flexDriver }: Options): Promise<void> {
+async function serveFlex(node: AgentNode, { hostRoot, pluginDir, flexDriver, csi }: Options): Promise<void> {
   const channelDir = join(node.settings.runDir, 'flex');
   openChannel(channelDir, (words) => answerCall(node, words));
-  await installShim(pluginDir, FLEX_DRIVER, channelDir);
-  for (const driver of flexDriver) {
-    // Another driver's file in the way is no reason to stop serving loopnas's own volumes.
-    await installShim(pluginDir, driver, channelDir).catch((error: unknown) => log.error(messageOf(error)));
+  for (const driver of [FLEX_DRIVER, ...flexDriver]) {
+    try {
+      await installShim(resolveHostPath(hostRoot, pluginDir), driver, channelDir);
+    } catch (error) {
+      // A read-only /usr, or another driver's file in the way, is no reason to stop serving the other volumes.
+      const message = `cannot serve ${driver} from ${pluginDir}: ${messageOf(error)}`;
+      if (driver === FLEX_DRIVER && csi === 'off') throw new Problem('unsupported', message);
+      log.error(message);
+    }
   }
 }
 

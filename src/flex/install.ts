@@ -1,6 +1,6 @@
 import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { Problem, unless } from '../base/errors.ts';
+import { hasCode, Problem, unless } from '../base/errors.ts';
 import { shellWord } from '../base/text.ts';
 import shim from './shim.sh';
 
@@ -25,7 +25,16 @@ export async function installShim(pluginDir: string, driver: string, channelDir:
   }
   // The kubelet runs any file that changes here, except one whose name starts with a dot.
   const draft = join(folder, `.${name}`);
-  await mkdir(folder, { recursive: true });
-  await writeFile(draft, script, { mode: 0o755, flush: true });
-  await rename(draft, path);
+  try {
+    await mkdir(folder, { recursive: true });
+    await writeFile(draft, script, { mode: 0o755, flush: true });
+    await rename(draft, path);
+  } catch (error) {
+    // Node reports a folder that it could not make as missing.
+    if (!hasCode(error, 'EROFS', 'ENOENT')) throw error;
+    throw new Problem(
+      'unsupported',
+      'the directory is read-only. Use volumePlugin: csi, or give the kubelet and the manifests a writable --volume-plugin-dir',
+    );
+  }
 }

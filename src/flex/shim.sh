@@ -50,4 +50,4 @@ if [ -n "$slot" ] && [ -p "$slot/reply" ]; then
   fi
   true >"$slot/call"
 fi
-fail 'the loopnas agent is not running on this node, or it stopped during the call: see kubectl -n loopnas get pods -o wide'
+fail 'the loopnas agent is not running on this node, or it stopped during the call: see kubectl get pods -A -o wide -l app.kubernetes.io/name=loopnas'

@@ -11,12 +11,22 @@ import { hasCode, Problem, unless } from '../base/errors.ts';
 import { call } from './libc.ts';
 import { readAttribute, type LoopDevice } from './loop.ts';
 import { withWholeWrites } from './request-limit.ts';
+import { DM_COOKIE } from './udev.ts';
 
 const CONTROL = '/dev/mapper/control';
 const IOCTL_BASE = 0xc138fd00;
 const COMMAND = { create: 3, remove: 4, resume: 6, load: 9, status: 12, message: 14 };
 const FLAG = { table: 1 << 4, skipFreeze: 1 << 10, noFlush: 1 << 11, deferred: 1 << 17 };
-const OFFSET = { size: 12, dataStart: 16, targets: 20, flags: 28, device: 40, name: 48, data: 312 };
+const OFFSET = {
+  size: 12,
+  dataStart: 16,
+  targets: 20,
+  flags: 28,
+  cookie: 32,
+  device: 40,
+  name: 48,
+  data: 312,
+};
 const TARGET = { lengthOffset: 8, typeOffset: 24, bytes: 40 };
 const REQUEST_BYTES = 1024;
 const HOLDING = 'queue_if_no_path';
@@ -103,6 +113,7 @@ async function control(command: number, label: string, flags = 0, data?: Buffer)
   request.writeUInt32LE(OFFSET.data, OFFSET.dataStart);
   request.writeUInt32LE(command === COMMAND.load ? 1 : 0, OFFSET.targets);
   request.writeUInt32LE(flags, OFFSET.flags);
+  if (command === COMMAND.resume) request.writeUInt32LE(DM_COOKIE, OFFSET.cookie);
   request.write(label, OFFSET.name);
   data?.copy(request, OFFSET.data);
   controlFd ??= openSync(CONTROL, 'r+');

@@ -3,6 +3,7 @@ import { open, type FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds } from '../base/errors.ts';
 import { alignedBuffer, call, callNow } from './libc.ts';
+import { LOOP_SIZE_LIMIT } from './udev.ts';
 
 /** One use of a loop device. The name is reused; the kernel's sequence number never is. */
 export interface LoopDevice {
@@ -20,6 +21,7 @@ const FLAG = { readOnly: 1, autoclear: 4, directIo: 16 };
 const BLKRASET = 0x1262;
 const READ_AHEAD_SECTORS = 8192;
 const INFO_BYTES = 232;
+const INFO_SIZE_LIMIT_OFFSET = 32;
 const INFO_FLAGS_OFFSET = 52;
 const CONFIG_BYTES = 304;
 const CONFIG_INFO_OFFSET = 8;
@@ -42,7 +44,7 @@ export async function attachLoop(
   config.writeUInt32LE(backingFd, 0);
   config.writeUInt32LE(blockBytes, 4);
   const flags = FLAG.autoclear | FLAG.directIo | (readOnly ? FLAG.readOnly : 0);
-  config.writeUInt32LE(flags, CONFIG_INFO_OFFSET + INFO_FLAGS_OFFSET);
+  loopInfo(flags).copy(config, CONFIG_INFO_OFFSET);
 
   await using control = await openLoopControl();
   for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
@@ -58,6 +60,13 @@ export async function attachLoop(
     }
   }
   throw new Problem('busy', 'found no free loop device');
+}
+
+function loopInfo(flags: number): Buffer {
+  const info = Buffer.alloc(INFO_BYTES);
+  info.writeBigUInt64LE(LOOP_SIZE_LIMIT, INFO_SIZE_LIMIT_OFFSET);
+  info.writeUInt32LE(flags, INFO_FLAGS_OFFSET);
+  return info;
 }
 
 export function isAttached(device: LoopDevice): boolean {
@@ -83,7 +92,7 @@ export function widenReadAhead(device: FileHandle): void {
 
 /** Keeps the device when nothing has it open, until `detachLoop`. */
 export async function keepLoop(handle: FileHandle): Promise<void> {
-  await call('ioctl', handle.fd, IOCTL.setStatus, Buffer.alloc(INFO_BYTES));
+  await call('ioctl', handle.fd, IOCTL.setStatus, loopInfo(0));
 }
 
 /** The device goes once its last user has closed it; `isAttached` tells when. */

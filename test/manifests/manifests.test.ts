@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
+import { putFiles } from '../lab/host/files.ts';
 import { chartDir, manifestsDir, renderChart, renderPlainManifests, runClient } from './render.ts';
 
 const objectsIn = (text) =>
@@ -10,9 +11,9 @@ const objectsIn = (text) =>
     .map((document) => document.toJS())
     .filter(Boolean);
 const find = (objects, kind) => objects.find((object) => object.kind === kind);
-const hostPaths = (objects) =>
+const agentEnv = (objects) =>
   Object.fromEntries(
-    find(objects, 'DaemonSet').spec.template.spec.volumes.map(({ name, hostPath }) => [name, hostPath?.path]),
+    find(objects, 'DaemonSet').spec.template.spec.containers[0].env.map(({ name, value }) => [name, value]),
   );
 
 test('the plain manifests are what the chart renders; `npm run manifests` writes them', async () => {
@@ -43,7 +44,11 @@ test.for([
   const objects = objectsIn(
     await renderChart({ distribution, classes: [{ name: 'nas', source: '//nas/vols' }] }),
   );
-  expect([hostPaths(objects).kubelet, hostPaths(objects).plugins]).toEqual([kubelet, plugins]);
+  const { volumes } = find(objects, 'DaemonSet').spec.template.spec;
+  expect(volumes.find(({ name }) => name === 'kubelet').hostPath.path).toBe(kubelet);
+  expect(agentEnv(objects)).toMatchObject(
+    plugins ? { LOOPNAS_PLUGIN_DIR: plugins } : { LOOPNAS_FLEX: 'off' },
+  );
   expect(find(objects, 'StorageClass').parameters.volumePlugin).toBe(plugins ? undefined : 'csi');
 });
 
@@ -66,6 +71,39 @@ test('credentials become a Secret that outlives the release, and monitoring can 
   });
   expect(find(objects, 'PodMonitor').spec.podMetricsEndpoints).toEqual([{ port: 'http' }]);
   expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(5);
+});
+
+test("in another namespace, a class's Secret is looked for there", async () => {
+  const classes = [{ secretName: 'nas' }, { secretName: 'nas', secretNamespace: 'other' }, {}].map(
+    (parameters, index) => ({ name: `nas-${index}`, source: '//nas/vols', parameters }),
+  );
+  const values = { credentials: { existingSecret: 'login' }, classes };
+  const objects = objectsIn(await renderChart(values, '--namespace=storage'));
+  expect(
+    objects.flatMap(({ parameters }) =>
+      parameters ? `${parameters.secretNamespace}/${parameters.secretName}` : [],
+    ),
+  ).toEqual(['storage/nas', 'other/nas', 'storage/login']);
+});
+
+test('as a subchart it follows `enabled`, and it advises against CSI before 1.29', async ({
+  onTestFinished,
+}) => {
+  const parent = mkdtempSync(`${tmpdir()}/loopnas-parent-`);
+  onTestFinished(() => rmSync(parent, { recursive: true }));
+  cpSync(chartDir, `${parent}/charts/loopnas`, { recursive: true });
+  const dependencies = [{ name: 'loopnas', version: '*', condition: 'loopnas.enabled' }];
+  await putFiles(parent, {
+    'Chart.yaml': JSON.stringify({ apiVersion: 'v2', name: 'parent', version: '1.0.0', dependencies }),
+    // `helm template` does not show a chart's notes.
+    'templates/advice.yaml':
+      '{{ with .Subcharts.loopnas }}advice: {{ include "loopnas.pluginAdvice" . | quote }}{{ end }}',
+  });
+  const render = (enabled, version) =>
+    runClient('helm', ['template', parent, `--set=loopnas.enabled=${enabled}`, `--kube-version=${version}`]);
+  expect(await render(false, '1.34.0')).not.toContain('loopnas-agent');
+  expect(await render(true, '1.29.0')).toMatch(/loopnas-agent.*advice: ""/s);
+  expect(await render(true, '1.28.9')).toContain('CSI needs Kubernetes 1.29');
 });
 
 test.for([

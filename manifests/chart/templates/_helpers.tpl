@@ -17,6 +17,13 @@
 {{ if and .Values.flex.enabled (ne .Values.distribution "talos") }}true{{ end }}
 {{- end }}
 
+{{/* Advice on the choice of plugin for this cluster, or nothing. */}}
+{{- define "loopnas.pluginAdvice" -}}
+{{- if and .Values.csi.enabled (semverCompare "<1.29.0-0" .Capabilities.KubeVersion.Version) -}}
+CSI needs Kubernetes 1.29 or later, and this is {{ .Capabilities.KubeVersion.Version }}: leave volumePlugin at flex, and set csi.enabled=false.
+{{- end }}
+{{- end }}
+
 {{- define "loopnas.labels" -}}
 app.kubernetes.io/name: loopnas
 app.kubernetes.io/component: {{ . }}

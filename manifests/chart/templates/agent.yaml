@@ -28,12 +28,10 @@ spec:
           hostPath:
             path: &kubeletDir {{ include "loopnas.kubeletDir" . | quote }} # the kubelet's --root-dir
             type: Directory
-        {{- if $flex }}
-        - name: plugins
-          hostPath:
-            path: {{ include "loopnas.pluginDir" . | quote }} # the kubelet's --volume-plugin-dir
-            type: DirectoryOrCreate
-        {{- end }}
+        # Leads to the host's root. A volume for the plugin directory itself would keep the pod from
+        # starting where /usr is read-only.
+        - name: proc
+          hostPath: { path: /proc, type: Directory }
         # Shares are mounted here, away from any tool that empties the kubelet's directory.
         - name: run
           hostPath: { path: /run/loopnas, type: DirectoryOrCreate }
@@ -56,16 +54,18 @@ spec:
           env:
             - name: NODE_NAME
               valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
+            - name: POD_NAMESPACE
+              valueFrom: { fieldRef: { fieldPath: metadata.namespace } }
             - { name: LOOPNAS_KUBELET_DIR, value: *kubeletDir }
-            - { name: LOOPNAS_PLUGIN_DIR, value: /plugins }
+            - name: LOOPNAS_PLUGIN_DIR
+              value: {{ include "loopnas.pluginDir" . | quote }} # the kubelet's --volume-plugin-dir
+            - { name: LOOPNAS_HOST_ROOT, value: /host/proc/1/root }
             - { name: LOOPNAS_FLEX, value: {{ if $flex }}'on'{{ else }}'off'{{ end }} }
             - { name: LOOPNAS_CSI, value: {{ if .Values.csi.enabled }}'on'{{ else }}'off'{{ end }} }
           {{- include "loopnas.container" (list . .Values.agent) | nindent 10 }}
           volumeMounts:
             - { name: kubelet, mountPath: *kubeletDir, mountPropagation: Bidirectional }
-            {{- if $flex }}
-            - { name: plugins, mountPath: /plugins }
-            {{- end }}
+            - { name: proc, mountPath: /host/proc, readOnly: true }
             - { name: run, mountPath: /run/loopnas, mountPropagation: Bidirectional }
             - { name: dev, mountPath: /dev }
             - { name: tmp, mountPath: /tmp }

@@ -24,6 +24,12 @@ data:
 {{- if and $secretName (not (regexMatch "(?i)secret" (keys (.parameters | default dict) | join " "))) }}
 {{- $_ := merge $defaults (dict "secretName" $secretName "secretNamespace" $.Release.Namespace) }}
 {{- end }}
+{{- /* A class's parameters cannot change, so one that exists without a namespace stays so. */}}
+{{- $keys := keys (.parameters | default dict) | join " " | lower | splitList " " }}
+{{- $existing := lookup "storage.k8s.io/v1" "StorageClass" "" .name }}
+{{- if and (has "secretname" $keys) (not (has "secretnamespace" $keys)) (ne $.Release.Namespace "loopnas") (or (not $existing) (hasKey $existing.parameters "secretNamespace")) }}
+{{- $_ := set $defaults "secretNamespace" $.Release.Namespace }}
+{{- end }}
 ---
 apiVersion: storage.k8s.io/v1
 kind: StorageClass
@@ -39,6 +45,10 @@ reclaimPolicy: {{ .reclaimPolicy | default "Delete" }}
 volumeBindingMode: {{ .volumeBindingMode | default "Immediate" }}
 {{- with .mountOptions }}
 mountOptions:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- with .allowedTopologies }}
+allowedTopologies:
   {{- toYaml . | nindent 2 }}
 {{- end }}
 parameters:

@@ -3,6 +3,7 @@ import { access, open, readdir, rm } from 'node:fs/promises';
 import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { requirePropagation } from '../../agent/target.ts';
+import { resolveHostPath } from '../../linux/host-path.ts';
 import { isKernelAtLeast } from '../../linux/kernel.ts';
 import { addLatch, removeLatch } from '../../linux/latch.ts';
 import { attachLoop, openLoopControl } from '../../linux/loop.ts';
@@ -30,7 +31,7 @@ export async function checkHost(report: Report): Promise<boolean> {
 
 export async function checkNode(
   report: Report,
-  { kubeletDir, pluginDir, runDir, flex, csi }: NodeOptions,
+  { kubeletDir, pluginDir, runDir, hostRoot, flex, csi }: NodeOptions,
 ): Promise<void> {
   await check(report, 'loop module', checkLoop);
   await check(report, 'multipath module', checkLatch);
@@ -48,7 +49,10 @@ export async function checkNode(
     for (const path of [kubeletDir, runDir]) requirePropagation(path);
     return ok('mounts reach the host');
   });
-  if (flex === 'on') await check(report, 'plugin directory', () => checkPluginDir(pluginDir));
+  if (flex === 'on')
+    await check(report, 'plugin directory', () =>
+      checkPluginDir(pluginDir, resolveHostPath(hostRoot, pluginDir)),
+    );
 }
 
 async function checkLoop(): Promise<Result> {
@@ -69,15 +73,15 @@ async function checkLatch(): Promise<Result> {
   return ok('loaded');
 }
 
-async function checkPluginDir(pluginDir: string): Promise<Result> {
+async function checkPluginDir(pluginDir: string, localPath: string): Promise<Result> {
   const remedy =
     "set it to the kubelet's --volume-plugin-dir in the manifests, or turn flex off and use volumePlugin: csi";
-  const isWritable = await access(pluginDir, constants.W_OK).then(
+  const isWritable = await access(localPath, constants.W_OK).then(
     () => true,
     () => false,
   );
   if (!isWritable) return failure(`${pluginDir} is missing or read-only`, remedy);
-  const isInstalled = (await readdir(pluginDir)).includes('loopnas~smb');
+  const isInstalled = (await readdir(localPath)).includes('loopnas~smb');
   return isInstalled
     ? ok('the shim is installed')
     : failure(`the shim is not in ${pluginDir}`, "see the agent's log");

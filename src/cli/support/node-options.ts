@@ -4,6 +4,7 @@ export interface NodeOptions {
   kubeletDir: string;
   pluginDir: string;
   runDir: string;
+  hostRoot: string;
   flex: 'on' | 'off';
   csi: 'on' | 'off';
 }
@@ -34,6 +35,11 @@ export function addNodeOptions(command: Command): Command {
       new Option('--plugin-dir <path>', "the kubelet's FlexVolume directory")
         .env('LOOPNAS_PLUGIN_DIR')
         .default('/usr/libexec/kubernetes/kubelet-plugins/volume/exec'),
+    )
+    .addOption(
+      new Option('--host-root <path>', "where the host's root is, for the plugin directory and udev's rules")
+        .env('LOOPNAS_HOST_ROOT')
+        .default('/'),
     )
     .addOption(runDirOption())
     .addOption(onOff('flex', 'serve FlexVolume PVs'))
