@@ -4,20 +4,20 @@ const MINUTE = 60_000;
 
 const unit = { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: MINUTE } };
 
-// The groups run one after another. Within one, tests share the lab side by side, each in folders and
-// on servers of its own; more than four at once starve the emulated nodes. `faults` and `drills` hurt
-// whole nodes, so their files run alone.
-const tiers = [
+// The tiers run one after another, and the scripts in package.json choose among them. Within one, tests
+// share the lab side by side, each in folders and on servers of its own; more than four at once starve
+// the emulated nodes. Where tests hurt whole nodes, the files run alone.
+const projects = [
   unit,
-  inLab('package', 1, { files: 2, folder: '{images,manifests}' }),
-  inLab('node', 2, { files: 2 }),
-  inLab('cluster', 3),
-  inLab('faults', 4),
+  inLab('main', 1),
+  inLab('package', 2, { files: 2, folder: '{images,manifests}' }),
+  inLab('node', 3, { files: 2 }),
+  inLab('cluster', 4),
+  inLab('faults', 5),
+  inLab('drills', 6),
 ];
 
-export default defineConfig(({ mode }) => ({
-  test: { reporters: ['verbose'], projects: mode === 'drills' ? [inLab('drills', 1)] : tiers },
-}));
+export default defineConfig({ test: { reporters: ['verbose'], projects } });
 
 function inLab(name: string, groupOrder: number, { files = 1, folder = name } = {}) {
   return {

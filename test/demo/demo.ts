@@ -30,7 +30,7 @@ function showShare(folder) {
   }
 }
 
-say('Starting the lab: Samba, a control plane and two nodes. The first time takes about 20 minutes.');
+say('Starting the lab: Samba, a control plane and two nodes. The first time takes some minutes.');
 await up();
 await kubectl(['delete', '--ignore-not-found', 'pod/hello', 'pvc/hello']);
 await show('-n loopnas get pods -o wide');

@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { boot, exec, kubectl, nodeNames, shutdown, waitFor } from '../lab/index.ts';
 import { csiOf } from '../support/csi.ts';
 import { callShim, mount, noTracesOf, pairs, sh, tryMount, unmount } from '../support/nodes.ts';
-import { deletePods, inPod, runPod } from '../support/pods.ts';
+import { runPod } from '../support/pods.ts';
 import { remove } from '../support/api.ts';
 import { damageIn, imageOf, makeClass, makeVolume, namesIn } from '../support/storage.ts';
 import { agentOn, agentReady, loopnas, podsOf, rolledOut, workloadPid } from '../support/workloads.ts';
@@ -78,14 +78,6 @@ test('killing and replacing the agents costs no I/O, and the new ones unmount wh
   await Promise.all(
     held.map(({ holder, volume, viaCsi }) => noTracesOf(holder, storageClass, volume, viaCsi)),
   );
-});
-
-test('the CSI driver registers again after a restart of the kubelet', async () => {
-  const volume = await makeVolume(await makeClass({ volumePlugin: 'csi' }));
-  await sh('node1', 'systemctl restart kubelet');
-  const pod = await runPod('node1', { data: volume });
-  expect(await inPod(pod, 'grep " /data " /proc/mounts')).toMatch(/^\/dev\/dm-\d+ .* ext4/);
-  await deletePods(pod);
 });
 
 test('with the shutdown unit, nodes power off under writing pods and leave clean filesystems', async () => {

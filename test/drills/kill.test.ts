@@ -186,11 +186,12 @@ beforeAll(async () => {
 });
 
 test.concurrent('kill -9 of the agent at each step of mount and unmount leaks nothing', () =>
-  killAgentAtEachStep('node1', storageClass, forAgent),
+  killAgentAtEachStep('node2', storageClass, forAgent),
 );
 
+// On node1, since the lab's own controller runs on the newer kernel.
 test.concurrent('kill -9 of the controller at each step of create, clone and delete converges', () =>
-  killControllerAtEachStep('node2', forClone),
+  killControllerAtEachStep('node1', forClone),
 );
 
 test('controllers from the tarball and from git each provision, and agree as two leaders across an API restart', async () => {

@@ -21,7 +21,7 @@ import { renderChart } from '../manifests/render.ts';
 import { create, get, named, remove } from '../support/api.ts';
 import { callShim, inVolume, mountJson, newTarget, PLUGIN_DIR, sh } from '../support/nodes.ts';
 import { checkoutDir } from '../support/package.ts';
-import { inPod, runPod } from '../support/pods.ts';
+import { deletePods, inPod, runPod } from '../support/pods.ts';
 import {
   bound,
   GiB,
@@ -39,7 +39,7 @@ const OLD_DRIVERS = ['juliohm/cifs', 'fstab/cifs', 'fnordian/cv'];
 const image = { repository: loopnasRepository, tag: '0.1.0', pullPolicy: 'IfNotPresent' };
 
 afterAll(async () => {
-  await sh('node1', `umount "$1" || true`, PLUGIN_DIR);
+  await kubectl(['delete', 'namespace', 'storage', '--ignore-not-found']);
   await up();
 });
 
@@ -87,10 +87,6 @@ test('after the cluster is lost, the README installs loopnas and restore brings 
     await sh(node, 'ctr -n k8s.io images rm "$1" 2>/dev/null', `${image.repository}:${image.tag}`);
 
   await wipeCluster();
-  await waitFor(
-    'the default service account',
-    async () => (await kubectl(['get', 'sa', 'default', '-o=jsonpath={.secrets}'])).stdout,
-  );
   await followReadme();
   await waitFor("the example pod's output", async () =>
     /\/dev\/dm-\d+ +9\.\dG/.test((await kubectl(['logs', 'hello'])).stdout),
@@ -165,8 +161,7 @@ test("the chart runs the main job, and the old drivers' PVs mount with their dat
   await remove(pod);
 });
 
-test('with flex off and a read-only plugin directory, the agent serves pods', async () => {
-  await sh('node1', 'mount --bind -o ro "$1" "$1"', PLUGIN_DIR);
+test('with flex off, the agent serves pods through CSI', async () => {
   const classes = [{ name: 'csi-only', source: `${samba.source}/chart` }];
   await applyChart({ flex: { enabled: false }, credentials: { existingSecret: 'nas' }, classes });
   const volume = await makeVolume(classes[0]);
@@ -187,4 +182,40 @@ test('an idle controller asks the API server for nothing but its watches and its
   expect(new Set(idle)).toEqual(
     new Set(['update leases', 'watch persistentvolumeclaims', 'watch persistentvolumes']),
   );
+});
+
+test('installed in another namespace, on a host whose /usr is read-only, loopnas serves pods', async (context) => {
+  await sh('node1', 'rm -r /usr/libexec/kubernetes; mount --bind /usr /usr; mount -o remount,bind,ro /usr');
+  context.onTestFinished(() => sh('node1', 'umount -l /usr; systemctl restart kubelet'));
+  await kubectl([
+    '-n',
+    'loopnas',
+    'delete',
+    'ds/loopnas-agent',
+    'deploy/loopnas-controller',
+    '--cascade=foreground',
+  ]);
+  await create({ apiVersion: 'v1', ...named('Namespace', 'storage') });
+  await makeSecret(login, 'Opaque', 'elsewhere', 'storage');
+  const inStorage = (...args) => kubectl(['-n', 'storage', ...args]);
+  await kubectl(['apply', '--force', '-f-'], { input: await renderChart({ image }, '--namespace=storage') });
+  for (const workload of ['ds/loopnas-agent', 'deploy/loopnas-controller'])
+    await inStorage('rollout', 'status', workload, '--timeout=6m');
+
+  const storageClass = await makeClass({ volumePlugin: 'csi', secretName: 'elsewhere' });
+  const pod = await runPod('node1', { data: await makeVolume(storageClass) });
+  expect(await inPod(pod, 'echo hello > /data/file; cat /data/file')).toBe('hello');
+  const ls = await inStorage(
+    'exec',
+    'deploy/loopnas-controller',
+    '--',
+    'loopnas',
+    'ls',
+    storageClass.source,
+    '--secret=elsewhere',
+  );
+  expect(ls.stdout).toContain('node1');
+  const logs = await inStorage('logs', '-l', 'app.kubernetes.io/component=agent', '--tail=-1');
+  expect(logs.stdout).toMatch(/cannot serve loopnas\/smb from .* is read-only/);
+  await deletePods(pod);
 });

@@ -14,7 +14,7 @@ import { installHostPackages } from './host/packages.ts';
 import { report, step } from './host/progress.ts';
 import { isRoot } from './host/root.ts';
 import { together } from './host/wait.ts';
-import { buildImage, ensureBaseImages, loopnasSource } from './images/build.ts';
+import { buildImage, loopnasSource } from './images/build.ts';
 import { loopnasRepository, pauseImage, testImage } from './images/names.ts';
 import { pushImage, startRegistry } from './images/registry.ts';
 import { publishTestImages } from './images/test-image.ts';
@@ -44,7 +44,8 @@ export async function up({ bare = false }: UpOptions = {}): Promise<void> {
     await installHostPackages(settings);
     const [nodeTree] = await together([
       ensureNodeTree(),
-      ensureDownloads(settings, bare),
+      ensureDownloads(settings),
+      bare || buildImage(loopnasSource),
       ensureKubernetes(settings.kubernetes),
     ]);
     const disk = await ensureNodeDisk(nodeTree, settings);
@@ -70,13 +71,12 @@ function describe({ kubernetes, kernels }: LabSettings): string {
   return `Kubernetes ${kubernetes} from ${origin}; kernels: ${kernels.node1} on node1, ${kernels.node2} on node2`;
 }
 
-async function ensureDownloads({ kernels }: LabSettings, bare: boolean): Promise<void> {
+async function ensureDownloads({ kernels }: LabSettings): Promise<void> {
   await together([
     ensureIdentity(),
     ensureClients(),
     ...[...new Set(Object.values(kernels))].map(ensureKernel),
   ]);
-  if (!bare) await ensureBaseImages();
 }
 
 /** No fault that the lab offers stops the registry. If it is gone, so is the whole last run. */

@@ -15,6 +15,7 @@ const collections = {
   Secret: '/api/v1/namespaces/NS/secrets',
   DaemonSet: '/apis/apps/v1/namespaces/NS/daemonsets',
   Deployment: '/apis/apps/v1/namespaces/NS/deployments',
+  StatefulSet: '/apis/apps/v1/namespaces/NS/statefulsets',
   Lease: '/apis/coordination.k8s.io/v1/namespaces/NS/leases',
 };
 
@@ -83,7 +84,8 @@ export function until(object, what, condition) {
   const look = async () => {
     const current = await get(object);
     if (current && condition(current)) return current;
-    if (++polls % 8 === 0) why = JSON.stringify((await eventsOf(current)).map(({ message }) => message));
+    if (current && ++polls % 8 === 0)
+      why = JSON.stringify((await eventsOf(current)).map(({ message }) => message));
     throw new Error(why);
   };
   let why = 'no events';

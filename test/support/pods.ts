@@ -1,5 +1,5 @@
 import { info, kubectl } from '../lab/index.ts';
-import { create, gone, remove, until } from './api.ts';
+import { api, create, gone, remove, until } from './api.ts';
 import { unique } from './storage.ts';
 
 export const plugins = ['flex', 'csi'];
@@ -57,4 +57,12 @@ export async function inPod({ metadata }, script) {
 
 export async function deletePods(...pods) {
   await Promise.all(pods.map((pod) => remove(pod).then(() => gone(pod))));
+}
+
+/** One of the kubelet's figures for a claim, such as `used_bytes`. NaN while it has none. */
+export async function kubeletStat(node, { claim }, name) {
+  const text = await api('GET', `/api/v1/nodes/${node}/proxy/metrics`);
+  return Number(
+    new RegExp(`kubelet_volume_stats_${name}\\{.*"${claim.metadata.name}"\\} (\\S+)`).exec(text)?.[1],
+  );
 }

@@ -44,17 +44,18 @@ export async function makeClass(parameters = {}, { server = samba, ...fields } =
   return { name, object, source: all.source, dir: `${server.shareDir}/${name}` };
 }
 
+export const claimSpec = (storageClass, storage) => ({
+  storageClassName: storageClass.name,
+  accessModes: ['ReadWriteOnce'],
+  resources: { requests: { storage } },
+});
+
 export function makeClaim(storageClass, storage = '1Gi', spec = {}, name = unique('claim')) {
   return create({
     kind: 'PersistentVolumeClaim',
     apiVersion: 'v1',
     metadata: { name, namespace: 'default' },
-    spec: {
-      storageClassName: storageClass.name,
-      accessModes: ['ReadWriteOnce'],
-      resources: { requests: { storage } },
-      ...spec,
-    },
+    spec: { ...claimSpec(storageClass, storage), ...spec },
   });
 }
 

@@ -14,6 +14,7 @@ export async function bootstrapDebian(target: string, packages: string[]): Promi
     '--variant=apt',
     ...packages.map((name) => `--include=${name}`),
     ...options.map((option) => `--aptopt=${option}`),
+    '--dpkgopt=force-unsafe-io',
     ...leftOut,
     suite,
     target,

@@ -1,42 +1,18 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { boot, crash, cut, heal, waitFor } from '../lab/index.ts';
+import { cut, heal, waitFor } from '../lab/index.ts';
 import { csiOf } from '../support/csi.ts';
-import {
-  inVolume,
-  mount,
-  mountEventually,
-  noTracesOf,
-  pairs,
-  sh,
-  tryMount,
-  unmount,
-  unmountEventually,
-} from '../support/nodes.ts';
-import { damageIn, deleteVolume, imageOf, makeClass, makeVolume, namesIn } from '../support/storage.ts';
-import { agentOn, agentReady, metricsOf } from '../support/workloads.ts';
-import { startWriter, stepsFound } from '../support/writer.ts';
+import { inVolume, noTracesOf, pairs, sh, tryMount, unmount, unmountEventually } from '../support/nodes.ts';
+import { damageIn, imageOf, makeClass, makeVolume, namesIn } from '../support/storage.ts';
+import { holdAndWrite, takeOver } from '../support/takeover.ts';
+import { agentOn, metricsOf } from '../support/workloads.ts';
+import { startWriter } from '../support/writer.ts';
 
 const digestOf = (volume) =>
   createHash('sha256')
     .update(readFileSync(imageOf(volume)))
     .digest('hex');
-
-/** Mounts a volume, and waits until a writer on it has had fsyncs acknowledged. */
-async function holdAndWrite(node, volume) {
-  const path = await mount(node, volume);
-  const writer = startWriter(node, path);
-  await writer.advance();
-  return { volume, path, writer };
-}
-
-async function takeOver(node, { volume, writer }) {
-  const askedMs = performance.now();
-  const path = await mountEventually(node, volume);
-  console.log(`${node} had the volume ${Math.round((performance.now() - askedMs) / 1000)} s after asking`);
-  return { path, found: (await stepsFound(node, path, writer))[0] };
-}
 
 describe.each(pairs)('$holder is cut off, and $other takes over', ({ holder, other }) => {
   let storageClass, stays, leaves, contended, idle, block;
@@ -145,27 +121,3 @@ os.fsync(fd)`;
     await idle.use.end();
   });
 });
-
-test.for(pairs)(
-  '$holder crashes: $other has the volume with every acknowledged write',
-  async ({ holder, other }) => {
-    const storageClass = await makeClass();
-    const [held, abandoned] = await Promise.all(
-      [1, 2].map(async () => holdAndWrite(holder, await makeVolume(storageClass, '64Mi'))),
-    );
-    await crash(holder);
-    const booted = boot(holder).then(() => agentReady(holder));
-    try {
-      const { path, found } = await takeOver(other, held);
-      await held.writer.ended;
-      expect(found).toBeGreaterThanOrEqual(held.writer.acknowledged);
-      expect(await sh(other, 'ls "$1"', path)).toBe(held.writer.name);
-      await unmount(other, path);
-      expect(await damageIn(held.volume)).toBe('');
-    } finally {
-      await booted;
-    }
-    await deleteVolume(abandoned.volume);
-    expect(namesIn(abandoned.volume.dir)).toEqual([]);
-  },
-);

@@ -1,8 +1,17 @@
 import { describe, expect, test } from 'vitest';
 import { waitFor } from '../lab/index.ts';
-import { api, create, eventOf, get, list, patch, remove, until } from '../support/api.ts';
+import { create, eventOf, get, list, patch, remove, until } from '../support/api.ts';
 import { noTracesOf, sh } from '../support/nodes.ts';
-import { deletePods, inPod, makePod, plugins, podSpec, running, runPod } from '../support/pods.ts';
+import {
+  deletePods,
+  inPod,
+  kubeletStat,
+  makePod,
+  plugins,
+  podSpec,
+  running,
+  runPod,
+} from '../support/pods.ts';
 import {
   allocatedBytes,
   bound,
@@ -69,14 +78,7 @@ describe.concurrent.each(plugins)('through %s', (volumePlugin) => {
     }
     expect(written).toMatch(/'hardlink' 1000 1001 \d+ 2/);
 
-    const metric = async (name) => {
-      const text = await api('GET', '/api/v1/nodes/node1/proxy/metrics');
-      return Number(
-        new RegExp(`kubelet_volume_stats_${name}\\{.*"${volume.claim.metadata.name}"\\} (\\S+)`).exec(
-          text,
-        )?.[1],
-      );
-    };
+    const metric = (name) => kubeletStat('node1', volume, name);
     await inPod(first, 'dd if=/dev/zero of=/data/zeros bs=1M count=8 conv=fsync');
     expect(
       await waitFor(
