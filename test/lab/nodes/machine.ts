@@ -5,6 +5,7 @@ import { isRunning, killDaemon, logPath, startDaemon } from '../host/daemon.ts';
 import { runPath } from '../host/paths.ts';
 import { nodeHostNumber, type NodeName } from '../network/addresses.ts';
 import { tapNames } from '../network/links.ts';
+import { currentSettings } from '../settings.ts';
 import { imageDisk } from './image-disk.ts';
 
 /** A link to the disk artefact that this run of the lab started from. */
@@ -34,11 +35,10 @@ const kernelOptions = [
   'nowatchdog',
 ];
 
-// One node of each kind.
-const cgroupOptions: Record<NodeName, string[]> = {
-  node1: ['systemd.unified_cgroup_hierarchy=0'],
-  node2: [],
-};
+/** So that both versions are tested. Debian's later kernels lack v1's memory controller. */
+function cgroupOptions(node: NodeName): string[] {
+  return currentSettings().kernels[node] === '6.1' ? ['systemd.unified_cgroup_hierarchy=0'] : [];
+}
 
 export async function powerOn(node: NodeName): Promise<void> {
   const taps = tapNames(node);
@@ -49,7 +49,7 @@ export async function powerOn(node: NodeName): Promise<void> {
       ...processorOptions(),
       ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-smp', '1', '-m', '3G'],
       ...['-kernel', `${diskLink}/${node}.vmlinuz`, '-initrd', `${diskLink}/${node}.initramfs`],
-      ...['-append', [...kernelOptions, ...cgroupOptions[node], `systemd.hostname=${node}`].join(' ')],
+      ...['-append', [...kernelOptions, ...cgroupOptions(node), `systemd.hostname=${node}`].join(' ')],
       ...driveOptions(await ensureOverlay(`${node}-root`, `${diskLink}/root.img`)),
       ...driveOptions(await ensureOverlay(`${node}-images`, imageDisk)),
       ...linkOptions(taps.data, `02:00:00:00:00:${nodeHostNumber(node)}`),
