@@ -65,6 +65,7 @@ spec:
             - { name: LOOPNAS_HOST_ROOT, value: /host/proc/1/root }
             - { name: LOOPNAS_FLEX, value: 'on' }
             - { name: LOOPNAS_CSI, value: 'on' }
+            - { name: LOOPNAS_RESET_FILTER, value: 'on' }
           image: 'loopnas:0.1.0'
           imagePullPolicy: IfNotPresent
           securityContext:

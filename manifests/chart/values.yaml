@@ -54,6 +54,8 @@ agent:
   port: 9762
   # How often deleted space goes back to the server, or off.
   trimInterval: 24h
+  # On kernels that need it, nftables rules keep a TCP reset from stopping a busy volume.
+  resetFilter: true
   extraArgs: []
   nodeSelector: {}
   tolerations:

@@ -1,10 +1,9 @@
-import { open, type FileHandle } from 'node:fs/promises';
+import type { FileHandle } from 'node:fs/promises';
 import { isProblem, messageOf, Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { formatReference } from '../base/reference.ts';
 import type { Progress } from '../base/time.ts';
-import { addLatch, removeLatch } from '../linux/latch.ts';
-import { attachLoop, detachLoop, devicePath, whenDetached } from '../linux/loop.ts';
+import { attachLoop, detachLoop, whenDetached } from '../linux/loop.ts';
 import type { Superblock } from '../linux/superblock.ts';
 import type { Session } from '../share/pool.ts';
 import type { Share } from '../share/share.ts';
@@ -14,6 +13,7 @@ import { readSuperblock } from '../volume/image.ts';
 import type { HoldMode } from '../volume/layout.ts';
 import type { VolumeRecord } from '../volume/record.ts';
 import { attachmentId, isLive, type Attachment, type LiveAttachment } from './attachments.ts';
+import { buildStack, removeStack } from './device-stack.ts';
 import { noteLostWrites } from './latches.ts';
 import type { AgentNode } from './node.ts';
 
@@ -80,24 +80,13 @@ export async function attachImage(
   try {
     // A failure from before must not count against this volume.
     await noteLostWrites(node, attachment);
-    return { ...(await session.share.run(() => putLatchOn(node, attachment))), ...found };
+    const connection = await node.resetFilter.identify(session.share, session.key);
+    const covered = node.notes.save({ ...attachment, connection });
+    await node.resetFilter.update();
+    return { ...(await session.share.run(() => buildStack(node, covered))), ...found };
   } finally {
     await session.share.run(() => handle.close());
   }
-}
-
-async function putLatchOn(
-  node: AgentNode,
-  attachment: LiveAttachment,
-): Promise<Pick<Attached, 'attachment' | 'device'>> {
-  const label = `loopnas-${attachment.holderId}`;
-  node.notes.save({ ...attachment, latch: { label } });
-  const name = await addLatch(label, attachment.loop);
-  const latched = node.notes.save({ ...attachment, latch: { label, name } });
-  const device = await open(devicePath({ name }), 'r');
-  // Like a bare loop device, that of a filesystem then goes with its last mount.
-  if (!attachment.block) await removeLatch(label);
-  return { attachment: latched, device };
 }
 
 /**
@@ -128,7 +117,7 @@ export async function releaseAttachment(node: AgentNode, id: string, through?: S
 async function awaitDetach(node: AgentNode, attachment: Attachment): Promise<boolean> {
   const { latch, loop, block } = attachment;
   const lane = node.laneOf(attachment);
-  if (latch) await lane(() => removeLatch(latch.label));
+  if (latch) await lane(() => removeStack(attachment));
   else if (block && isLive(attachment)) await lane(() => detachLoop(attachment.loop));
   return !loop || whenDetached(loop, DETACH_WAIT_MS);
 }

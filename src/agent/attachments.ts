@@ -1,10 +1,14 @@
 import { join } from 'node:path';
 import * as z from 'zod';
 import { NoteFolder } from '../base/note-folder.ts';
-import { isLatchOf } from '../linux/latch.ts';
+import { isStackedOn } from '../linux/device-mapper.ts';
 import { devicePath, isAttached } from '../linux/loop.ts';
 import type { MountEntry } from '../linux/mount-table.ts';
 import { pathIdentity, type Source } from '../share/source.ts';
+
+/** A device-mapper device. `name` is set once it is there. */
+const mappingSchema = z.object({ label: z.string(), name: z.string().optional() });
+export type Mapping = z.infer<typeof mappingSchema>;
 
 // The next release reads what this one wrote: add only optional fields.
 const attachmentSchema = z.object({
@@ -22,8 +26,12 @@ const attachmentSchema = z.object({
   allocation: z.enum(['sparse', 'full']),
   /** Set once the image is locked and on a loop device. */
   loop: z.object({ name: z.string(), sequence: z.string(), imagePath: z.string() }).optional(),
-  /** A writer has one. `name` is set once it is there. */
-  latch: z.object({ label: z.string(), name: z.string().optional() }).optional(),
+  /** A writer has a latch, and on some kernels the other two: see device-stack.ts. */
+  latch: mappingSchema.optional(),
+  readLatch: mappingSchema.optional(),
+  router: mappingSchema.optional(),
+  /** The share mount's, where the reset filter covers it. */
+  connection: z.object({ clientGuid: z.string().regex(/^[\da-f]{32}$/), port: z.number() }).optional(),
   attachedAtMs: z.number(),
   trimmedAtMs: z.number().optional(),
 });
@@ -41,9 +49,14 @@ export function isLive(attachment: Attachment): attachment is LiveAttachment {
   return attachment.loop !== undefined && isAttached(attachment.loop);
 }
 
-/** The device that pods use: the loop device, or the latch on it. */
-export function deviceOf({ loop, latch }: LiveAttachment): { name: string } {
-  return { name: latch?.name ?? loop.name };
+/** The device that pods use: the top of the stack. */
+export function deviceOf({ loop, latch, router }: LiveAttachment): { name: string } {
+  return { name: router?.name ?? latch?.name ?? loop.name };
+}
+
+/** The latches that have been made, the one that writes pass first. */
+export function latchesOf({ latch, readLatch }: Attachment): Required<Mapping>[] {
+  return [latch, readLatch].filter((mapping): mapping is Required<Mapping> => mapping?.name !== undefined);
 }
 
 /** The mounts of an attachment's filesystem or device node. */
@@ -56,7 +69,9 @@ export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntr
       ? entry.fsType === 'devtmpfs' && entry.root === `/${device.name}`
       : entry.source === devicePath(device),
   );
-  return mounts.length > 0 && isAttached(loop) && (!latch || isLatchOf(device.name, loop)) ? mounts : [];
+  return mounts.length > 0 && isAttached(loop) && (!latch || isStackedOn(device.name, loop.name))
+    ? mounts
+    : [];
 }
 
 /**

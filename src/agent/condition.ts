@@ -5,7 +5,7 @@ import { hasTripped, isHolding } from '../linux/latch.ts';
 import { readHead } from '../linux/loop.ts';
 import type { MountEntry } from '../linux/mount-table.ts';
 import { splitPath } from '../share/path.ts';
-import { deviceOf, type LiveAttachment } from './attachments.ts';
+import { deviceOf, latchesOf, type LiveAttachment } from './attachments.ts';
 import type { AgentNode } from './node.ts';
 
 export interface Condition {
@@ -50,10 +50,9 @@ export async function examine(
           message: `the image cannot be read (${messageOf(error)}): was the password changed?`,
         };
   }
-  const { latch } = attachment;
   // After a fatal error xfs fails every call.
   const hasFailed =
-    (latch && (await hasTripped(latch.label)) && !(await isHolding(latch.label))) ||
+    (await Promise.all(latchesOf(attachment).map(hasFailedForGood))).includes(true) ||
     countExt4Errors(deviceOf(attachment)) > 0 ||
     !(await succeeds(
       ['EIO'],
@@ -66,4 +65,8 @@ export async function examine(
           'the filesystem has stopped writing after an error: the share was full, or a write could not be sent.',
       }
     : HEALTHY;
+}
+
+async function hasFailedForGood({ label }: { label: string }): Promise<boolean> {
+  return (await hasTripped(label)) && !(await isHolding(label));
 }

@@ -7,9 +7,8 @@ import { MiB } from '../base/quantity.ts';
 import { unattended, type Progress } from '../base/time.ts';
 import { setLength } from '../linux/file.ts';
 import { growFilesystem } from '../linux/filesystem.ts';
-import { fitLatch, hasTripped, isHolding } from '../linux/latch.ts';
 import { alignedBuffer } from '../linux/libc.ts';
-import { devicePath, readHead, refreshCapacity, widenReadAhead } from '../linux/loop.ts';
+import { devicePath, readHead, refreshCapacity } from '../linux/loop.ts';
 import { mountAt, readMountTable, type MountEntry } from '../linux/mount-table.ts';
 import { DetachedMount } from '../linux/mount.ts';
 import { parseSuperblock } from '../linux/superblock.ts';
@@ -19,6 +18,7 @@ import { recordPath, requireRecord, rewriteRecord } from '../volume/record.ts';
 import { imageSize, requireSpace } from '../volume/size.ts';
 import { deviceOf, type LiveAttachment } from './attachments.ts';
 import { examine } from './condition.ts';
+import { resizeStack } from './device-stack.ts';
 import type { AgentNode } from './node.ts';
 import { resolveTarget } from './target.ts';
 
@@ -51,7 +51,7 @@ async function grow(
   progress: Progress,
 ): Promise<number> {
   const share = await requireGrowable(node, attachment, mount);
-  const { loop, latch, subDir } = attachment;
+  const { loop, subDir } = attachment;
   const record = await requireRecord(share, subDir);
   const sizeBytes = Math.max(record.sizeBytes, imageSize(requestedBytes, record.fsType));
   const superblock = attachment.block ? undefined : parseSuperblock(await share.run(() => readHead(loop)));
@@ -69,7 +69,7 @@ async function grow(
     );
   if (stats.size < sizeBytes) await share.run(() => setLength(share.localPath(loop.imagePath), sizeBytes));
   await share.run(() => refreshCapacity(loop));
-  if (latch) await growLatch(share, attachment, latch.label);
+  await share.run(() => resizeStack(node, attachment));
   if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
   if (record.sizeBytes < sizeBytes) await rewriteRecord(share, recordPath(subDir), { ...record, sizeBytes });
 
@@ -103,18 +103,6 @@ async function requireGrowable(
     'unreachable',
     `the volume cannot grow now: ${share ? message : 'its share was unmounted; restart the pod'}`,
   );
-}
-
-async function growLatch(share: Share, attachment: LiveAttachment, label: string): Promise<void> {
-  const holds = await isHolding(label);
-  if (await hasTripped(label))
-    throw new Problem('busy', 'the volume is recovering from an I/O error, and cannot grow now');
-  await share.run(async () => {
-    await fitLatch(label, attachment.loop, holds);
-    // A new table brings back the default.
-    await using device = await open(devicePath(deviceOf(attachment)), 'r');
-    widenReadAhead(device);
-  });
 }
 
 /** Through the device, since the image's lock keeps every other handle from writing. */

@@ -4,7 +4,7 @@ import { KeyedQueue } from '../base/keyed-queue.ts';
 import { log } from '../base/log.ts';
 import { checkWrites } from '../linux/file.ts';
 import { hasTripped, isHolding, resetLatch, stopHolding } from '../linux/latch.ts';
-import type { Attachment } from './attachments.ts';
+import { latchesOf, type Attachment } from './attachments.ts';
 import type { AgentNode } from './node.ts';
 
 // An error that comes straight back this often is not from a reconnect.
@@ -14,10 +14,14 @@ const RETRY_MS = 200;
 // Not the share's lane: that may be full of calls which wait for a latch.
 const turns = new KeyedQueue();
 
-/** Lets a tripped latch go on if only reads or discards have failed, and otherwise makes it fail for good. */
-export async function tendLatch(node: AgentNode, attachment: Attachment): Promise<void> {
-  const { latch, loop, name } = attachment;
-  if (!latch || !loop) return;
+/** Lets a tripped latch go on if the kernel has hidden no failed write, and otherwise makes it fail for good. */
+export async function tendLatch(
+  node: AgentNode,
+  attachment: Attachment,
+  latch: { label: string },
+): Promise<void> {
+  const { loop, name } = attachment;
+  if (!loop) return;
   for (let resets = 0; (await hasTripped(latch.label)) && (await isHolding(latch.label)); resets++) {
     await noteLostWrites(node, attachment);
     if (resets === MAX_RESETS) await stopHolding(latch.label);
@@ -36,9 +40,8 @@ export function noteLostWrites(node: AgentNode, attachment: Attachment): Promise
   return turns.run(attachment.shareKey, async () => {
     const share = node.shareOf(attachment);
     if (share && (await hasLostNone(share.localPath('')))) return;
-    for (const { shareKey, latch } of node.notes.all()) {
-      if (shareKey === attachment.shareKey && latch?.name) await stopHolding(latch.label);
-    }
+    const neighbours = node.notes.all().filter(({ shareKey }) => shareKey === attachment.shareKey);
+    for (const { label } of neighbours.flatMap(latchesOf)) await stopHolding(label);
   });
 }
 

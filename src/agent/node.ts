@@ -6,6 +6,7 @@ import type { Share } from '../share/share.ts';
 import { parseSource, shareIdentity } from '../share/source.ts';
 import type { Contender } from '../volume/hold.ts';
 import { AttachmentNotes, type Attachment } from './attachments.ts';
+import { ResetFilter } from './reset-filter.ts';
 import { HostMounts } from './share-mounts.ts';
 import { requirePropagation } from './target.ts';
 
@@ -16,6 +17,8 @@ export interface NodeSettings {
   deadlineMs: number;
   /** Lets any pod on the node log in with the host's Kerberos tickets. */
   allowKerberos: boolean;
+  /** Lets the agent add nftables rules for its own connections, on kernels that need them. */
+  filterResets: boolean;
 }
 
 /** What the agent's operations share. All of it is rebuilt from the kernel and `runDir` at start. */
@@ -24,6 +27,7 @@ export class AgentNode {
   readonly notes: AttachmentNotes;
   readonly hostMounts: HostMounts;
   readonly pool: SharePool;
+  readonly resetFilter: ResetFilter;
   /** Take a target's turn before a volume's. */
   readonly targets = new KeyedQueue();
   readonly volumes = new KeyedQueue();
@@ -36,6 +40,7 @@ export class AgentNode {
     this.notes = new AttachmentNotes(runDir);
     this.hostMounts = new HostMounts(runDir);
     this.pool = new SharePool(this.hostMounts);
+    this.resetFilter = new ResetFilter(this.notes, runDir, settings.filterResets);
   }
 
   /** Undefined if someone has unmounted it. */

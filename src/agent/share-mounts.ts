@@ -31,21 +31,25 @@ export class HostMounts implements MountStore {
 
   async keep(key: string, mount: DetachedMount): Promise<string> {
     await using detached = mount;
-    const path = join(this.#folder, key);
+    const path = this.pathOf(key);
     mkdirSync(path, { recursive: true });
     detached.attach(path);
     return path;
   }
 
   find(key: string): string | undefined {
-    return mountAt(readMountTable(), join(this.#folder, key))?.path;
+    return mountAt(readMountTable(), this.pathOf(key))?.path;
   }
 
   async drop(key: string): Promise<void> {
-    const path = join(this.#folder, key);
+    const path = this.pathOf(key);
     if (this.find(key)) await unmount(path, { lazy: true });
     // Never recursive: were the share still there, that would delete its volumes.
     if (this.keys().includes(key)) rmdirSync(path);
+  }
+
+  pathOf(key: string): string {
+    return join(this.#folder, key);
   }
 
   keys(): string[] {
@@ -55,7 +59,7 @@ export class HostMounts implements MountStore {
   /** Whether a pod has a folder of this mount as its directory volume. */
   isBound(key: string): boolean {
     const table = readMountTable();
-    const own = mountAt(table, join(this.#folder, key));
+    const own = mountAt(table, this.pathOf(key));
     return (
       own !== undefined &&
       table.some((entry) => entry.device === own.device && !entry.path.endsWith(`/${key}`))

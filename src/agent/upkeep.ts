@@ -6,8 +6,9 @@ import { readLoopTraffic } from '../linux/io-stats.ts';
 import { readMountTable, type MountEntry } from '../linux/mount-table.ts';
 import { DetachedMount } from '../linux/mount.ts';
 import { releaseAttachment } from './attach.ts';
-import { isLive, mountsOf, type Attachment, type LiveAttachment } from './attachments.ts';
+import { isLive, latchesOf, mountsOf, type Attachment, type LiveAttachment } from './attachments.ts';
 import { examine, HEALTHY, type Condition } from './condition.ts';
+import { adjustStack, isLimitTooHigh } from './device-stack.ts';
 import { tendLatch } from './latches.ts';
 import type { AgentNode } from './node.ts';
 
@@ -31,6 +32,8 @@ export class Upkeep {
   readonly #node: AgentNode;
   readonly #settings: UpkeepSettings;
   readonly #findings = new Map<string, Finding>();
+  /** The holders whose devices this process has set up. */
+  readonly #adjusted = new Set<string>();
   readonly #running = new Set<string>();
 
   constructor(node: AgentNode, settings: UpkeepSettings) {
@@ -67,18 +70,25 @@ export class Upkeep {
       .finally(() => this.#running.delete(name));
   }
 
-  #survey(): { attachment: Attachment; mount: MountEntry | undefined }[] {
+  #survey(): { attachment: Attachment; mount: MountEntry | undefined; table: MountEntry[] }[] {
     const attachments = this.#node.notes.all();
     const table = attachments.length > 0 ? readMountTable() : [];
-    return attachments.map((attachment) => ({ attachment, mount: mountsOf(attachment, table)[0] }));
+    return attachments.map((attachment) => ({ attachment, mount: mountsOf(attachment, table)[0], table }));
   }
 
   #tidy(): void {
     const node = this.#node;
-    for (const { attachment, mount } of this.#survey()) {
+    const volumes = this.#survey();
+    for (const holderId of this.#adjusted)
+      if (!volumes.some(({ attachment }) => attachment.holderId === holderId))
+        this.#adjusted.delete(holderId);
+    for (const { attachment, mount, table } of volumes) {
       const { id } = attachment;
-      if (attachment.latch?.name) this.#startChore(`tending ${id}`, () => tendLatch(node, attachment));
+      for (const latch of latchesOf(attachment))
+        this.#startChore(`tending ${latch.label}`, () => tendLatch(node, attachment, latch));
       if (node.volumes.isBusy(id)) continue;
+      if (mount && attachment.latch)
+        this.#startChore(`adjusting ${id}`, () => this.#adjust(attachment, table));
       if (!mount)
         this.#startChore(`releasing ${id}`, () => node.volumes.run(id, () => releaseAttachment(node, id)));
       else if (isLive(attachment) && this.#isTrimDue(attachment)) {
@@ -88,6 +98,28 @@ export class Upkeep {
       }
     }
     node.dropUnusedShares();
+    this.#startChore('updating the reset filter', () => node.resetFilter.update());
+  }
+
+  /** Also brings a volume that an older agent mounted up to what its kernel needs. */
+  async #adjust(seen: Attachment, table: MountEntry[]): Promise<void> {
+    const node = this.#node;
+    const { id, holderId, shareKey } = seen;
+    const current = (): LiveAttachment | undefined => {
+      const attachment = node.notes.get(id);
+      return attachment?.holderId === holderId && isLive(attachment) ? attachment : undefined;
+    };
+    if (!this.#adjusted.has(holderId) || (await isLimitTooHigh(node, seen, table))) {
+      await node.volumes.run(id, async () => {
+        const attachment = current();
+        if (attachment) await node.laneOf(attachment)(() => adjustStack(node, attachment));
+      });
+      this.#adjusted.add(holderId);
+    }
+    const share = seen.connection ? undefined : node.shareOf(seen);
+    const connection = share && (await node.resetFilter.identify(share, shareKey));
+    const attachment = connection && current();
+    if (attachment) node.notes.save({ ...attachment, connection });
   }
 
   #examineAll(): void {

@@ -67,6 +67,7 @@ async function run(options: Options): Promise<void> {
     who,
     deadlineMs: DEADLINE_MS,
     allowKerberos: options.allowKerberos ?? false,
+    filterResets: options.resetFilter === 'on',
   });
   const upkeep = new Upkeep(node, {
     keepaliveMs: options.keepaliveInterval,

@@ -48,13 +48,13 @@ export async function checkWrites(mountPath: string): Promise<boolean> {
   );
 }
 
-/** Writes all of `data`. Some kernels report a failed write to a share as an empty one, and keep its error for fsync. */
+/** Writes all of `data`. Some kernels report a failed write to a share as an empty or a huge one, and keep its error for fsync. */
 export async function writeAll(handle: FileHandle, data: Buffer, position: number): Promise<void> {
   for (let done = 0; done < data.length;) {
     const { bytesWritten } = await handle.write(data, done, data.length - done, position + done);
-    if (bytesWritten === 0) {
+    if (!(bytesWritten > 0 && bytesWritten <= data.length - done)) {
       await handle.sync();
-      throw Object.assign(new Error('EIO: the server took none of a write'), { code: 'EIO' });
+      throw Object.assign(new Error('EIO: a write to the server failed'), { code: 'EIO' });
     }
     done += bytesWritten;
   }

@@ -11,6 +11,8 @@ export interface MountEntry {
   shared: boolean;
   fsType: string;
   source: string;
+  /** Those of the filesystem, as the kernel shows them. */
+  options: string[];
 }
 
 /** Never waits on a share, unlike `stat` on a mount point. */
@@ -47,6 +49,7 @@ function parseLine(line: string): MountEntry {
     shared: fields.slice(6, separator).some((tag) => tag.startsWith('shared:')),
     fsType: field(separator + 1),
     source: field(separator + 2),
+    options: field(separator + 3).split(','),
   };
 }
 

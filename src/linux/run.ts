@@ -29,7 +29,7 @@ async function start(tool: string, args: string[], stdio: Options['stdio']): Pro
     stdio,
   });
   if (result.code === 'ENOENT') {
-    const debianPackage = tool.includes('xfs') ? 'xfsprogs' : 'e2fsprogs';
+    const debianPackage = tool === 'nft' ? 'nftables' : tool.includes('xfs') ? 'xfsprogs' : 'e2fsprogs';
     throw new Problem('unsupported', `${tool} is not installed: install the package ${debianPackage}`);
   }
   if (result.exitCode === undefined) throw new Error(result.shortMessage);

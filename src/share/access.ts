@@ -1,5 +1,5 @@
+import { ONE_CREDIT_BYTES } from '../linux/cifs-client.ts';
 import type { MountParameter } from '../linux/mount.ts';
-import { ONE_CREDIT_BYTES } from '../linux/request-limit.ts';
 import { parseCredentials, type Credentials, type SecretValues } from './credentials.ts';
 import { valueOf, type MountOptions } from './options.ts';
 import type { Source } from './source.ts';
@@ -22,7 +22,9 @@ const STORAGE_PARAMETERS: MountParameter[] = [
   ['hard', true],
   ['echo_interval', '5'],
   ['nostrictsync', true],
-  ['cache', 'strict'],
+  // Nothing is cached, since every file is opened for direct I/O. Older kernels then copy a write
+  // into one request, where with `strict` they send one for each run of adjacent pages.
+  ['cache', 'loose'],
   ['actimeo', '0'],
   ['closetimeo', '0'],
   ['nohandlecache', true],
@@ -50,7 +52,7 @@ export function storageAccess(
   secret: SecretValues | undefined,
   options: MountOptions,
 ): ShareAccess {
-  // A smaller wsize would split writes that must go whole.
+  // A smaller wsize would only slow writes down.
   const connection = options.connection.filter(
     ([name, value]) => name !== 'wsize' || Number(value) >= ONE_CREDIT_BYTES,
   );

@@ -74,7 +74,7 @@ export interface ProbeFile extends AsyncDisposable {
 /** A scratch file that takes no space, so that a full share can still be used to make room. */
 export async function createProbeFile(share: Share, folder: string): Promise<ProbeFile> {
   const path = joinPath(folder, `${PROBE_PREFIX}${randomBytes(8).toString('hex')}`);
-  const file = await share.open(path, 'create');
+  const file = await share.open(path, 'scratch');
   return {
     path,
     file,

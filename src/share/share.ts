@@ -16,7 +16,8 @@ export interface Space {
 const OPEN_FLAGS = {
   read: constants.O_RDONLY,
   write: constants.O_RDWR,
-  create: constants.O_RDWR | constants.O_CREAT | constants.O_EXCL,
+  /** A new file whose content need not last. */
+  scratch: constants.O_RDWR | constants.O_CREAT | constants.O_EXCL,
 };
 const SMB_MAGIC = [0xfe534d42, 0xff534d42];
 const PING_LIMIT_MS = 10_000;
@@ -127,7 +128,13 @@ export class Share {
     return (stats?.blocks ?? 0) * 512;
   }
 
-  async open(path: string, mode: keyof typeof OPEN_FLAGS): Promise<ShareFile> {
+  async open(path: string, mode: keyof typeof OPEN_FLAGS | 'create'): Promise<ShareFile> {
+    if (mode === 'create') {
+      // Before Linux 6.1.167 and 6.12.78, the handle that creates a file is not write-through. Its
+      // flags differ from the next one's, so that the kernel does not use it again.
+      await this.run(async () => (await fs.open(this.localPath(path), OPEN_FLAGS.scratch)).close());
+      return this.open(path, 'write');
+    }
     const flags = OPEN_FLAGS[mode] | constants.O_DIRECT | constants.O_SYNC;
     return new ShareFile(this, await this.run(() => fs.open(this.localPath(path), flags)));
   }

@@ -1,8 +1,9 @@
 import { Problem } from '../base/errors.ts';
 import type { Progress } from '../base/time.ts';
+import { probeCifsClient, wholeWriteBytes } from '../linux/cifs-client.ts';
 import { mountFilesystem } from '../linux/filesystem.ts';
 import { attachLoop, devicePath, whenDetached, type LoopDevice } from '../linux/loop.ts';
-import { withWholeWrites } from '../linux/request-limit.ts';
+import { withRequestLimit } from '../linux/queue.ts';
 import { attempt } from '../linux/run.ts';
 import { splitPath } from '../share/path.ts';
 import type { Session } from '../share/pool.ts';
@@ -53,7 +54,9 @@ async function examine({ file }: LockedImage, isRecordedAsXfs: boolean, job: Fsc
   );
   try {
     const run = (): Promise<Verdict> => (isXfs ? examineXfs : examineExt)(device, job);
-    return await (job.repair ? withWholeWrites(device, run) : run());
+    // This process's mounts are in no table, so their options are not known.
+    const limitBytes = job.repair ? wholeWriteBytes(await probeCifsClient(), undefined) : undefined;
+    return await withRequestLimit(device, limitBytes, run);
   } finally {
     await handle.close();
     // The marker may go only when the device has.

@@ -119,7 +119,9 @@ async function siteOf(session: Session, folder: string): Promise<Site<OpenImage>
     locking: await session.locking(folder),
     list: async () => (await share.names(folder)) ?? [],
     create: async (name) => {
-      await using file = await share.open(at(name), 'create');
+      // It can be gone again at once, if someone else is taking over.
+      await using file = await unless(['ENOENT'], share.open(at(name), 'create'));
+      if (!file) return;
       // A write-through write also makes the name durable. A full share must still let holders in.
       await unless(['ENOSPC', 'EDQUOT'], file.write(`${new Date().toISOString()}\n`));
     },

@@ -1,53 +1,86 @@
-import { readFileSync } from 'node:fs';
+// `npm run test:sends` runs this with 50 faults of each kind.
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { exec, nodeNames, waitFor } from '../lab/index.ts';
-import { failedSends, inVolume, mount, stopsAtFailedSend, unmount } from '../support/nodes.ts';
-import { damageIn, imageOf, makeClass, makeVolume, MiB, ownServer } from '../support/storage.ts';
+import { nodeAddresses, nodeNames, waitFor } from '../lab/index.ts';
+import { abortConnections, failedSends, mount, sh, unmount } from '../support/nodes.ts';
+import { damageIn, imageOf, makeClass, makeVolume, ownServer } from '../support/storage.ts';
+import { startStream } from '../support/stream.ts';
+import { kernelOf } from '../support/versions.ts';
 
-// Appends 1 MiB at a time, from pages that are not adjacent in memory, and prints a dot after each fsync.
-const STREAM = String.raw`
-import mmap, os, select, sys
-fd, memory = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT | os.O_DIRECT), mmap.mmap(-1, 4096)
-memory.write(b'x' * 4096)
-while not select.select([0], [], [], 0)[0]:
-    assert os.writev(fd, [memory] * 256) == 1 << 20
-    os.fsync(fd)
-    os.write(1, b'.')`;
+const FAULTS = Number(process.env.LOOPNAS_SEND_FAULTS ?? 4);
+
+/** Whether a socket to the server has no room left, so that its sender waits. */
+async function isSendStalled(node, { address }) {
+  const sockets = await sh(node, 'ss -Htnm state established dst "$1"', address);
+  return [...sockets.matchAll(/,tb(\d+),f\d+,w(\d+)/g)].some(([, room, queued]) => Number(queued) >= room);
+}
+
+/** Holds the server still until a send is under way for certain. */
+async function stallSend(node, server) {
+  await server.freeze();
+  await waitFor(`a send on ${node} to stall`, () => isSendStalled(node, server), { intervalMs: 50 });
+}
+
+async function mountStreams(node, server, kinds) {
+  const storageClass = await makeClass({}, { server });
+  return Promise.all(
+    kinds.map(async ({ how, blockBytes }) => {
+      const volume = await makeVolume(storageClass, '256Mi');
+      if (blockBytes) await execa('mkfs.ext4', ['-qF', `-b${blockBytes}`, '-Enodiscard', imageOf(volume)]);
+      const path = await mount(node, volume);
+      return { volume, path, stream: startStream(node, { volume, path }, how) };
+    }),
+  );
+}
 
 test.concurrent.for(nodeNames)(
-  'on %s a server that dies while a write is being sent costs no acknowledged byte',
+  `on %s, ${FAULTS} restarts and ${FAULTS} resets cause no error and lose no byte of large, unaligned or 1 KiB-block writes`,
+  { timeout: 3_600_000 },
   async (node, context) => {
     const server = await ownServer(context);
-    const volume = await makeVolume(await makeClass({}, { server }), '10Gi');
-    const path = await mount(node, volume);
-    const countFailures = async () => (await failedSends(node, server)).length;
-    const goal = (await countFailures()) + 2;
-    const writer = exec(node, ['python3', '-c', STREAM, `${path}/file`], { reject: false });
-    let [acknowledgedMiB, isRunning] = [0, true];
-    writer.stdout.on('data', (dots) => (acknowledgedMiB += dots.length));
-    void writer.then(() => (isRunning = false));
-    const advance = (from = acknowledgedMiB) =>
-      waitFor('a write', () => acknowledgedMiB > from || !isRunning, { intervalMs: 20 });
-
-    // Whether a kill meets a send is chance. On an idle machine one in three does.
+    const kinds = [{ how: 'buffered' }, { how: 'direct' }, { how: 'direct', blockBytes: 1024 }];
+    const mounted = await mountStreams(node, server, kinds);
+    const advance = () => Promise.all(mounted.map(({ stream }) => stream.advance()));
+    const restart = () => server.stop().then(server.start);
+    const reset = () => server.reset(nodeAddresses(node).address).then(server.thaw);
     await advance();
-    for (let kills = 0; kills < 12 && isRunning && (await countFailures()) < goal; kills++) {
-      await server.stop();
-      await server.start();
-      await advance();
-    }
-    writer.stdin.end();
-    const { stderr } = await writer;
-    expect(stderr).toMatch(stopsAtFailedSend(node) ? /^$|Input\/output error|Read-only/ : /^$/);
 
+    for (let round = 0; round < FAULTS; round++) {
+      for (const fault of [restart, reset]) {
+        // The other half meet whatever is going on.
+        if (round % 2 === 0) await stallSend(node, server);
+        await fault();
+        await advance();
+      }
+    }
+    // The kernel that would drop a failed send must see none.
+    const failures = (await failedSends(node, server)).length;
+    if (kernelOf(node) === '6.12') expect(failures).toBe(0);
+    else expect(failures).toBeGreaterThanOrEqual(FAULTS / 2);
+
+    for (const { stream } of mounted) expect(await stream.stop()).toBe('');
+    for (const { volume, path } of mounted) {
+      await unmount(node, path);
+      expect(await damageIn(volume)).toBe('');
+    }
+    const mebibytes = mounted.reduce((sum, { stream }) => sum + stream.acknowledgedMiB, 0);
+    console.log(`Linux ${kernelOf(node)}: ${mebibytes} MiB checked, ${failures} failed sends logged`);
+  },
+);
+
+test.concurrent.for(nodeNames)(
+  'on %s, destroying the socket on the node itself during a send loses no acknowledged byte',
+  async (node, context) => {
+    const server = await ownServer(context);
+    const [{ stream, path }] = await mountStreams(node, server, [{ how: 'direct' }]);
+    await stream.advance();
+    await stallSend(node, server);
+    await abortConnections(node, server);
+    await server.thaw();
+    // No packet is involved, so nothing can keep this send from failing.
+    if (kernelOf(node) === '6.12') expect(await stream.ended()).toMatch(/Input\/output error|Read-only/);
+    else expect(await stream.advance().then(stream.stop)).toBe('');
+    expect(await failedSends(node, server)).not.toEqual([]);
     await unmount(node, path);
-    await inVolume(node, volume, 'true');
-    expect(await damageIn(volume)).toBe('');
-    const copy = `${server.shareDir}/copy`;
-    await execa('debugfs', ['-R', `dump file ${copy}`, imageOf(volume)]);
-    const expected = Buffer.alloc(acknowledgedMiB * MiB, 'x');
-    expect(acknowledgedMiB).toBeGreaterThan(0);
-    expect(readFileSync(copy).subarray(0, expected.length).equals(expected)).toBe(true);
   },
 );

@@ -1,14 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { nodeNames, waitFor } from '../lab/index.ts';
-import { mount, noTracesOf, resetConnections, sh, unmount } from '../support/nodes.ts';
+import { mount, noTracesOf, abortConnections, sh, unmount } from '../support/nodes.ts';
 import { login, makeClass, makeVolume, ownServer, unique } from '../support/storage.ts';
 import { agentOn, loopnas, startBeside } from '../support/workloads.ts';
 
 /** Kills a server as it takes a new connection, which leaves the kernel with no SMB credits for it. */
 async function killInMidGreeting(server, node) {
   await server.freeze();
-  await resetConnections(node, server);
+  await abortConnections(node, server);
   await waitFor(`${node} to run out of credits`, async () => {
     const connections = (await sh(node, 'cat /proc/fs/cifs/DebugData')).split('ConnectionId');
     const own = connections.filter((text) => text.includes(`Hostname: ${server.address} `));
@@ -48,7 +48,7 @@ test.concurrent(
         sh(node, 'cat /proc/[0-9]*/stack 2>/dev/null | grep smb2_wait_mtu_credits'),
       );
       await unmount(node, deadPath, pluginDir);
-      await resetConnections(node, living);
+      await abortConnections(node, living);
       // The first write may fail for meeting the reset.
       const writing = sh(node, 'until echo alive > "$1/file"; do sleep 1; done', livingPath);
       await waitFor('a write to the living share', () => readFileSync(`${volumes[1].dir}/file`, 'utf8'), {

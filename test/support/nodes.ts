@@ -107,15 +107,13 @@ export async function sizeOf(node, path) {
   return { bytes: blocks * blockBytes, inodes };
 }
 
-export const resetConnections = (node, { address }) => sh(node, 'ss -K dst "$1" >/dev/null', address);
+/** Destroys the node's own sockets to a server. */
+export const abortConnections = (node, { address }) => sh(node, 'ss -K dst "$1" >/dev/null', address);
 
-/** When, in seconds since boot, the kernel failed to send a request to the server. */
+/** What the kernel has logged of requests that it failed to send to the server. */
 export async function failedSends(node, { address }) {
   const lines = (await sh(node, 'dmesg | grep -F "$1" || true', `${address} Error -`)).split('\n');
-  return lines.filter((line) => line.includes('sending data')).map((line) => parseFloat(line.slice(1)));
+  return lines.filter((line) => line.includes('sending data'));
 }
 
-export const uptimeOf = async (node) => parseFloat(await sh(node, 'cat /proc/uptime'));
-
-/** Since Linux 6.10 a write that cannot be sent is beyond repeating, and stops its volume. */
-export const stopsAtFailedSend = (node) => node === 'node2';
+export const otherThan = (node) => pairs.find(({ holder }) => holder === node).other;

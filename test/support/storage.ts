@@ -95,3 +95,18 @@ export async function damageIn(volume) {
   const { exitCode, stdout } = await execa('e2fsck', ['-fn', imageOf(volume)], { reject: false });
   return exitCode === 0 ? '' : `exit ${exitCode}: ${stdout}`;
 }
+
+/** Gives an ext4 image's journal and tables their space on the server, so that a full share fails only writes of data. */
+export async function reserveMetadata(volume) {
+  const { stdout } = await execa('dumpe2fs', [imageOf(volume)]);
+  const freeRuns = stdout
+    .match(/(?<=^ {2}Free blocks:).*/gm)
+    .join()
+    .matchAll(/(\d+)-(\d+)/g);
+  let start = 0;
+  for (const [, first, last] of freeRuns) {
+    if (first > start)
+      await execa('fallocate', [`-o${start * 4096}`, `-l${(first - start) * 4096}`, imageOf(volume)]);
+    start = Number(last) + 1;
+  }
+}

@@ -12,3 +12,6 @@ export function testSince(version, name, body, { concurrent = true } = {}) {
   const options = { concurrent, skip: !isCurrentKubernetes() };
   test(`${name} (needs Kubernetes ${version})`, options, body);
 }
+
+/** `6.1`, `6.12` or `newest`. */
+export const kernelOf = (node) => currentSettings().kernels[node];

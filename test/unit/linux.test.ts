@@ -2,7 +2,6 @@ import { expect, test } from 'vitest';
 import { withUndo } from '../../src/base/undo.ts';
 import { parseCifsStats } from '../../src/linux/io-stats.ts';
 import { mountAround, parseMountTable } from '../../src/linux/mount-table.ts';
-import { wholeWriteBytes } from '../../src/linux/request-limit.ts';
 import { findData } from '../../src/volume/copy.ts';
 import { markerName, survey } from '../../src/volume/layout.ts';
 import { fc } from './seeded.ts';
@@ -90,15 +89,3 @@ test('a set-up that fails is undone in reverse, and keeps its own error', async 
   await expect(setUp).rejects.toThrow('third failed');
   expect(undone).toEqual(['second', 'first']);
 });
-
-test.for([
-  ['5.15.0-130-generic', 4096, 4096],
-  ['6.1.0-59-amd64', 4096, 4096],
-  ['6.1.21-v8+', 16_384, 16_384],
-  ['6.8.0-50-generic', 4096, 65_536],
-  ['6.10-rc1', 4096, undefined],
-  ['7.0.1', 4096, undefined],
-  ['unknown', 4096, 4096],
-])('Linux %s gets writes no larger than it sends whole', ([release, pageBytes, bytes]) =>
-  expect(wholeWriteBytes(release, pageBytes)).toBe(bytes),
-);

@@ -62,6 +62,7 @@ spec:
             - { name: LOOPNAS_HOST_ROOT, value: /host/proc/1/root }
             - { name: LOOPNAS_FLEX, value: {{ if $flex }}'on'{{ else }}'off'{{ end }} }
             - { name: LOOPNAS_CSI, value: {{ if .Values.csi.enabled }}'on'{{ else }}'off'{{ end }} }
+            - { name: LOOPNAS_RESET_FILTER, value: {{ if eq (toString .Values.agent.resetFilter) "false" }}'off'{{ else }}'on'{{ end }} }
           {{- include "loopnas.container" (list . .Values.agent) | nindent 10 }}
           volumeMounts:
             - { name: kubelet, mountPath: *kubeletDir, mountPropagation: Bidirectional }

@@ -1,15 +1,20 @@
 import { constants, existsSync } from 'node:fs';
-import { access, open, readdir, rm } from 'node:fs/promises';
+import { access, open, readdir, rm, writeFile } from 'node:fs/promises';
 import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { requirePropagation } from '../../agent/target.ts';
+import { probeCifsClient } from '../../linux/cifs-client.ts';
+import { createDevice, removeDevice } from '../../linux/device-mapper.ts';
 import { resolveHostPath } from '../../linux/host-path.ts';
 import { isKernelAtLeast } from '../../linux/kernel.ts';
-import { addLatch, removeLatch } from '../../linux/latch.ts';
-import { attachLoop, openLoopControl } from '../../linux/loop.ts';
+import { addLatch } from '../../linux/latch.ts';
+import { attachLoop, openLoopControl, type LoopDevice } from '../../linux/loop.ts';
 import { hasFilesystem } from '../../linux/mount.ts';
+import { resetRules } from '../../linux/reset-rules.ts';
+import { fitRouter } from '../../linux/router.ts';
+import { attempt } from '../../linux/run.ts';
 import type { NodeOptions } from '../support/node-options.ts';
-import { check, failure, ok, type Report, type Result } from './finding.ts';
+import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
 
 /** What any host needs to mount a share. */
 export async function checkHost(report: Report): Promise<boolean> {
@@ -31,10 +36,12 @@ export async function checkHost(report: Report): Promise<boolean> {
 
 export async function checkNode(
   report: Report,
-  { kubeletDir, pluginDir, runDir, hostRoot, flex, csi }: NodeOptions,
+  { kubeletDir, pluginDir, runDir, hostRoot, flex, csi, resetFilter }: NodeOptions,
 ): Promise<void> {
   await check(report, 'loop module', checkLoop);
   await check(report, 'multipath module', checkLatch);
+  await check(report, 'large writes', checkLargeWrites);
+  await check(report, 'connection resets', () => checkResets(resetFilter));
   await check(report, 'kubelet directory', () =>
     ['pods', ...(csi === 'on' ? ['plugins_registry'] : [])].every((name) =>
       existsSync(join(kubeletDir, name)),
@@ -60,8 +67,39 @@ async function checkLoop(): Promise<Result> {
   return ok('loaded');
 }
 
-/** Makes a latch on a scratch loop device, which also loads the modules. */
 async function checkLatch(): Promise<Result> {
+  await onScratchLoop(addLatch);
+  return ok('loaded');
+}
+
+async function checkLargeWrites(): Promise<Result> {
+  if (!(await probeCifsClient()).hidesFailedPart)
+    return ok('this kernel reports each write that fails, so writes go at their full size');
+  const detail =
+    'this kernel may hide the failure of a part of a write, so loopnas writes at most 64 KiB at a time';
+  const hasRouter = await onScratchLoop((label, loop) =>
+    createDevice(label).then(() => fitRouter(label, loop, loop)),
+  );
+  return hasRouter
+    ? ok(detail)
+    : warning(`${detail}, and with no dm-delay module reads too`, 'install that module, for faster reads');
+}
+
+async function checkResets(resetFilter: NodeOptions['resetFilter']): Promise<Result> {
+  if (!(await probeCifsClient()).dropsFailedSend) return ok('a write that a reset interrupts is repeated');
+  const fault = 'this kernel drops a write that a reset interrupts';
+  const risk = `${fault}, so a server's restart can stop a busy volume`;
+  if (resetFilter === 'off') return warning(risk, 'turn the reset filter on (chart: agent.resetFilter)');
+  const path = join(tmpdir(), `loopnas-doctor-${process.pid}.nft`);
+  await writeFile(path, resetRules('loopnas_doctor', [{ clientGuid: '0'.repeat(32), port: 445 }]));
+  const { exitCode } = await attempt('nft', ['--check', '--file', path]).finally(() => rm(path));
+  return exitCode === 0
+    ? ok(`${fault}, so nftables turns each reset of loopnas's connections into a clean close`)
+    : warning(risk, 'install the nf_tables module, which the reset filter needs');
+}
+
+/** Tries a device-mapper target on a scratch loop device, which also loads its modules. */
+async function onScratchLoop<T>(work: (label: string, loop: LoopDevice) => Promise<T>): Promise<T> {
   const label = `loopnas-doctor-${process.pid}`;
   const path = join(tmpdir(), label);
   await using file = await open(path, 'wx+');
@@ -69,8 +107,7 @@ async function checkLatch(): Promise<Result> {
   await file.truncate(4096);
   const { device, handle } = await attachLoop(file.fd, { readOnly: false, blockBytes: 4096 });
   await using _device = handle;
-  await addLatch(label, device).finally(() => removeLatch(label));
-  return ok('loaded');
+  return await work(label, device).finally(() => removeDevice(label));
 }
 
 async function checkPluginDir(pluginDir: string, localPath: string): Promise<Result> {

@@ -7,6 +7,7 @@ export interface NodeOptions {
   hostRoot: string;
   flex: 'on' | 'off';
   csi: 'on' | 'off';
+  resetFilter: 'on' | 'off';
 }
 
 export function runDirOption(): Option {
@@ -23,7 +24,7 @@ export function addNodeOptions(command: Command): Command {
   const onOff = (name: string, description: string): Option =>
     new Option(`--${name} <on|off>`, description)
       .choices(['on', 'off'])
-      .env(`LOOPNAS_${name.toUpperCase()}`)
+      .env(`LOOPNAS_${name.toUpperCase().replace('-', '_')}`)
       .default('on');
   return command
     .addOption(
@@ -43,5 +44,11 @@ export function addNodeOptions(command: Command): Command {
     )
     .addOption(runDirOption())
     .addOption(onOff('flex', 'serve FlexVolume PVs'))
-    .addOption(onOff('csi', 'serve CSI PVs'));
+    .addOption(onOff('csi', 'serve CSI PVs'))
+    .addOption(
+      onOff(
+        'reset-filter',
+        "on kernels that need it, keep TCP resets from failing a volume's writes, with nftables",
+      ),
+    );
 }

@@ -54,10 +54,10 @@ export async function killDaemon(name: string): Promise<void> {
   await rm(runPath('pids', name), { force: true });
 }
 
-/** Stops a daemon and its children where they are, until they are killed. */
-export async function freezeDaemon(name: string): Promise<void> {
+/** Stops a daemon and its children where they are, or lets them go on. */
+export async function signalDaemon(name: string, signal: 'SIGSTOP' | 'SIGCONT'): Promise<void> {
   const pid = await findPid(name);
-  if (pid !== undefined) process.kill(-pid, 'SIGSTOP');
+  if (pid !== undefined) process.kill(-pid, signal);
 }
 
 export async function killAllDaemons(): Promise<void> {

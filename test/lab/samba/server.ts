@@ -1,6 +1,6 @@
 import { chown, copyFile, mkdir, rm } from 'node:fs/promises';
 import { execa } from 'execa';
-import { freezeDaemon, killDaemon, startDaemon } from '../host/daemon.ts';
+import { killDaemon, signalDaemon, startDaemon } from '../host/daemon.ts';
 import { listIfPresent, putFile } from '../host/files.ts';
 import { checkoutDir, runPath } from '../host/paths.ts';
 import { hostAddresses, sambaHostNumber, type HostAddresses } from '../network/addresses.ts';
@@ -31,8 +31,11 @@ export interface SambaServer extends HostAddresses {
   start: () => Promise<void>;
   /** Sends SIGKILL to all of the server's processes. */
   stop: () => Promise<void>;
-  /** Makes it answer nothing until `stop`. */
+  /** Makes it answer nothing until `thaw` or `stop`. */
   freeze: () => Promise<void>;
+  thaw: () => Promise<void>;
+  /** Ends its connections, or those from one address, with a TCP reset. */
+  reset: (client?: string) => Promise<void>;
   /** Adds a user who may read and write all files, or sets the password. */
   setUser: (name: string, password: string) => Promise<void>;
   remove: () => Promise<void>;
@@ -105,7 +108,20 @@ function describeServer({ name, port = 445 }: ServerOptions, hostNumber: number)
         probe: () => inLab(['socat', '-u', '/dev/null', `TCP:${address}:${port}`]),
       }),
     stop: () => killDaemon(daemonName(name)),
-    freeze: () => freezeDaemon(daemonName(name)),
+    freeze: () => signalDaemon(daemonName(name), 'SIGSTOP'),
+    thaw: () => signalDaemon(daemonName(name), 'SIGCONT'),
+    reset: async (client) => {
+      await inLab([
+        'ss',
+        '--kill',
+        '--tcp',
+        'state',
+        'established',
+        'src',
+        address,
+        ...(client ? ['dst', client] : []),
+      ]);
+    },
     setUser: (user, password) => setUser(folder, user, password),
     remove: () => removeServer(name),
   };

@@ -1,0 +1,39 @@
+import { open, readFile } from 'node:fs/promises';
+import { call } from './libc.ts';
+
+/** One of the kernel's connections to a server. Both ids are in hex, with their bytes as on the wire. */
+export interface CifsConnection {
+  /** Stays the same through reconnects. */
+  clientGuid: string;
+  sessionId: string;
+}
+
+const CIFS_IOC_GET_TCON_INFO = 0x800ccf0c;
+
+export async function listCifsConnections(): Promise<CifsConnection[]> {
+  return parseDebugData(await readFile('/proc/fs/cifs/DebugData', 'utf8'));
+}
+
+/** The connection of a mounted share. Undefined if it has reconnected just now. Needs Linux 6.7. */
+export async function connectionOf(mountPath: string): Promise<CifsConnection | undefined> {
+  await using root = await open(mountPath, 'r');
+  const info = Buffer.alloc(12);
+  await call('ioctl', root.fd, CIFS_IOC_GET_TCON_INFO, info);
+  const sessionId = info.toString('hex', 4);
+  // Two servers can hand out the same session id.
+  const [only, other] = (await listCifsConnections()).filter((entry) => entry.sessionId === sessionId);
+  return other ? undefined : only;
+}
+
+export function parseDebugData(text: string): CifsConnection[] {
+  const reversed = (hex: string): string => Buffer.from(hex, 'hex').reverse().toString('hex');
+  return text.split(/^\d+\) ConnectionId:/m).flatMap((section) => {
+    const guid = /^ClientGUID: ([\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})/im.exec(section)?.[1];
+    const session = / SessionId: 0x([\da-f]{1,16})/.exec(section)?.[1];
+    if (!guid || !session) return [];
+    // The first three groups of a GUID are little-endian numbers.
+    const groups = guid.toLowerCase().split('-');
+    const clientGuid = groups.map((group, index) => (index < 3 ? reversed(group) : group)).join('');
+    return [{ clientGuid, sessionId: reversed(session.padStart(16, '0')) }];
+  });
+}

@@ -1,0 +1,98 @@
+import { existsSync, openSync, readdirSync } from 'node:fs';
+import { unless } from '../base/errors.ts';
+import { call } from './libc.ts';
+import { readAttribute } from './loop.ts';
+import { DM_COOKIE } from './udev.ts';
+
+/** A table of one target, which covers all of a device below it. */
+export interface Table {
+  sizeOf: { name: string };
+  target: string;
+  parameters: string;
+}
+
+const CONTROL = '/dev/mapper/control';
+const IOCTL_BASE = 0xc138fd00;
+const COMMAND = { create: 3, remove: 4, resume: 6, load: 9, status: 12, message: 14 };
+const FLAG = { table: 1 << 4, skipFreeze: 1 << 10, noFlush: 1 << 11, deferred: 1 << 17 };
+const OFFSET = {
+  size: 12,
+  dataStart: 16,
+  targets: 20,
+  flags: 28,
+  cookie: 32,
+  device: 40,
+  name: 48,
+  data: 312,
+};
+const TARGET = { lengthOffset: 8, typeOffset: 24, bytes: 40 };
+const REQUEST_BYTES = 1024;
+const GONE = ['ENOENT', 'ENODEV', 'ENXIO'];
+
+let controlFd: number | undefined;
+
+/** Makes a device with no table, and returns its name under /dev. */
+export async function createDevice(label: string): Promise<string> {
+  const device = (await control(COMMAND.create, label)).readBigUInt64LE(OFFSET.device);
+  return `dm-${(device & 0xffn) | ((device >> 12n) & 0xfff00n)}`;
+}
+
+/** Gives a device its first table, or a new one. Fails with EINVAL if the kernel lacks the target. */
+export async function loadTable(label: string, { sizeOf, target, parameters }: Table): Promise<void> {
+  const table = Buffer.alloc(REQUEST_BYTES - OFFSET.data);
+  table.writeBigUInt64LE(BigInt(readAttribute(sizeOf.name, 'size') ?? 0), TARGET.lengthOffset);
+  table.write(target, TARGET.typeOffset);
+  table.write(parameters, TARGET.bytes);
+  await control(COMMAND.load, label, 0, table);
+  await control(COMMAND.resume, label, FLAG.skipFreeze);
+}
+
+/** The device goes once nothing has it open, and then lets go of those below it. */
+export async function removeDevice(label: string): Promise<void> {
+  await unless(GONE, control(COMMAND.remove, label, FLAG.deferred));
+}
+
+/** The target's parameters or its state, in its own words. Empty if there is no such device. */
+export async function describeTarget(label: string, what: 'table' | 'status'): Promise<string> {
+  const flags = (what === 'table' ? FLAG.table : 0) | FLAG.noFlush;
+  const answer = await unless(GONE, control(COMMAND.status, label, flags));
+  return answer?.readUInt32LE(OFFSET.targets)
+    ? answer.toString('latin1', answer.readUInt32LE(OFFSET.dataStart) + TARGET.bytes)
+    : '';
+}
+
+export async function sendMessage(label: string, message: string): Promise<void> {
+  const sector = Buffer.alloc(8);
+  await unless(GONE, control(COMMAND.message, label, 0, Buffer.concat([sector, Buffer.from(message)])));
+}
+
+/** A device as a table names it. */
+export function numberOf({ name }: { name: string }): string {
+  return readAttribute(name, 'dev') ?? '';
+}
+
+/** Names such as dm-3 are reused, so this tells whether one still lies above another device. */
+export function isStackedOn(upper: string, lower: string): boolean {
+  const holders = `/sys/block/${lower}/holders`;
+  if (existsSync(`${holders}/${upper}`)) return true;
+  try {
+    return readdirSync(holders).some((holder) => isStackedOn(upper, holder));
+  } catch {
+    return false; // it has just gone
+  }
+}
+
+async function control(command: number, label: string, flags = 0, data?: Buffer): Promise<Buffer> {
+  const request = Buffer.alloc(REQUEST_BYTES);
+  request.writeUInt32LE(4, 0); // the interface's major version
+  request.writeUInt32LE(REQUEST_BYTES, OFFSET.size);
+  request.writeUInt32LE(OFFSET.data, OFFSET.dataStart);
+  request.writeUInt32LE(command === COMMAND.load ? 1 : 0, OFFSET.targets);
+  request.writeUInt32LE(flags, OFFSET.flags);
+  if (command === COMMAND.resume) request.writeUInt32LE(DM_COOKIE, OFFSET.cookie);
+  request.write(label, OFFSET.name);
+  data?.copy(request, OFFSET.data);
+  controlFd ??= openSync(CONTROL, 'r+');
+  await call('ioctl', controlFd, IOCTL_BASE + command, request);
+  return request;
+}

@@ -1,0 +1,92 @@
+// A writer of large files on a node. Each chunk that it is told is safe is compared with the image on the server.
+import assert from 'node:assert/strict';
+import { createHash, randomInt } from 'node:crypto';
+import { closeSync, openSync, readSync } from 'node:fs';
+import { createInterface } from 'node:readline';
+import { exec, HopelessError, waitFor } from '../lab/index.ts';
+import { imageOf, MiB } from './storage.ts';
+
+const CHUNK_BYTES = 8 * MiB;
+const SLOTS = 2;
+const SHIFTS = 2048;
+
+// It overwrites the slots of one file in turn, so no write to the journal can give a lost one away. A chunk
+// is a window on fixed noise, which moves on by 512 bytes a step. Each step waits for a line on stdin.
+const WRITE = String.raw`
+import fcntl, json, mmap, os, struct, sys, time
+path, how, first, pause = sys.argv[1], sys.argv[2], int(sys.argv[3]), float(sys.argv[4])
+size, noise = ${CHUNK_BYTES}, mmap.mmap(-1, ${CHUNK_BYTES + MiB})
+noise.write(sys.stdin.buffer.read(${MiB}) * ${CHUNK_BYTES / MiB + 1})
+fd = os.open(path, os.O_WRONLY | os.O_CREAT | (0 if how == 'buffered' else os.O_DIRECT))
+os.posix_fallocate(fd, 0, size * ${SLOTS})
+extents = bytearray(struct.pack('QQIIII', 0, size * ${SLOTS}, 1, 0, 256, 0) + bytes(56 * 256))
+fcntl.ioctl(fd, 0xC020660B, extents)
+print(json.dumps([struct.unpack_from('QQQ', extents, 32 + 56 * n) for n in range(struct.unpack_from('I', extents, 20)[0])]), flush=True)
+for step, _ in enumerate(sys.stdin.buffer):
+    start = (first + step) % ${SHIFTS} * 512
+    chunk, offset = memoryview(noise)[start:start + size], step % ${SLOTS} * size
+    assert os.pwrite(fd, chunk, offset) == size
+    os.fsync(fd)
+    print(step, flush=True)
+    time.sleep(pause)`;
+
+const period = createHash('shake256', { outputLength: MiB }).digest();
+const noise = Buffer.concat(Array(CHUNK_BYTES / MiB + 1).fill(period));
+
+/** `how` is `buffered`, or `direct`, which for seven steps in eight is from memory that is not aligned to a page. */
+export function startStream(node, { volume, path }, how, { pauseSeconds = 0 } = {}) {
+  const first = randomInt(SHIFTS);
+  const image = openSync(imageOf(volume), 'r');
+  const argv = ['python3', '-c', WRITE, `${path}/stream`, how, String(first), String(pauseSeconds)];
+  const subprocess = exec(node, argv, { reject: false, buffer: { stdout: false } });
+  subprocess.stdin
+    .on('error', () => undefined)
+    .write(Buffer.concat([period, Buffer.from('\n'.repeat(SLOTS))]));
+
+  let extents;
+  const isOnServer = (step) => {
+    const [start, found] = [(step % SLOTS) * CHUNK_BYTES, Buffer.alloc(CHUNK_BYTES)];
+    for (const [logical, physical, bytes] of extents) {
+      const [from, to] = [Math.max(logical, start), Math.min(logical + bytes, start + CHUNK_BYTES)];
+      if (from < to) readSync(image, found, from - start, to - from, physical + from - logical);
+    }
+    const shift = ((first + step) % SHIFTS) * 512;
+    return found.equals(noise.subarray(shift, shift + CHUNK_BYTES));
+  };
+  const stream = {
+    acknowledgedMiB: 0,
+    /** The steps that were acknowledged and are not whole on the server. */
+    lost: [],
+    isRunning: true,
+    /** What it died of, or nothing if it was stopped. Rejects if a write was lost. */
+    async ended() {
+      const { exitCode, stderr } = await subprocess;
+      assert.deepEqual(stream.lost, [], `acknowledged ${how} writes on ${node} were lost`);
+      return exitCode === 0 ? '' : stderr || `exit ${exitCode}`;
+    },
+    stop() {
+      subprocess.stdin.end();
+      return stream.ended();
+    },
+    /** Waits for a chunk that was begun after this call. */
+    advance() {
+      const goal = stream.acknowledgedMiB + (2 * CHUNK_BYTES) / MiB;
+      const hasAdvanced = async () => {
+        if (stream.lost.length > 0) throw new HopelessError(`acknowledged writes on ${node} were lost`);
+        if (!stream.isRunning) throw new HopelessError(`the stream on ${node} died: ${await stream.ended()}`);
+        return stream.acknowledgedMiB >= goal;
+      };
+      return waitFor(`the stream on ${node} to go on`, hasAdvanced, { intervalMs: 50 });
+    },
+  };
+  createInterface(subprocess.stdout)
+    .on('line', (line) => {
+      if (!extents) return void (extents = JSON.parse(line));
+      if (!isOnServer(Number(line))) stream.lost.push(Number(line));
+      stream.acknowledgedMiB += CHUNK_BYTES / MiB;
+      if (subprocess.stdin.writable) subprocess.stdin.write('\n');
+    })
+    .on('close', () => closeSync(image));
+  void subprocess.then(() => (stream.isRunning = false));
+  return stream;
+}
