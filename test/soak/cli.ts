@@ -1,11 +1,12 @@
-import { program } from 'commander';
+import { Option, program } from 'commander';
 import setUp from '../support/global-setup.ts';
-import { runSoak } from './soak.ts';
+import { runSoak, servers } from './soak.ts';
 
-const { seed, faults } = program
+const { seed, faults, server } = program
   .name('npm run soak --')
   .option('--seed <number>', 'picks the faults', Number, 1)
   .option('--faults <count>', 'how many', Number, 200)
+  .addOption(new Option('--server <settings>').choices(Object.keys(servers)).default('usual'))
   .parse()
   .opts();
 
@@ -15,6 +16,7 @@ const elapsed = () => Math.round((performance.now() - startedMs) / 1000);
 try {
   const result = await runSoak({
     seed,
+    server,
     count: faults,
     say: (line) => console.error(`${elapsed()} s: ${line}`),
   });

@@ -1,47 +1,56 @@
 // Seeded random faults against writers whose acknowledged fsyncs are counted outside the nodes.
 import assert from 'node:assert/strict';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { readFileSync } from 'node:fs';
 import { xoroshiro128plus } from 'pure-rand/generator/xoroshiro128plus';
 import { uniformInt } from 'pure-rand/distribution/uniformInt';
-import { boot, crash, cut, heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
-import {
-  failedSends,
-  mount,
-  resetConnections,
-  stopsAtFailedSend,
-  tryMount,
-  unmount,
-  uptimeOf,
-} from '../support/nodes.ts';
+import { heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
+import { mount, otherThan, unmount } from '../support/nodes.ts';
 import { damageIn, makeClass, makeVolume, unique } from '../support/storage.ts';
-import { agentReady, startBeside } from '../support/workloads.ts';
+import { startStream } from '../support/stream.ts';
+import { startBeside } from '../support/workloads.ts';
 import { startWriter, stepsFound } from '../support/writer.ts';
+import { faults, urn } from './faults.ts';
+
+/** Settings of the share, over those that we ship. */
+export const servers = {
+  usual: {},
+  durable: {
+    'durable handles': 'yes',
+    'posix locking': 'no',
+    'kernel oplocks': 'no',
+    'kernel share modes': 'no',
+  },
+};
 
 // Agents of its own, since the kubelet would wait up to five minutes to restart one that is killed so often.
 const pluginDir = '/var/lib/kubelet/loopnas-test/soak';
 const AGENT = ['loopnas', 'agent', '--csi=off', '--run-dir=/run/loopnas/soak', `--plugin-dir=${pluginDir}`];
 const PATIENCE = { timeoutMs: 300_000, intervalMs: 200 };
 
-const otherThan = (node) => nodeNames.find((name) => name !== node);
-
 class Soak {
+  pluginDir = pluginDir;
   agents = {};
-  /** Each is `{ volume, node, path, writer, ended }`; `ended` has the earlier writers, and the steps that the next owner found. */
+  streams = [];
+  /** Each is `{ volume, node, path, writer, ended }`, and some have a `stream`. `ended` has the earlier writers, and the steps that the next owner found. */
   tracks = [];
   takeoverSeconds = [];
-  stoppedBySends = 0;
 
   constructor(seed) {
     const generator = xoroshiro128plus(seed);
     this.below = (limit) => uniformInt(generator, 0, limit - 1);
   }
 
-  async start() {
-    this.server = await startServer({ name: unique('soak') });
-    const storageClass = await makeClass({}, { server: this.server });
+  async start(share) {
+    this.server = await startServer({ name: unique('soak'), share, sizeMiB: 4096 });
+    this.usualConfig = readFileSync(this.server.configFile, 'utf8');
     await Promise.all(nodeNames.map((node) => this.startAgent(node)));
-    for (const node of [...nodeNames, ...nodeNames])
-      this.tracks.push({ volume: await makeVolume(storageClass), ended: [], node });
+    for (const [index, mountOptions] of [[], ['wsize=65536']].entries()) {
+      const storageClass = await makeClass({}, { server: this.server, mountOptions });
+      for (const node of nodeNames) {
+        const streams = node === nodeNames[index] && ['buffered', 'direct'][index];
+        this.tracks.push({ volume: await makeVolume(storageClass), ended: [], node, streams });
+      }
+    }
     await Promise.all(this.tracks.map((track) => this.own(track, track.node)));
   }
 
@@ -51,7 +60,6 @@ class Soak {
 
   /** Mounts the volume on `node`, notes what is left of the last writer, and starts the next. */
   async own(track, node) {
-    const sinceSeconds = await uptimeOf(node);
     const path = await waitFor(
       `a mount on ${node}`,
       () => mount(node, track.volume, { pluginDir }),
@@ -62,38 +70,29 @@ class Soak {
     Object.assign(track, {
       node,
       path,
-      sinceSeconds,
       writer: startWriter(node, path, { pauseSeconds: 0.1 }),
     });
+    if (!track.streams) return;
+    track.stream = startStream(node, track, track.streams, { pauseSeconds: 0.2 });
+    this.streams.push(track.stream);
   }
 
   disown({ node, path }) {
     return waitFor(`an unmount on ${node}`, () => unmount(node, path, pluginDir), PATIENCE);
   }
 
-  /** The one error that a writer which has kept its volume may meet. */
-  async excuse({ node, sinceSeconds }, error) {
-    const sends = stopsAtFailedSend(node) ? await failedSends(node, this.server) : [];
-    assert.ok(
-      sends.some((seconds) => seconds >= sinceSeconds),
-      `the writer on ${node} died: ${error}`,
-    );
-    this.stoppedBySends++;
+  advance({ writer, stream }) {
+    return Promise.all([writer.advance(), stream?.advance()]);
   }
 
-  async advance(track) {
-    try {
-      await track.writer.advance();
-    } catch (error) {
-      if (track.writer.isRunning) throw error;
-      await this.handOver(track);
-      await track.writer.advance();
-    }
+  /** Only a fault that must stop writers gives the errors that it causes. */
+  async stopWriters({ node, writer, stream }, expected = /^$/) {
+    for (const error of await Promise.all([writer.stop(), stream?.stop()]))
+      assert.ok(!error || expected.test(error), `a writer on ${node} died: ${error}`);
   }
 
-  async handOver(track) {
-    const error = await track.writer.stop();
-    if (error) await this.excuse(track, error);
+  async handOver(track, expected?) {
+    await this.stopWriters(track, expected);
     await this.disown(track);
     await this.own(track, otherThan(track.node));
   }
@@ -110,8 +109,8 @@ class Soak {
   async finish() {
     for (const track of this.tracks) {
       await this.handOver(track);
-      await track.writer.advance();
-      assert.equal(await track.writer.stop(), '');
+      await this.advance(track);
+      await this.stopWriters(track);
       const atEnd = await stepsFound(track.node, track.path, ...track.ended.map(({ writer }) => writer));
       for (const [index, { writer, found }] of track.ended.entries()) {
         await writer.ended;
@@ -125,72 +124,18 @@ class Soak {
       await this.disown(track);
       assert.equal(await damageIn(track.volume), '');
     }
+    for (const stream of this.streams) await stream.ended();
   }
 }
 
-// The sleeps here are the lengths of the faults.
-const faults = {
-  'server killed': async (soak, { ms }) => {
-    await soak.server.stop();
-    await sleep(ms);
-    await soak.server.start();
-  },
-  'connection reset': (soak, { node }) => resetConnections(node, soak.server),
-  'short cut': async (_, { node, ms }) => {
-    await cut(node);
-    await sleep(ms);
-    await heal(node);
-  },
-  'agent killed': async (soak, { node }) => {
-    await soak.agents[node].stop();
-    await soak.startAgent(node);
-  },
-  'fault during a handover': async (soak, draw) => {
-    const fault = faults[['server killed', 'connection reset', 'agent killed'][draw.variant % 3]];
-    await Promise.all([soak.handOver(draw.track), sleep(draw.ms / 3).then(() => fault(soak, draw))]);
-  },
-  'server killed with a rival waiting': async (soak, draw) => {
-    const { node, volume } = draw.track;
-    const [answer] = await Promise.all([
-      tryMount(otherThan(node), volume, { pluginDir }),
-      sleep(1000).then(() => faults['server killed'](soak, draw)),
-    ]);
-    assert.equal(answer.status, 'Failure');
-  },
-  'cut off and taken over': async (soak, { track: { node } }) => {
-    await cut(node);
-    const stale = await soak.takeFrom(node);
-    await heal(node);
-    for (const track of stale) assert.notEqual(await track.writer.ended, '');
-    await Promise.all(stale.map((track) => soak.disown(track)));
-  },
-  'node crashed': async (soak, { track: { node } }) => {
-    await crash(node);
-    await Promise.all([soak.takeFrom(node), boot(node).then(() => agentReady(node))]);
-    await soak.startAgent(node);
-  },
-};
-
-const weights = {
-  'server killed': 30,
-  'connection reset': 28,
-  'short cut': 16,
-  'agent killed': 6,
-  'fault during a handover': 13,
-  'server killed with a rival waiting': 2,
-  'cut off and taken over': 4,
-  'node crashed': 1,
-};
-const urn = Object.entries(weights).flatMap(([name, weight]) => Array(weight).fill(name));
-
-/** Fails at the first lost write, second writer, disturbed writer or damaged filesystem. */
-export async function runSoak({ seed, count, say = console.log }) {
+/** Fails at the first lost write, second writer, disturbed writer or damaged filesystem. `first` names faults to begin with. */
+export async function runSoak({ seed, count, first = [], server = 'usual', say = console.log }) {
   const soak = new Soak(seed);
   const counts = {};
   try {
-    await soak.start();
+    await soak.start(servers[server]);
     for (let number = 1; number <= count; number++) {
-      const name = urn[soak.below(urn.length)];
+      const name = first[number - 1] ?? urn[soak.below(urn.length)];
       const draw = {
         node: nodeNames[soak.below(2)],
         track: soak.tracks[soak.below(soak.tracks.length)],
@@ -214,10 +159,11 @@ export async function runSoak({ seed, count, say = console.log }) {
   const acknowledged = ended.reduce((sum, { writer }) => sum + writer.acknowledged, 0);
   return {
     seed,
+    server,
     faults: counts,
     changesOfOwner: ended.length,
     acknowledged,
+    checkedMiB: soak.streams.reduce((sum, stream) => sum + stream.acknowledgedMiB, 0),
     takeoverSeconds: soak.takeoverSeconds,
-    stoppedBySends: soak.stoppedBySends,
   };
 }
