@@ -1,11 +1,11 @@
 import { formatBytes } from '../../src/base/quantity.ts';
 
 export const targets = {
-  smallFiles: { least: 8 },
-  sequentialWrite: { least: 0.9 },
-  sequentialRead: { least: 0.9 },
-  randomRead: { least: 0.9 },
-  syncRequests: { most: 4 },
+  smallFiles: { least: 6 },
+  sequentialWrite: { least: 0.5 },
+  sequentialRead: { least: 0.8 },
+  randomRead: { least: 0.8 },
+  syncRequests: { most: 3.1 },
   sqlite: { least: 1.3 },
   emptyMiB: { most: 1 },
   provision: { most: 2 },

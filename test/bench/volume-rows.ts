@@ -5,8 +5,6 @@ import { interleave, scaled, speedRatio, summarise, timeRatio, timeScript } from
 import { makeByHand } from './place.ts';
 
 const LARGE_MIB = 512;
-// A volume whose requests are single pages would take five minutes for each large file.
-const LARGE_MIB_BY_PAGES = 16;
 const APPENDS = 100;
 const COMMITS = 50;
 const MOUNTS = 5;
@@ -19,26 +17,12 @@ with tarfile.open('/run/small-files.tar', 'w', format=tarfile.USTAR_FORMAT) as a
         entry.size = 512 * (1 + number % 16)
         archive.addfile(entry, io.BytesIO(b'x' * entry.size))`;
 
-const WRITE_LARGE = 'dd if=/dev/zero of="$1/large-$2" bs=1M count="$3" conv=fsync status=none';
+const WRITE_LARGE = `dd if=/dev/zero of="$1/large-$2" bs=1M count=${LARGE_MIB} conv=fsync status=none`;
 
 /** Runs `work(folder, round)` in the volume and in the baseline's folder. */
 async function compare({ path, plain, repeats }, work, { baseline = plain, figureOf = speedRatio } = {}) {
   const inFolder = (folder) => (round) => work(folder, String(round));
   return summarise(await interleave(repeats, inFolder(path), inFolder(baseline)), figureOf);
-}
-
-/** Runs `work(folder, round, mebibytes)` with the size of the large file in that folder. */
-async function compareLarge(place, work) {
-  const limit = 'cat "/sys/dev/block/$(mountpoint -d "$1")/queue/max_sectors_kb"';
-  const isByPages = Number(await sh(place.node, limit, place.path)) === 4;
-  return compare(place, (folder, round) =>
-    work(folder, round, String(isByPages && folder === place.path ? LARGE_MIB_BY_PAGES : LARGE_MIB)),
-  );
-}
-
-/** The sample of a shorter file is scaled to the full size. */
-async function timeLarge(place, script, folder, round, mebibytes) {
-  return scaled(await timeScript(place, script, folder, round, mebibytes), LARGE_MIB / mebibytes);
 }
 
 function prepareToRead({ node }, ...args) {
@@ -53,16 +37,16 @@ export const volumeRows = {
     return compare({ ...place, repeats: place.longRepeats }, (...args) => timeScript(place, script, ...args));
   },
 
-  sequentialWrite: (place) => compareLarge(place, (...args) => timeLarge(place, WRITE_LARGE, ...args)),
+  sequentialWrite: (place) => compare(place, (...args) => timeScript(place, WRITE_LARGE, ...args)),
 
   sequentialRead: (place) =>
-    compareLarge(place, async (...args) => {
+    compare(place, async (...args) => {
       await prepareToRead(place, ...args);
-      return timeLarge(place, 'dd if="$1/large-$2" of=/dev/null bs=1M status=none', ...args);
+      return timeScript(place, 'dd if="$1/large-$2" of=/dev/null bs=1M status=none', ...args);
     }),
 
   randomRead: (place) =>
-    compareLarge(place, async (...args) => {
+    compare(place, async (...args) => {
       await prepareToRead(place, ...args);
       const script =
         'fio --name=read --filename="$1/large-$2" --readonly --rw=randread --bs=4k --direct=1 --ioengine=libaio --iodepth=16 --io_size=4M --thread --output-format=json';
