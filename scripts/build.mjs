@@ -42,7 +42,7 @@ const nodeFlags =
   '--no-opt --no-maglev --no-sparkplug --single-threaded --optimize-for-size --no-deprecation';
 
 // libuv sizes its thread pool at first use, and loading an ES module already uses it. Calls on a
-// dead share keep their threads (see src/share/lane.ts), so the default of four is far too few.
+// dead share keep their threads (see src/share/queue.ts), so the default of four is far too few.
 const launcher = `#!/usr/bin/env -S node ${nodeFlags}
 process.env.UV_THREADPOOL_SIZE ??= '128';
 import('./main.mjs');

@@ -1,14 +1,14 @@
 import { mkdirSync, realpathSync } from 'node:fs';
 import { KeyedQueue } from '../base/keyed-queue.ts';
-import { laneOf, type Lane } from '../share/lane.ts';
+import { laneOf, type Lane } from '../share/queue.ts';
 import { SharePool } from '../share/pool.ts';
 import type { Share } from '../share/share.ts';
 import { parseSource, shareIdentity } from '../share/source.ts';
-import type { Contender } from '../volume/hold.ts';
-import { AttachmentNotes, type Attachment } from './attachments.ts';
-import { ResetFilter } from './reset-filter.ts';
+import type { Contender } from '../volume/fencing/lock.ts';
+import { AttachmentNotes, type Attachment } from './devices/attachments.ts';
+import { ResetFilter } from './devices/reset-filter.ts';
 import { HostMounts } from './share-mounts.ts';
-import { requirePropagation } from './target.ts';
+import { requirePropagation } from './calls/target.ts';
 
 export interface NodeSettings {
   runDir: string;

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { exportNodeMetrics } from '../agent/metrics.ts';
+import { exportNodeMetrics } from '../agent/health/metrics.ts';
 import { AgentNode } from '../agent/node.ts';
-import { Upkeep } from '../agent/upkeep.ts';
+import { Upkeep } from '../agent/background/scheduler.ts';
 import { messageOf, Problem } from '../base/errors.ts';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
@@ -13,7 +13,7 @@ import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
 import { resolveHostPath } from '../linux/host-path.ts';
 import { installUdevRule } from '../linux/udev.ts';
-import { contender } from '../volume/hold.ts';
+import { contender } from '../volume/fencing/lock.ts';
 import { addNodeOptions, type NodeOptions } from './support/node-options.ts';
 import {
   addWorkloadOptions,

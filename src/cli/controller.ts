@@ -9,7 +9,7 @@ import { Controller } from '../controller/controller.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
 import { SharePool } from '../share/pool.ts';
-import { contender, type Contender } from '../volume/hold.ts';
+import { contender, type Contender } from '../volume/fencing/lock.ts';
 import { addWorkloadOptions, exitWhenIdle, stopSignal, type WorkloadOptions } from './support/workload.ts';
 
 interface Options extends WorkloadOptions {

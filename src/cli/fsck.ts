@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { parseFolder } from '../share/path.ts';
-import { fsck } from '../volume/fsck.ts';
+import { fsck } from '../volume/kinds/filesystem/fsck.ts';
 import { outputOption, printJson, showProgress } from './support/output.ts';
 import {
   addShareOptions,

@@ -3,8 +3,8 @@ import { Problem } from '../base/errors.ts';
 import { isObjectName, parseReference } from '../base/reference.ts';
 import { quote } from '../base/text.ts';
 import { parseFolder, splitPath } from '../share/path.ts';
-import { importImage } from '../volume/import.ts';
-import { FORMAT_VERSION, type VolumeRecord } from '../volume/record.ts';
+import { importImage } from '../volume/content/import.ts';
+import { FORMAT_VERSION, type VolumeRecord } from '../volume/format/record.ts';
 import { printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, warn } from './support/output.ts';
 import {

@@ -9,7 +9,7 @@ import { listAll } from '../kube/follow.ts';
 import { paths } from '../kube/paths.ts';
 import type { Session } from '../share/pool.ts';
 import { pathIdentity } from '../share/source.ts';
-import { isBlock } from '../volume/record.ts';
+import { isBlock } from '../volume/format/record.ts';
 import { scanShare, type FoundVolume } from '../volume/scan.ts';
 import { outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
 import {

@@ -4,7 +4,7 @@ import { LOOPNAS, ownNamespace } from '../base/names.ts';
 import { parseQuantity } from '../base/quantity.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { paths } from '../kube/paths.ts';
-import { parseClass, type VolumeClass, type VolumeNames } from '../volume/parameters.ts';
+import { parseClass, type VolumeClass, type VolumeNames } from '../volume/settings/parameters.ts';
 import type { CloneSource, VolumeRequest } from '../volume/provision.ts';
 import { classNameOf, pvNameFor } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';

@@ -3,8 +3,13 @@ import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
 import { formatQuantity } from '../base/quantity.ts';
 import { formatReference, type Reference } from '../base/reference.ts';
 import { folderSafeName, parseVolumeId, volumeHandleFor } from '../csi/volume-id.ts';
-import { formatLocation, parseLocation, sharingFor, type VolumeLocation } from '../volume/location.ts';
-import { isBlock, type VolumeRecord } from '../volume/record.ts';
+import {
+  formatLocation,
+  parseLocation,
+  sharingFor,
+  type VolumeLocation,
+} from '../volume/settings/location.ts';
+import { isBlock, type VolumeRecord } from '../volume/format/record.ts';
 import { PROVISIONED_BY, VOLUME_FINALIZER } from './decide.ts';
 
 /** `namespace/name` of the controller's Secret, where that is not the nodes'. */

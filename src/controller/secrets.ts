@@ -6,7 +6,7 @@ import type { KubeClient } from '../kube/client.ts';
 import { paths } from '../kube/paths.ts';
 import { storageAccess, type ShareAccess } from '../share/access.ts';
 import { decodeSecret, MissingKey, type SecretValues } from '../share/credentials.ts';
-import type { VolumeLocation } from '../volume/location.ts';
+import type { VolumeLocation } from '../volume/settings/location.ts';
 
 /** Reads a Secret into the access to a source. A fault in it comes with the command that mends it. */
 export async function accessWithSecret(

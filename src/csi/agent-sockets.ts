@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { AgentNode } from '../agent/node.ts';
-import type { Upkeep } from '../agent/upkeep.ts';
+import type { Upkeep } from '../agent/background/scheduler.ts';
 import { LOOPNAS } from '../base/names.ts';
 import { SharePool } from '../share/pool.ts';
 import { controllerService } from './controller-service.ts';

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import * as z from 'zod';
 import { KeyedQueue } from '../base/keyed-queue.ts';
-import { NoteFolder } from '../base/note-folder.ts';
+import { NoteFolder } from '../base/record-folder.ts';
 
 const stageSchema = z.object({
   stagingPath: z.string(),

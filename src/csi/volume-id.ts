@@ -3,7 +3,7 @@ import { isProblem, Problem } from '../base/errors.ts';
 import { quote } from '../base/text.ts';
 import { formatOptions } from '../share/options.ts';
 import { formatSource } from '../share/source.ts';
-import { parseLocation, type VolumeLocation } from '../volume/location.ts';
+import { parseLocation, type VolumeLocation } from '../volume/settings/location.ts';
 import { MAX_STRING_BYTES } from './fields.ts';
 
 export interface NamedVolume {

@@ -1,9 +1,9 @@
 import * as z from 'zod';
-import type { PublishRequest } from '../agent/request.ts';
+import type { PublishRequest } from '../agent/calls/request.ts';
 import { Problem } from '../base/errors.ts';
 import { parseFields } from '../base/fields.ts';
 import { parseFolder } from '../share/path.ts';
-import { parseLocation, type VolumeLocation } from '../volume/location.ts';
+import { parseLocation, type VolumeLocation } from '../volume/settings/location.ts';
 
 interface Call {
   options: Record<string, string>;

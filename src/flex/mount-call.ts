@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import { parseFsGroup, type PublishRequest } from '../agent/request.ts';
+import { parseFsGroup, type PublishRequest } from '../agent/calls/request.ts';
 import { Problem } from '../base/errors.ts';
 import { limitLength } from '../base/text.ts';
 import { decodeSecret } from '../share/credentials.ts';

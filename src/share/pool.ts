@@ -7,7 +7,7 @@ import type { DetachedMount } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
-import { laneOf, type Lane } from './lane.ts';
+import { laneOf, type Lane } from './queue.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
 import { Share, type Space } from './share.ts';
 import { pathIdentity, shareIdentity, type Source } from './source.ts';

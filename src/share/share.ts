@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
 import { renameWithoutReplacing, writeAll } from '../linux/file.ts';
-import { laneOf, type Lane } from './lane.ts';
+import { laneOf, type Lane } from './queue.ts';
 import { joinPath, lineage, splitPath } from './path.ts';
 import { formatSource, shareIdentity, type Source } from './source.ts';
 

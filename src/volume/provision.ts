@@ -4,14 +4,14 @@ import type { Progress } from '../base/time.ts';
 import type { ShareAccess } from '../share/access.ts';
 import { checkFilesystemOptions } from '../share/options.ts';
 import type { Session, SharePool } from '../share/pool.ts';
-import { createImageVolume, findOwnVolume } from './create.ts';
-import { createDirectoryVolume } from './directory.ts';
-import type { Contender } from './hold.ts';
-import { withCopyOf, withFilesystem } from './image.ts';
-import type { VolumeLocation } from './location.ts';
-import type { VolumeClass, VolumeNames } from './parameters.ts';
-import { FORMAT_VERSION, isBlock, requireRecord, type VolumeRecord } from './record.ts';
-import { imageSize } from './size.ts';
+import { createImageVolume, findOwnVolume } from './kinds/image/create.ts';
+import { createDirectoryVolume } from './kinds/directory/create.ts';
+import type { Contender } from './fencing/lock.ts';
+import { withCopyOf, withFilesystem } from './kinds/image/file.ts';
+import type { VolumeLocation } from './settings/location.ts';
+import type { VolumeClass, VolumeNames } from './settings/parameters.ts';
+import { FORMAT_VERSION, isBlock, requireRecord, type VolumeRecord } from './format/record.ts';
+import { imageSize } from './format/size.ts';
 
 /** A request for a volume, from a claim or a CSI call. */
 export interface VolumeRequest extends VolumeNames {

@@ -3,13 +3,13 @@ import type { Progress } from '../base/time.ts';
 import { joinPath } from '../share/path.ts';
 import type { Session } from '../share/pool.ts';
 import type { Share } from '../share/share.ts';
-import { archiveFolder } from './archive.ts';
-import { retireDirectory } from './directory.ts';
-import { lockImage, newHolder, unmark, withImage, type Contender } from './hold.ts';
-import { isScratch, RECORD_NAME, survey } from './layout.ts';
-import type { VolumeLocation } from './location.ts';
-import { readRecord, recordPath } from './record.ts';
-import { clearWorkshop } from './workshop.ts';
+import { archiveFolder } from './format/archive.ts';
+import { retireDirectory } from './kinds/directory/create.ts';
+import { lockImage, newHolder, unmark, withImage, type Contender } from './fencing/lock.ts';
+import { isScratch, RECORD_NAME, survey } from './format/layout.ts';
+import type { VolumeLocation } from './settings/location.ts';
+import { readRecord, recordPath } from './format/record.ts';
+import { clearWorkshop } from './format/staging.ts';
 
 export interface Retirement extends Pick<VolumeLocation, 'subDir' | 'volumeType' | 'onDelete'> {
   /** Nothing is touched whose record has another name. */

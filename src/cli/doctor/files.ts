@@ -5,8 +5,8 @@ import { punchHole } from '../../linux/file.ts';
 import { explainShareError } from '../../share/advice.ts';
 import type { Session, SharePool } from '../../share/pool.ts';
 import type { Share, Space } from '../../share/share.ts';
-import { canCopyOnServer } from '../../volume/copy.ts';
-import { inWorkshop } from '../../volume/workshop.ts';
+import { canCopyOnServer } from '../../volume/content/copy.ts';
+import { inWorkshop } from '../../volume/format/staging.ts';
 import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
 
 const SLOW_SYNC_MS = 100;

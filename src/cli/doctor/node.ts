@@ -2,7 +2,7 @@ import { constants, existsSync } from 'node:fs';
 import { access, open, readdir, rm, writeFile } from 'node:fs/promises';
 import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { requirePropagation } from '../../agent/target.ts';
+import { requirePropagation } from '../../agent/calls/target.ts';
 import { probeCifsClient } from '../../linux/cifs-client.ts';
 import { createDevice, removeDevice } from '../../linux/device-mapper.ts';
 import { resolveHostPath } from '../../linux/host-path.ts';

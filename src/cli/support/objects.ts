@@ -1,8 +1,8 @@
 import { stringify } from 'yaml';
 import { buildVolume } from '../../controller/persistent-volume.ts';
 import { formatSource, type Source } from '../../share/source.ts';
-import { parseLocation } from '../../volume/location.ts';
-import { isBlock, type VolumeRecord } from '../../volume/record.ts';
+import { parseLocation } from '../../volume/settings/location.ts';
+import { isBlock, type VolumeRecord } from '../../volume/format/record.ts';
 import { printJson } from './output.ts';
 
 /** The PV of a volume that exists, and the claim that binds to it if the record names one. */

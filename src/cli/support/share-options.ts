@@ -17,8 +17,8 @@ import { parseCredentialsFile, type SecretValues } from '../../share/credentials
 import { parseMountOptions } from '../../share/options.ts';
 import { SharePool, type Session } from '../../share/pool.ts';
 import { parseSource, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
-import { contender, type Contender } from '../../volume/hold.ts';
-import type { VolumeClass } from '../../volume/parameters.ts';
+import { contender, type Contender } from '../../volume/fencing/lock.ts';
+import type { VolumeClass } from '../../volume/settings/parameters.ts';
 
 export interface ShareOptions {
   secret?: string;

@@ -4,7 +4,7 @@ import { messageOf } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { parseInterval } from '../../base/time.ts';
 import { callNow } from '../../linux/libc.ts';
-import { lanesIdle } from '../../share/lane.ts';
+import { lanesIdle } from '../../share/queue.ts';
 
 export interface WorkloadOptions {
   nodeName: string;

@@ -1,0 +1,126 @@
+import { constants } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { Problem } from '../../base/errors.ts';
+import { log } from '../../base/log.ts';
+import { measure } from '../../base/metrics.ts';
+import { MiB } from '../../base/quantity.ts';
+import { unattended, type Progress } from '../../base/time.ts';
+import { setLength } from '../../linux/file.ts';
+import { growFilesystem } from '../../linux/filesystem.ts';
+import { alignedBuffer } from '../../linux/libc.ts';
+import { devicePath, readHead, refreshCapacity } from '../../linux/loop.ts';
+import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
+import { DetachedMount } from '../../linux/mount.ts';
+import { parseSuperblock } from '../../linux/superblock.ts';
+import type { Share } from '../../share/share.ts';
+import { reserve } from '../../volume/content/copy.ts';
+import { recordPath, requireRecord, rewriteRecord } from '../../volume/format/record.ts';
+import { imageSize, requireSpace } from '../../volume/format/size.ts';
+import { deviceOf, type LiveAttachment } from '../devices/attachments.ts';
+import { examine } from '../health/condition.ts';
+import { resizeStack } from '../devices/stack.ts';
+import type { AgentNode } from '../node.ts';
+import { resolveTarget } from './target.ts';
+
+/** Grows the volume that is mounted at `path` to at least `requestedBytes`, and returns its size. It never shrinks one. */
+export function expand(
+  node: AgentNode,
+  path: string,
+  requestedBytes: number,
+  progress: Progress,
+): Promise<number> {
+  const target = resolveTarget(path);
+  return measure('expand', () =>
+    node.targets.run(target, async () => {
+      progress.signal.throwIfAborted();
+      const mount = mountAt(readMountTable(), target);
+      if (mount?.fsType === 'cifs') return requestedBytes;
+      const attachment = mount && node.notes.behind(mount);
+      if (!attachment) throw new Problem('missing', `no loopnas volume is mounted at ${target}`);
+      return node.volumes.run(attachment.id, () => grow(node, attachment, mount, requestedBytes, progress));
+    }),
+  );
+}
+
+// The file, then the record, then the filesystem: so no filesystem reaches past its recorded size.
+async function grow(
+  node: AgentNode,
+  attachment: LiveAttachment,
+  mount: MountEntry,
+  requestedBytes: number,
+  progress: Progress,
+): Promise<number> {
+  const share = await requireGrowable(node, attachment, mount);
+  const { loop, subDir } = attachment;
+  const record = await requireRecord(share, subDir);
+  const sizeBytes = Math.max(record.sizeBytes, imageSize(requestedBytes, record.fsType));
+  const superblock = attachment.block ? undefined : parseSuperblock(await share.run(() => readHead(loop)));
+  const usedBytes = Math.max(record.sizeBytes, superblock?.sizeBytes ?? 0);
+  const mustReserve = record.allocation === 'full' && usedBytes < sizeBytes;
+
+  progress.note('growing the image');
+  const stats = await share.stat(loop.imagePath);
+  if (!stats) throw new Problem('missing', `${share.describe(loop.imagePath)} is gone`);
+  if (mustReserve)
+    requireSpace(
+      share.describe(),
+      (await share.ping()).freeBytes,
+      sizeBytes - (await share.allocatedBytes(loop.imagePath)),
+    );
+  if (stats.size < sizeBytes) await share.run(() => setLength(share.localPath(loop.imagePath), sizeBytes));
+  await share.run(() => refreshCapacity(loop));
+  await share.run(() => resizeStack(node, attachment));
+  if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
+  if (record.sizeBytes < sizeBytes) await rewriteRecord(share, recordPath(subDir), { ...record, sizeBytes });
+
+  if (superblock && superblock.sizeBytes < sizeBytes) {
+    progress.note('growing the filesystem');
+    await using writable = await share.run(() => DetachedMount.clone(mount.path));
+    writable.setAttributes(['nodev']);
+    await share.run(() => growFilesystem(writable.path, superblock, sizeBytes));
+  }
+  log.info({ volume: attachment.name, sizeBytes }, 'grew');
+  return sizeBytes;
+}
+
+async function requireGrowable(
+  node: AgentNode,
+  attachment: LiveAttachment,
+  mount: MountEntry,
+): Promise<Share> {
+  if (attachment.bare)
+    throw new Problem('unsupported', 'a bare image cannot grow: adopt it with `loopnas import` first');
+  if (attachment.mode === 'read') {
+    throw new Problem(
+      'busy',
+      'the volume is mounted for reading only, and grows at its next mount for writing. Until then, give its pods readOnly: true under persistentVolumeClaim',
+    );
+  }
+  const { state, message } = await examine(node, attachment, mount);
+  const share = node.shareOf(attachment);
+  if (state === 'healthy' && share) return share;
+  throw new Problem(
+    'unreachable',
+    `the volume cannot grow now: ${share ? message : 'its share was unmounted; restart the pod'}`,
+  );
+}
+
+/** Through the device, since the image's lock keeps every other handle from writing. */
+async function reserveTail(
+  share: Share,
+  attachment: LiveAttachment,
+  start: number,
+  end: number,
+  { note }: Progress,
+): Promise<void> {
+  await using device = await open(devicePath(deviceOf(attachment)), constants.O_WRONLY | constants.O_DIRECT);
+  // It outlasts the call's deadline if it must, or each retry would start from the beginning.
+  const progress = { ...unattended, note };
+  await reserve(
+    { use: (call) => share.run(() => call(device)) },
+    { start, bytes: end - start },
+    alignedBuffer(4 * MiB),
+    progress,
+  );
+  await share.run(() => device.sync());
+}

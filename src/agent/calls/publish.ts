@@ -1,0 +1,72 @@
+import { Problem } from '../../base/errors.ts';
+import { log } from '../../base/log.ts';
+import { measure } from '../../base/metrics.ts';
+import type { Progress } from '../../base/time.ts';
+import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
+import { directoryAccess, storageAccess, usesKerberos, type ShareAccess } from '../../share/access.ts';
+import { attachmentId } from '../devices/attachments.ts';
+import type { AgentNode } from '../node.ts';
+import { publishDirectory } from '../kinds/directory/publish.ts';
+import { publishImage } from '../kinds/image/publish.ts';
+import { isReadOnly, type PublishRequest } from './request.ts';
+import { requirePropagation, resolveTarget } from './target.ts';
+
+/** Mounts a volume at the target. The mount appears only when all is done, and never after the caller gave up. */
+export function publish(node: AgentNode, asked: PublishRequest, progress: Progress): Promise<void> {
+  const { location } = asked;
+  const request = { ...asked, readOnly: isReadOnly(asked), target: resolveTarget(asked.target) };
+  const access = accessFor(node, request);
+  return measure('mount', () =>
+    node.targets.run(request.target, async () => {
+      progress.signal.throwIfAborted();
+      const existing = mountAt(readMountTable(), request.target);
+      if (existing) return confirmSame(node, existing, request, access);
+      requirePropagation(request.target);
+      try {
+        await (location.volumeType === 'image' ? publishImage : publishDirectory)(
+          node,
+          request,
+          access,
+          progress,
+        );
+        log.info({ subDir: location.subDir, target: request.target }, 'mounted');
+      } finally {
+        node.dropUnusedShares();
+      }
+    }),
+  );
+}
+
+export function accessFor(
+  node: AgentNode,
+  { location, secret, fsGroup }: Omit<PublishRequest, 'target'>,
+): ShareAccess {
+  const { source, options, volumeType } = location;
+  if (usesKerberos(options.connection) && !node.settings.allowKerberos) {
+    throw new Problem(
+      'denied',
+      "mount option sec=krb5 logs in with the node's own Kerberos ticket, which any pod could then borrow: start the agent with --allow-kerberos to accept that. The host needs keyutils and cifs-utils (cifs.upcall)",
+    );
+  }
+  return volumeType === 'image'
+    ? storageAccess(source, secret, options)
+    : directoryAccess(source, secret, options, fsGroup);
+}
+
+function confirmSame(
+  node: AgentNode,
+  mount: MountEntry,
+  { location, readOnly, target }: PublishRequest,
+  access: ShareAccess,
+): void {
+  const isSameVolume =
+    location.volumeType === 'image'
+      ? node.notes.behind(mount)?.id === attachmentId(access.source, location.subDir)
+      : mount.fsType === 'cifs';
+  if (!isSameVolume || mount.readOnly !== readOnly) {
+    throw new Problem(
+      'exists',
+      `${target} already has another volume mounted, or this one with other settings: unmount it first`,
+    );
+  }
+}

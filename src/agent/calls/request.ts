@@ -1,0 +1,41 @@
+import { Problem } from '../../base/errors.ts';
+import { quote } from '../../base/text.ts';
+import type { SecretValues } from '../../share/credentials.ts';
+import type { HoldMode } from '../../volume/format/layout.ts';
+import type { VolumeLocation } from '../../volume/settings/location.ts';
+
+/** A request to make a volume appear at a path on this node. */
+export interface PublishRequest {
+  target: string;
+  location: VolumeLocation;
+  secret: SecretValues | undefined;
+  readOnly: boolean;
+  fsGroup?: number;
+  /** The loop device itself is wanted, not a filesystem on it. */
+  block?: boolean;
+  /** `location.subDir` is not a volume's folder but an image file with no record. */
+  bare?: boolean;
+  /** The filesystem that the caller expects of an image. */
+  fsType?: string;
+}
+
+export function isReadOnly({ readOnly, location }: PublishRequest): boolean {
+  return readOnly || location.readOnlyMany === 'always' || location.options.attributes.includes('ro');
+}
+
+/**
+ * A read-only pod still takes the image for its node alone, so that a writer there can join it,
+ * unless the volume is for many readers. A read-only bind does not stop writes to a device node,
+ * so for a block volume the device itself must be read-only.
+ */
+export function holdModeFor(request: PublishRequest): HoldMode {
+  return isReadOnly(request) && (request.location.readOnlyMany !== 'never' || request.block)
+    ? 'read'
+    : 'write';
+}
+
+export function parseFsGroup(text: string | undefined): number | undefined {
+  if (!text) return undefined;
+  if (/^\d{1,10}$/.test(text) && Number(text) < 2 ** 32 - 1) return Number(text);
+  throw new Problem('invalid', `fsGroup is ${quote(text)}: use a numeric group id`);
+}

@@ -1,0 +1,62 @@
+import { hasCode, isProblem, Problem } from '../../base/errors.ts';
+import { log } from '../../base/log.ts';
+import { measure } from '../../base/metrics.ts';
+import type { Progress } from '../../base/time.ts';
+import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
+import { unmount } from '../../linux/mount.ts';
+import { laneOf, type Lane } from '../../share/queue.ts';
+import { releaseAttachment } from '../devices/attach.ts';
+import { mountsOf, type Attachment } from '../devices/attachments.ts';
+import type { AgentNode } from '../node.ts';
+import { resolveTarget } from './target.ts';
+
+/** Unmounts whatever is at the target. After a volume's last mount it frees the device and the share. */
+export function unpublish(node: AgentNode, path: string, progress: Progress): Promise<void> {
+  const target = resolveTarget(path);
+  return measure('unmount', () =>
+    node.targets.run(target, async () => {
+      progress.signal.throwIfAborted();
+      const mount = mountAt(readMountTable(), target);
+      if (!mount) return;
+      const attachment = node.notes.behind(mount);
+      if (attachment)
+        await node.volumes.run(attachment.id, () => unmountImage(node, attachment, mount, progress));
+      else await unmountIn(laneOf(mount.source), mount, progress);
+      log.info({ target }, 'unmounted');
+      node.dropUnusedShares();
+    }),
+  );
+}
+
+async function unmountImage(
+  node: AgentNode,
+  attachment: Attachment,
+  mount: MountEntry,
+  progress: Progress,
+): Promise<void> {
+  const isLast = mountsOf(attachment, readMountTable()).length === 1;
+  // The last unmount writes. With the server away it would block, beyond the reach of any signal.
+  if (isLast) {
+    await node
+      .shareOf(attachment)
+      ?.ping()
+      .catch((error: unknown) => {
+        if (isProblem(error, 'unreachable')) throw error;
+      });
+  }
+  await unmountIn(node.laneOf(attachment), mount, progress);
+  // What cannot be released now, the upkeep releases later.
+  if (isLast) await releaseAttachment(node, attachment.id);
+}
+
+async function unmountIn(lane: Lane, mount: MountEntry, progress: Progress): Promise<void> {
+  progress.note('writing out and unmounting');
+  try {
+    await lane(() => unmount(mount.path));
+  } catch (error) {
+    if (!hasCode(error, 'EBUSY')) throw error;
+    throw new Problem('busy', `${mount.path} is still in use: \`fuser -vm\` on the node shows by what`, {
+      cause: error,
+    });
+  }
+}

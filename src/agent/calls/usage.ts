@@ -1,0 +1,56 @@
+import { statfs } from 'node:fs/promises';
+import { messageOf, Problem } from '../../base/errors.ts';
+import { within } from '../../base/time.ts';
+import { capacityBytes } from '../../linux/loop.ts';
+import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
+import { laneOf } from '../../share/queue.ts';
+import { HEALTHY, type Condition } from '../health/condition.ts';
+import type { AgentNode } from '../node.ts';
+import type { Upkeep } from '../background/scheduler.ts';
+
+interface Amounts {
+  total: number;
+  used?: number;
+  available?: number;
+}
+
+export interface Usage {
+  bytes?: Amounts;
+  inodes?: Amounts;
+  condition: Condition;
+}
+
+const LIMIT_MS = 5000;
+const pending = new Map<string, Promise<Omit<Usage, 'condition'>>>();
+
+/** How full and how well the volume at `path` is. Answers soon even on a dead share. */
+export async function readUsage(node: AgentNode, upkeep: Upkeep, path: string): Promise<Usage> {
+  const mount = mountAt(readMountTable(), path);
+  if (!mount) throw new Problem('missing', `no volume is mounted at ${path}`);
+  const attachment = node.notes.behind(mount);
+  const condition = attachment ? upkeep.conditionOf(attachment) : HEALTHY;
+  if (attachment?.block) return { bytes: { total: capacityBytes(attachment.loop) }, condition };
+  try {
+    const late = (): Error => new Error(`the server of ${mount.source} does not answer`);
+    return { ...(await within(LIMIT_MS, measureOnce(mount), late)), condition };
+  } catch (error) {
+    return {
+      condition: condition.state === 'healthy' ? { state: 'away', message: messageOf(error) } : condition,
+    };
+  }
+}
+
+/** Callers share one call for each filesystem, so a dead one takes a single thread. */
+function measureOnce({ device, path, source }: MountEntry): Promise<Omit<Usage, 'condition'>> {
+  let amounts = pending.get(device);
+  if (!amounts) {
+    amounts = laneOf(source)(() => statfs(path))
+      .then(({ bsize, blocks, bfree, bavail, files, ffree }) => ({
+        bytes: { total: blocks * bsize, used: (blocks - bfree) * bsize, available: bavail * bsize },
+        inodes: files > 0 ? { total: files, used: files - ffree, available: ffree } : undefined,
+      }))
+      .finally(() => pending.delete(device));
+    pending.set(device, amounts);
+  }
+  return amounts;
+}

@@ -1,0 +1,90 @@
+import { join } from 'node:path';
+import * as z from 'zod';
+import { NoteFolder } from '../../base/record-folder.ts';
+import { isStackedOn } from '../../linux/device-mapper.ts';
+import { devicePath, isAttached } from '../../linux/loop.ts';
+import type { MountEntry } from '../../linux/mount-table.ts';
+import { pathIdentity, type Source } from '../../share/source.ts';
+
+/** A device-mapper device. `name` is set once it is there. */
+const mappingSchema = z.object({ label: z.string(), name: z.string().optional() });
+export type Mapping = z.infer<typeof mappingSchema>;
+
+// The next release reads what this one wrote: add only optional fields.
+const attachmentSchema = z.object({
+  id: z.string(),
+  /** The share mount whose credentials opened the image. */
+  shareKey: z.string(),
+  source: z.string(),
+  subDir: z.string(),
+  /** `namespace/claim`, or the PV's name. */
+  name: z.string(),
+  holderId: z.string(),
+  mode: z.enum(['read', 'write']),
+  block: z.boolean(),
+  bare: z.boolean(),
+  allocation: z.enum(['sparse', 'full']),
+  /** Set once the image is locked and on a loop device. */
+  loop: z.object({ name: z.string(), sequence: z.string(), imagePath: z.string() }).optional(),
+  /** A writer has a latch, and on some kernels the other two: see stack.ts. */
+  latch: mappingSchema.optional(),
+  readLatch: mappingSchema.optional(),
+  router: mappingSchema.optional(),
+  /** The share mount's, where the reset filter covers it. */
+  connection: z.object({ clientGuid: z.string().regex(/^[\da-f]{32}$/), port: z.number() }).optional(),
+  attachedAtMs: z.number(),
+  trimmedAtMs: z.number().optional(),
+});
+
+/** What the kernel cannot tell of a loop device: whose image it has, and which marker goes with it. */
+export type Attachment = z.infer<typeof attachmentSchema>;
+export type LiveAttachment = Attachment & { loop: NonNullable<Attachment['loop']> };
+
+export function attachmentId(source: Source, subDir: string): string {
+  return pathIdentity(source, subDir);
+}
+
+/** Whether the kernel still has this very loop device. */
+export function isLive(attachment: Attachment): attachment is LiveAttachment {
+  return attachment.loop !== undefined && isAttached(attachment.loop);
+}
+
+/** The device that pods use: the top of the stack. */
+export function deviceOf({ loop, latch, router }: LiveAttachment): { name: string } {
+  return { name: router?.name ?? latch?.name ?? loop.name };
+}
+
+/** The latches that have been made, the one that writes pass first. */
+export function latchesOf({ latch, readLatch }: Attachment): Required<Mapping>[] {
+  return [latch, readLatch].filter((mapping): mapping is Required<Mapping> => mapping?.name !== undefined);
+}
+
+/** The mounts of an attachment's filesystem or device node. */
+export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntry[] {
+  const { loop, latch, block } = attachment;
+  if (!loop) return [];
+  const device = deviceOf({ ...attachment, loop });
+  const mounts = table.filter((entry) =>
+    block
+      ? entry.fsType === 'devtmpfs' && entry.root === `/${device.name}`
+      : entry.source === devicePath(device),
+  );
+  return mounts.length > 0 && isAttached(loop) && (!latch || isStackedOn(device.name, loop.name))
+    ? mounts
+    : [];
+}
+
+/**
+ * The notes on attachments, in a folder that is emptied at boot just as loop devices are. A note is
+ * written before its marker and removed after it. Whether a device is there is asked of the kernel.
+ */
+export class AttachmentNotes extends NoteFolder<Attachment> {
+  constructor(runDir: string) {
+    super(join(runDir, 'attachments'), attachmentSchema, (note) => note.id);
+  }
+
+  /** The attachment behind one mount. */
+  behind(mount: MountEntry): LiveAttachment | undefined {
+    return this.all().find((note): note is LiveAttachment => mountsOf(note, [mount]).length > 0);
+  }
+}

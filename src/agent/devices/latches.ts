@@ -1,0 +1,56 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { hasCode } from '../../base/errors.ts';
+import { KeyedQueue } from '../../base/keyed-queue.ts';
+import { log } from '../../base/log.ts';
+import { checkWrites } from '../../linux/file.ts';
+import { hasTripped, isHolding, resetLatch, stopHolding } from '../../linux/latch.ts';
+import { latchesOf, type Attachment } from './attachments.ts';
+import type { AgentNode } from '../node.ts';
+
+// An error that comes straight back this often is not from a reconnect.
+const MAX_RESETS = 5;
+const RETRY_MS = 200;
+
+// Not the share's lane: that may be full of calls which wait for a latch.
+const turns = new KeyedQueue();
+
+/** Lets a tripped latch go on if the kernel has hidden no failed write, and otherwise makes it fail for good. */
+export async function tendLatch(
+  node: AgentNode,
+  attachment: Attachment,
+  latch: { label: string },
+): Promise<void> {
+  const { loop, name } = attachment;
+  if (!loop) return;
+  for (let resets = 0; (await hasTripped(latch.label)) && (await isHolding(latch.label)); resets++) {
+    await noteLostWrites(node, attachment);
+    if (resets === MAX_RESETS) await stopHolding(latch.label);
+    if (!(await isHolding(latch.label)))
+      return log.warn({ volume: name }, 'I/O failed, and the volume is stopped');
+    await resetLatch(latch.label, loop);
+    await sleep(RETRY_MS);
+  }
+}
+
+/**
+ * The kernel tells once, and only for a whole share mount, that a write has failed. Any of its
+ * volumes may then have lost data, so none of their latches is ever reset again.
+ */
+export function noteLostWrites(node: AgentNode, attachment: Attachment): Promise<void> {
+  return turns.run(attachment.shareKey, async () => {
+    const share = node.shareOf(attachment);
+    if (share && (await hasLostNone(share.localPath('')))) return;
+    const neighbours = node.notes.all().filter(({ shareKey }) => shareKey === attachment.shareKey);
+    for (const { label } of neighbours.flatMap(latchesOf)) await stopHolding(label);
+  });
+}
+
+async function hasLostNone(mountPath: string): Promise<boolean> {
+  try {
+    return await checkWrites(mountPath);
+  } catch (error) {
+    // Opening the share met a reconnect. Nothing is decided, and the next round tries again.
+    if (hasCode(error, 'EAGAIN', 'EINTR')) throw error;
+    return false;
+  }
+}

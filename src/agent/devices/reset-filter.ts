@@ -1,0 +1,78 @@
+import { createHash } from 'node:crypto';
+import { existsSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import PQueue from 'p-queue';
+import { messageOf } from '../../base/errors.ts';
+import { warnOnce } from '../../base/log.ts';
+import { probeCifsClient } from '../../linux/cifs-client.ts';
+import { connectionOf, listCifsConnections } from '../../linux/cifs-connections.ts';
+import { removalRules, resetRules } from '../../linux/reset-rules.ts';
+import { run } from '../../linux/run.ts';
+import type { Share } from '../../share/share.ts';
+import type { Attachment, AttachmentNotes } from './attachments.ts';
+
+// A reload of the host's firewall may remove every table.
+const REFRESH_MS = 60_000;
+
+/** Keeps the node's nftables rules against failed sends in step with the volumes that are attached for writing. */
+export class ResetFilter {
+  readonly #notes: AttachmentNotes;
+  readonly #isEnabled: boolean;
+  readonly #table: string;
+  /** The rules that may be in the kernel. It is there from before they are made until they are gone. */
+  readonly #rulesFile: string;
+  readonly #changes = new PQueue({ concurrency: 1 });
+  #applied: { connections: string; atMs: number } | undefined;
+
+  constructor(notes: AttachmentNotes, runDir: string, isEnabled: boolean) {
+    this.#notes = notes;
+    this.#isEnabled = isEnabled;
+    this.#table = `loopnas_${createHash('sha256').update(runDir).digest('hex').slice(0, 8)}`;
+    this.#rulesFile = join(runDir, 'reset-filter.nft');
+  }
+
+  /** What a writer's record needs for its connection to be covered. Undefined where the kernel needs no filter. */
+  async identify(share: Share, shareKey: string): Promise<Attachment['connection']> {
+    if (!this.#isEnabled || !(await probeCifsClient()).dropsFailedSend) return undefined;
+    const known = this.#notes.all().find((other) => other.shareKey === shareKey && other.connection);
+    if (known) return known.connection;
+    const found = await share.run(() => connectionOf(share.localPath(''))).catch(warnUncovered);
+    return found && { clientGuid: found.clientGuid, port: share.source.port ?? 445 };
+  }
+
+  /** Never fails: without the rules no data is lost, though a reset can stop a volume. */
+  async update(): Promise<void> {
+    await this.#changes.add(() => this.#apply()).catch(warnUncovered);
+  }
+
+  async #apply(): Promise<void> {
+    const all = this.#isEnabled ? this.#notes.all().flatMap(({ connection }) => connection ?? []) : [];
+    const wanted = new Map(all.map((connection) => [connection.clientGuid, connection]));
+    const connections = [...wanted.keys()].sort().join();
+    if (this.#applied?.connections === connections && performance.now() - this.#applied.atMs < REFRESH_MS)
+      return;
+    this.#applied = { connections, atMs: performance.now() };
+    if (wanted.size > 0) {
+      const open = await listCifsConnections();
+      const filtered = [...wanted.values()].map((connection) => ({
+        ...open.find(({ clientGuid }) => clientGuid === connection.clientGuid),
+        ...connection,
+      }));
+      await this.#load(resetRules(this.#table, filtered));
+    } else if (existsSync(this.#rulesFile)) {
+      await this.#load(removalRules(this.#table));
+      rmSync(this.#rulesFile);
+    }
+  }
+
+  #load(rules: string): Promise<void> {
+    writeFileSync(this.#rulesFile, rules, { mode: 0o600 });
+    return run('nft', ['--file', this.#rulesFile]);
+  }
+}
+
+function warnUncovered(error: unknown): undefined {
+  warnOnce(
+    `the reset filter does not work, so a server's restart can stop a busy volume: ${messageOf(error)}`,
+  );
+}

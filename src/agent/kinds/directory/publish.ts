@@ -1,0 +1,32 @@
+import { Problem } from '../../../base/errors.ts';
+import type { Progress } from '../../../base/time.ts';
+import { DetachedMount } from '../../../linux/mount.ts';
+import type { ShareAccess } from '../../../share/access.ts';
+import type { Session } from '../../../share/pool.ts';
+import { expose } from '../../calls/expose.ts';
+import type { AgentNode } from '../../node.ts';
+import type { PublishRequest } from '../../calls/request.ts';
+
+/** Binds a folder of the share at the target. Ownership comes from the mount's options, so nothing is changed on the server. */
+export function publishDirectory(
+  node: AgentNode,
+  request: PublishRequest,
+  access: ShareAccess,
+  progress: Progress,
+): Promise<void> {
+  const { subDir } = request.location;
+  const create = !request.readOnly;
+  const bind = async ({ share }: Session): Promise<void> => {
+    if (create && !(await share.stat(subDir))) await share.makeFolders(subDir);
+    if (!(await share.stat(subDir))?.isDirectory()) {
+      throw new Problem(
+        'missing',
+        `${share.describe(subDir)} is missing, or is a file or a link: name a real folder`,
+      );
+    }
+    await using mount = await share.run(() => DetachedMount.clone(share.localPath(subDir)));
+    expose(mount, request, progress);
+  };
+  progress.note('mounting the share');
+  return node.pool.use(access, bind, { create });
+}

@@ -1,0 +1,31 @@
+import { chmod, lchown, lstat, readdir } from 'node:fs/promises';
+import { unless } from '../../../base/errors.ts';
+import type { Lane } from '../../../share/queue.ts';
+
+const GROUP_READ_WRITE = 0o660;
+const DIRECTORY_BITS = 0o2770;
+
+/**
+ * Gives every file to `gid`, as the kubelet would, unless the root shows that this was done. The root
+ * is changed last. `root` must be on a mount that follows no symlinks, since a pod may be changing it.
+ */
+export async function applyFsGroup(root: string, gid: number, lane: Lane): Promise<void> {
+  const stats = await lane(() => lstat(root));
+  if (stats.gid === gid && (stats.mode & DIRECTORY_BITS) === DIRECTORY_BITS) return;
+  await applyBelow(Buffer.from(root), gid, lane);
+}
+
+// Paths are bytes, since a file's name need not be UTF-8.
+async function applyBelow(path: Buffer, gid: number, lane: Lane): Promise<void> {
+  const stats = await lane(() => lstat(path));
+  if (stats.isDirectory()) {
+    for (const name of await lane(() => readdir(path, { encoding: 'buffer' }))) {
+      await unless(['ENOENT'], applyBelow(Buffer.concat([path, Buffer.from('/'), name]), gid, lane));
+    }
+  }
+  await lane(async () => {
+    await lchown(path, -1, gid);
+    if (!stats.isSymbolicLink())
+      await chmod(path, (stats.mode & 0o7777) | (stats.isDirectory() ? DIRECTORY_BITS : GROUP_READ_WRITE));
+  });
+}

@@ -1,0 +1,133 @@
+import type { FileHandle } from 'node:fs/promises';
+import { succeeds, unless } from '../../base/errors.ts';
+import { warnOnce } from '../../base/log.ts';
+import { formatBytes, MiB } from '../../base/quantity.ts';
+import type { Progress } from '../../base/time.ts';
+import { copyOnServer, copyRange, listExtents, writeAll, type Extent } from '../../linux/file.ts';
+import { createProbeFile } from '../../share/locking.ts';
+import type { Share, ShareFile } from '../../share/share.ts';
+
+/** A file on a share or on this host. */
+export interface AnyFile {
+  use<T>(blockingCall: (handle: FileHandle) => Promise<T>): Promise<T>;
+}
+
+const CLIENT_CHUNK_BYTES = 4 * MiB;
+const SERVER_CHUNK_BYTES = 64 * MiB;
+const PAGE_BYTES = 4096;
+const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
+const UNSUPPORTED = ['ENOTSUP', 'EINVAL', 'ENOTTY', 'EIO', 'ENOSYS'];
+
+export function localFile(handle: FileHandle): AnyFile {
+  return { use: (blockingCall) => blockingCall(handle) };
+}
+
+/**
+ * Copies the data of `from` to the same offsets in `to`, which must read as zeros and be at least
+ * as long. Holes stay holes. `onServer` says that both are on one mount of a server that can copy.
+ */
+export async function copyData(
+  from: AnyFile,
+  to: ShareFile,
+  onServer: boolean,
+  progress: Progress,
+): Promise<void> {
+  const { extents, isExact } = await mapData(from);
+  const copy = onServer && isExact ? serverCopier(from, to) : clientCopier(from, to);
+  await forEachChunk(extents, 'copying', copy, progress);
+}
+
+/** Writes zeros, which is the one way to reserve space that every server honours. */
+export async function reserve(
+  file: AnyFile,
+  extent: Extent,
+  zeros: Buffer,
+  progress: Progress,
+): Promise<void> {
+  const write = async ({ start, bytes }: Extent): Promise<number> => {
+    const chunk = zeros.subarray(0, bytes);
+    await file.use((handle) => writeAll(handle, chunk, start));
+    return chunk.length;
+  };
+  await forEachChunk([extent], 'reserving', write, progress);
+}
+
+/** Tries it on two scratch files, since the kernel otherwise hides a refusal by copying through the client. */
+export async function canCopyOnServer(share: Share, folder: string): Promise<boolean> {
+  await using from = await createProbeFile(share, folder);
+  await using to = await createProbeFile(share, folder);
+  await from.file.write(ZERO_PAGE);
+  const fromFd = await from.file.use(({ fd }) => Promise.resolve(fd));
+  return await succeeds(
+    UNSUPPORTED,
+    to.file.use(({ fd }) => copyOnServer(fromFd, fd)),
+  );
+}
+
+/** The runs of `buffer` that are not whole pages of zeros. */
+export function findData(buffer: Buffer): Extent[] {
+  const runs: Extent[] = [];
+  for (let start = 0; start < buffer.length; start += PAGE_BYTES) {
+    const page = buffer.subarray(start, start + PAGE_BYTES);
+    if (page.equals(ZERO_PAGE.subarray(0, page.length))) continue;
+    const last = runs.at(-1);
+    if (last && last.start + last.bytes === start) last.bytes += page.length;
+    else runs.push({ start, bytes: page.length });
+  }
+  return runs;
+}
+
+/** Handles the start of an extent, and returns how many bytes that was. */
+type Step = (extent: Extent) => Promise<number>;
+
+async function forEachChunk(extents: Extent[], verb: string, step: Step, progress: Progress): Promise<void> {
+  const totalBytes = extents.reduce((sum, extent) => sum + extent.bytes, 0);
+  let doneBytes = 0;
+  for (const { start, bytes } of extents) {
+    for (let offset = 0; offset < bytes;) {
+      progress.signal.throwIfAborted();
+      progress.note(`${verb}: ${formatBytes(doneBytes + offset)} of ${formatBytes(totalBytes)}`);
+      const stepBytes = await step({ start: start + offset, bytes: bytes - offset });
+      if (stepBytes === 0) throw new Error(`${verb} stopped short at byte ${start + offset}`);
+      offset += stepBytes;
+    }
+    doneBytes += bytes;
+  }
+}
+
+/** Where the data is. When that is not exact, the extents cover holes too. */
+async function mapData(file: AnyFile): Promise<{ extents: Extent[]; isExact: boolean }> {
+  const { size, blocks } = await file.use((handle) => handle.stat());
+  const extents = await unless(
+    UNSUPPORTED,
+    file.use(({ fd }) => listExtents(fd, size)),
+  );
+  // No image is all holes for sure, and reading one that is costs only time.
+  if (!extents?.length) {
+    if (!extents)
+      warnOnce('a disk or server does not say where a file has holes, so copies from it read every byte');
+    return { extents: [{ start: 0, bytes: size }], isExact: false };
+  }
+  // Of a file that it does not know to be sparse, a server reports one extent.
+  return { extents, isExact: extents[0]?.bytes !== size || blocks * 512 >= size };
+}
+
+function serverCopier(from: AnyFile, to: ShareFile): Step {
+  return async ({ start, bytes }) => {
+    const fromFd = await from.use(({ fd }) => Promise.resolve(fd));
+    return to.use(({ fd }) => copyRange(fromFd, fd, { start, bytes: Math.min(bytes, SERVER_CHUNK_BYTES) }));
+  };
+}
+
+function clientCopier(from: AnyFile, to: ShareFile): Step {
+  let buffer = Buffer.alloc(0);
+  return async ({ start, bytes }) => {
+    const length = Math.min(bytes, CLIENT_CHUNK_BYTES);
+    if (buffer.length < length) buffer = Buffer.allocUnsafe(length);
+    const { bytesRead } = await from.use((handle) => handle.read(buffer, 0, length, start));
+    for (const run of findData(buffer.subarray(0, bytesRead))) {
+      await to.write(buffer.subarray(run.start, run.start + run.bytes), start + run.start);
+    }
+    return bytesRead;
+  };
+}

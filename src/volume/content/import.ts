@@ -1,0 +1,64 @@
+import { Problem } from '../../base/errors.ts';
+import { formatBytes } from '../../base/quantity.ts';
+import { hasWriteLease } from '../../linux/file.ts';
+import { joinPath, splitPath } from '../../share/path.ts';
+import type { Session } from '../../share/pool.ts';
+import { findOwnVolume, firstGeneration, publishFolder, refuseNesting } from '../kinds/image/create.ts';
+import { lockBareImage } from '../fencing/lock.ts';
+import { readSuperblock } from '../kinds/image/file.ts';
+import { imageName, survey } from '../format/layout.ts';
+import { createRecord, recordPath, type VolumeRecord } from '../format/record.ts';
+import { inWorkshop } from '../format/staging.ts';
+
+/**
+ * Makes a volume of a bare image by moving it into a new folder. The folder and its record come
+ * first and the move last, so the image is never anywhere that gets cleaned up, and a repeat finishes the job.
+ */
+export async function importImage(
+  session: Session,
+  imagePath: string,
+  wanted: VolumeRecord,
+): Promise<VolumeRecord> {
+  const { share } = session;
+  const where = share.describe(imagePath);
+  const earlier = await findOwnVolume(share, wanted);
+  const isDone = earlier && survey((await share.names(wanted.subDir)) ?? []).generations.length > 0;
+  const stats = await share.stat(imagePath);
+  if (earlier && (earlier.importedFrom !== imagePath || (isDone && stats))) {
+    throw new Problem('exists', `the volume ${wanted.pvName} exists already: choose another with --name`);
+  }
+  if (earlier && isDone) return earlier;
+  if (!stats?.isFile())
+    throw new Problem('missing', `${where} is not a file: give the image's path below the source`);
+  await refuseNesting(share, splitPath(imagePath).parent);
+  await refuseNesting(share, splitPath(wanted.subDir).parent);
+
+  await using image = (await lockBareImage(session, imagePath, 'write')).file;
+  // A mount made by hand takes no lock, but it does keep the file open.
+  if ((await session.locking('')).grantsLeases && !(await image.use(({ fd }) => hasWriteLease(fd)))) {
+    throw new Problem('busy', `${where} is open on another client of the server: unmount it there first`);
+  }
+  const superblock = await readSuperblock(image);
+  if (!superblock) {
+    throw new Problem(
+      'invalid',
+      `${where} does not start with an ext2, ext3, ext4 or xfs filesystem. An image with a partition table cannot be imported`,
+    );
+  }
+  if (superblock.sizeBytes > stats.size) {
+    throw new Problem(
+      'damaged',
+      `${where} is ${formatBytes(stats.size)} long, but its filesystem is ${formatBytes(superblock.sizeBytes)}: it was cut short`,
+    );
+  }
+
+  const fresh = { ...wanted, sizeBytes: stats.size, fsType: superblock.fsType, importedFrom: imagePath };
+  const record =
+    earlier ??
+    (await inWorkshop(share, wanted.pvName, async (bench) => {
+      await createRecord(share, recordPath(bench), fresh);
+      return publishFolder(share, bench, fresh);
+    }));
+  await share.rename(imagePath, joinPath(record.subDir, imageName(firstGeneration(record))));
+  return record;
+}

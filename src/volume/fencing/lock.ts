@@ -1,0 +1,144 @@
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Problem, unless } from '../../base/errors.ts';
+import { KeyedQueue } from '../../base/keyed-queue.ts';
+import { log } from '../../base/log.ts';
+import { takeovers } from '../../base/metrics.ts';
+import type { Progress } from '../../base/time.ts';
+import { hasWriteLease, tryLock } from '../../linux/file.ts';
+import { canRead, PROBE_PREFIX } from '../../share/locking.ts';
+import { joinPath } from '../../share/path.ts';
+import type { Session } from '../../share/pool.ts';
+import type { Share, ShareFile } from '../../share/share.ts';
+import { pathIdentity } from '../../share/source.ts';
+import { imageName, markerName, survey, type HoldMode } from '../format/layout.ts';
+import {
+  acquire,
+  DEFAULT_GRACE_MS,
+  type Holder,
+  type ImageHandle,
+  type Patience,
+  type Site,
+} from './protocol.ts';
+
+/** How a process shows itself to others, and how long it waits for them. */
+export interface Contender extends Patience {
+  name: string;
+}
+
+/** An open, locked image. */
+export interface LockedImage {
+  file: ShareFile;
+  /** Below the source. */
+  path: string;
+  /** Whether its last holder did not release it. */
+  wasTakenOver: boolean;
+}
+
+// Two opens of a file on one mount can share a handle on the server, and closing either then drops
+// the lock of both. So a process never opens an image that it holds.
+const turns = new KeyedQueue();
+
+export function contender(name: string, patience: Partial<Patience> = {}): Contender {
+  return { name, graceMs: DEFAULT_GRACE_MS, lingerMs: 0, ...patience };
+}
+
+export function newHolder({ name }: Contender, mode: HoldMode): Holder {
+  return { holderId: randomBytes(8).toString('hex'), holderName: name, mode };
+}
+
+/** Locks a volume's image. The caller closes the file and then, when nothing uses it any more, calls `unmark`. */
+export async function lockImage(
+  session: Session,
+  folder: string,
+  { holder, patience }: { holder: Holder; patience: Patience },
+  progress: Progress,
+): Promise<LockedImage> {
+  const { handle, marker, fenced } = await acquire(await siteOf(session, folder), holder, patience, progress);
+  if (fenced.length > 0) {
+    takeovers.inc();
+    log.warn(
+      { volume: session.share.describe(folder), from: fenced.map((rival) => rival.holderName) },
+      'took over a volume',
+    );
+  }
+  return {
+    file: handle.file,
+    path: joinPath(folder, imageName(marker.generation)),
+    wasTakenOver: fenced.length > 0,
+  };
+}
+
+/** Removes a holder's markers, and any probe that it left. Safe only once it has the image open nowhere. */
+export async function unmark(share: Share, folder: string, holderId: string): Promise<void> {
+  const names = (await share.names(folder)) ?? [];
+  const markers = survey(names).markers.filter((marker) => marker.holderId === holderId);
+  for (const name of [...markers.map(markerName), ...names.filter((name) => name.startsWith(PROBE_PREFIX))]) {
+    await share.removeFile(joinPath(folder, name));
+  }
+}
+
+/** Holds a volume's image for the length of `work`. */
+export function withImage<T>(
+  session: Session,
+  folder: string,
+  { who, mode, progress }: { who: Contender; mode: HoldMode; progress: Progress },
+  work: (image: LockedImage) => Promise<T>,
+): Promise<T> {
+  return turns.run(pathIdentity(session.share.source, folder), async () => {
+    const holder = newHolder(who, mode);
+    const image = await lockImage(session, folder, { holder, patience: who }, progress);
+    try {
+      return await work(image);
+    } finally {
+      await image.file[Symbol.asyncDispose]();
+      await unmark(session.share, folder, holder.holderId);
+    }
+  });
+}
+
+/** Locks an image that has no folder of its own. Nothing shuts out a holder that lost its connection. */
+export async function lockBareImage(session: Session, path: string, mode: HoldMode): Promise<LockedImage> {
+  await session.locking('');
+  const handle = wrap(await session.share.open(path, mode));
+  if (await handle.tryLock(mode)) return { file: handle.file, path, wasTakenOver: false };
+  await handle.close();
+  throw new Problem(
+    'busy',
+    `${session.share.describe(path)} is in use by another node: this goes on by itself once it is released`,
+  );
+}
+
+type OpenImage = ImageHandle & { file: ShareFile };
+
+async function siteOf(session: Session, folder: string): Promise<Site<OpenImage>> {
+  const { share } = session;
+  const at = (name: string): string => joinPath(folder, name);
+  return {
+    label: share.describe(folder),
+    locking: await session.locking(folder),
+    list: async () => (await share.names(folder)) ?? [],
+    create: async (name) => {
+      // It can be gone again at once, if someone else is taking over.
+      await using file = await unless(['ENOENT'], share.open(at(name), 'create'));
+      if (!file) return;
+      // A write-through write also makes the name durable. A full share must still let holders in.
+      await unless(['ENOSPC', 'EDQUOT'], file.write(`${new Date().toISOString()}\n`));
+    },
+    remove: (name) => share.removeFile(at(name)),
+    rename: (from, to) => share.rename(at(from), at(to)),
+    open: async (name, mode) => wrap(await share.open(at(name), mode)),
+    pause: (ms) => sleep(ms),
+    nowMs: () => performance.now(),
+  };
+}
+
+function wrap(file: ShareFile): OpenImage {
+  return {
+    file,
+    tryLock: (mode) => file.use(({ fd }) => tryLock(fd, mode === 'write' ? 'exclusive' : 'shared')),
+    canRead: () => canRead(file),
+    isSoleOpener: () => file.use(({ fd }) => hasWriteLease(fd)),
+    close: async () => file[Symbol.asyncDispose](),
+  };
+}

@@ -1,0 +1,113 @@
+import * as z from 'zod';
+import { Problem } from '../../base/errors.ts';
+import { referenceSchema as reference } from '../../base/reference.ts';
+import { joinPath } from '../../share/path.ts';
+import type { Share } from '../../share/share.ts';
+import { RECORD_NAME } from './layout.ts';
+
+export const FORMAT_VERSION = 1;
+
+// Loose, so that rewriting a record keeps what a later release of the same format added.
+const recordSchema = z.looseObject({
+  formatVersion: z.literal(FORMAT_VERSION),
+  pvName: z.string().min(1),
+  claim: reference.optional(),
+  volumeType: z.enum(['image', 'directory']),
+  subDir: z.string(),
+  sizeBytes: z.number().int().nonnegative(),
+  /** Absent for a directory and for a raw block volume. */
+  fsType: z.enum(['ext2', 'ext3', 'ext4', 'xfs']).optional(),
+  allocation: z.enum(['sparse', 'full']),
+  createdAt: z.string(),
+  /** The PV that this one is a clone of. */
+  clonedFrom: z.string().optional(),
+  /** The bare image that this one was. */
+  importedFrom: z.string().optional(),
+  /** Of a directory: whether loopnas made it, and so may delete it. */
+  ownsFolder: z.boolean().optional(),
+  /** Of a directory: where archiving put it. */
+  archivedAs: z.string().optional(),
+  /** Of a directory: it was to be archived, but is shared with other volumes. */
+  awaitsArchive: z.boolean().optional(),
+  // The rest only serves to rebuild the PV.
+  storageClass: z.string().optional(),
+  accessModes: z.array(z.string()),
+  volumePlugin: z.enum(['flex', 'csi']),
+  mountOptions: z.string(),
+  onDelete: z.enum(['delete', 'archive', 'retain']),
+  secret: reference.optional(),
+  /** A node may use the volume if it has all the labels of any one term. */
+  allowedTopologies: z.array(z.array(z.object({ key: z.string(), values: z.array(z.string()) }))).optional(),
+});
+
+/** The content of volume.json. */
+export type VolumeRecord = z.infer<typeof recordSchema>;
+
+// A record is rewritten in place by one write, which is whole or absent. Padding keeps its length.
+const RECORD_BYTES = 1024;
+
+export function isBlock(record: VolumeRecord): boolean {
+  return record.volumeType === 'image' && record.fsType === undefined;
+}
+
+export function recordPath(folder: string): string {
+  return joinPath(folder, RECORD_NAME);
+}
+
+export function parseRecord(text: string, where: string): VolumeRecord {
+  const json = parseJson(text);
+  const version = z.object({ formatVersion: z.number() }).safeParse(json).data?.formatVersion ?? 0;
+  if (version > FORMAT_VERSION) {
+    throw new Problem(
+      'unsupported',
+      `${where} has format version ${version}, and this loopnas knows only ${FORMAT_VERSION}: upgrade loopnas`,
+    );
+  }
+  const result = recordSchema.safeParse(json);
+  if (result.success) return result.data;
+  const fault =
+    json === undefined
+      ? 'it is not JSON'
+      : `see ${result.error.issues[0]?.path.join('.') || 'its top level'}`;
+  throw new Problem(
+    'damaged',
+    `${where} is not a loopnas volume record (${fault}): restore it from a backup`,
+  );
+}
+
+/** Undefined if there is no such file. */
+export async function readRecord(share: Share, path: string): Promise<VolumeRecord | undefined> {
+  const text = await share.readText(path);
+  return text === undefined ? undefined : parseRecord(text, share.describe(path));
+}
+
+/** The record of the image volume in `folder`, which must be there. */
+export async function requireRecord(share: Share, folder: string): Promise<VolumeRecord> {
+  const record = await readRecord(share, recordPath(folder));
+  if (record) return record;
+  throw new Problem(
+    'missing',
+    `there is no volume at ${share.describe(folder)} (no ${RECORD_NAME}): check source and subDir. For a plain folder set volumeType: directory; for a bare image run \`loopnas import\``,
+  );
+}
+
+export async function createRecord(share: Share, path: string, record: VolumeRecord): Promise<void> {
+  await share.writeText(path, serialise(record, RECORD_BYTES), 'create');
+}
+
+export async function rewriteRecord(share: Share, path: string, record: VolumeRecord): Promise<void> {
+  await share.writeText(path, serialise(record, (await share.stat(path))?.size ?? 0), 'write');
+}
+
+function serialise(record: VolumeRecord, minimumBytes: number): string {
+  const json = JSON.stringify(record, undefined, 2);
+  return `${json}${' '.repeat(Math.max(0, minimumBytes - Buffer.byteLength(json) - 1))}\n`;
+}
+
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text.replace(/^\uFEFF/, ''));
+  } catch {
+    return undefined;
+  }
+}

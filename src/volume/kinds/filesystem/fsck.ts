@@ -1,0 +1,89 @@
+import { Problem } from '../../../base/errors.ts';
+import type { Progress } from '../../../base/time.ts';
+import { probeCifsClient, wholeWriteBytes } from '../../../linux/cifs-client.ts';
+import { mountFilesystem } from '../../../linux/filesystem.ts';
+import { attachLoop, devicePath, whenDetached, type LoopDevice } from '../../../linux/loop.ts';
+import { withRequestLimit } from '../../../linux/request-queue.ts';
+import { attempt } from '../../../linux/run.ts';
+import { splitPath } from '../../../share/path.ts';
+import type { Session } from '../../../share/pool.ts';
+import { lockBareImage, withImage, type Contender, type LockedImage } from '../../fencing/lock.ts';
+import { readSuperblock } from '../image/file.ts';
+import { isBlock, recordPath, requireRecord } from '../../format/record.ts';
+
+export interface Verdict {
+  state: 'clean' | 'repaired' | 'damaged';
+  /** What the tool said, unless it had the terminal. */
+  output: string;
+}
+
+export interface FsckJob {
+  repair: boolean;
+  /** Gives the tool the terminal, where it shows its progress. */
+  live: boolean;
+  who: Contender;
+  progress: Progress;
+}
+
+/** Checks or repairs a volume's folder or a bare image, under its lock. */
+export async function fsck(session: Session, path: string, job: FsckJob): Promise<Verdict> {
+  if ((await session.share.stat(path))?.isFile()) {
+    const { parent } = splitPath(path);
+    if (parent && (await session.share.stat(recordPath(parent)))) return fsck(session, parent, job);
+    const image = await lockBareImage(session, path, 'write');
+    await using _file = image.file;
+    return await examine(image, false, job);
+  }
+  const record = await requireRecord(session.share, path);
+  if (isBlock(record))
+    throw new Problem(
+      'invalid',
+      `${session.share.describe(path)} is a raw block volume, whose content only its user knows`,
+    );
+  return withImage(session, path, { ...job, mode: 'write' }, (image) =>
+    examine(image, record.fsType === 'xfs', job),
+  );
+}
+
+async function examine({ file }: LockedImage, isRecordedAsXfs: boolean, job: FsckJob): Promise<Verdict> {
+  // With no superblock to go by, the tools look for a spare one.
+  const superblock = await readSuperblock(file);
+  const isXfs = superblock ? superblock.driver === 'xfs' : isRecordedAsXfs;
+  const { device, handle } = await file.use(({ fd }) =>
+    attachLoop(fd, { readOnly: !job.repair, blockBytes: 512 }),
+  );
+  try {
+    const run = (): Promise<Verdict> => (isXfs ? examineXfs : examineExt)(device, job);
+    // This process's mounts are in no table, so their options are not known.
+    const limitBytes = job.repair ? wholeWriteBytes(await probeCifsClient(), undefined) : undefined;
+    return await withRequestLimit(device, limitBytes, run);
+  } finally {
+    await handle.close();
+    // The marker may go only when the device has.
+    await whenDetached(device, Infinity);
+  }
+}
+
+async function examineExt(device: LoopDevice, { repair, live }: FsckJob): Promise<Verdict> {
+  const args = [repair ? '-fy' : '-fn', ...(live && process.stderr.isTTY ? ['-C0'] : []), devicePath(device)];
+  const { exitCode, output } = await attempt('e2fsck', args, { interactive: live });
+  if (exitCode === 0) return { state: 'clean', output };
+  return { state: repair && exitCode < 4 ? 'repaired' : 'damaged', output };
+}
+
+async function examineXfs(device: LoopDevice, { repair, live }: FsckJob): Promise<Verdict> {
+  // Without -f it looks at every mount on the node, and waits at one whose server is dead.
+  const run = (...flags: string[]): ReturnType<typeof attempt> =>
+    attempt('xfs_repair', ['-f', ...flags, devicePath(device)], { interactive: live });
+  // Only a mount replays the log. If that fails, xfs_repair says so, and discarding the log is left to a person.
+  if (repair)
+    await mountFilesystem(device, 'xfs', []).then(
+      (mount) => mount[Symbol.asyncDispose](),
+      () => undefined,
+    );
+  const check = await run('-n');
+  if (check.exitCode === 0 || !repair)
+    return { state: check.exitCode === 0 ? 'clean' : 'damaged', output: check.output };
+  const { exitCode, output } = await run();
+  return { state: exitCode === 0 ? 'repaired' : 'damaged', output };
+}

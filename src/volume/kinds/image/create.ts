@@ -1,0 +1,98 @@
+import { randomInt } from 'node:crypto';
+import { hasCode, isProblem, Problem } from '../../../base/errors.ts';
+import { MiB } from '../../../base/quantity.ts';
+import type { Progress } from '../../../base/time.ts';
+import { lineage, splitPath } from '../../../share/path.ts';
+import type { Session } from '../../../share/pool.ts';
+import type { Share } from '../../../share/share.ts';
+import { noteIfDense, writeImage, type Filler } from './file.ts';
+import { imageName } from '../../format/layout.ts';
+import { createRecord, readRecord, recordPath, type VolumeRecord } from '../../format/record.ts';
+import { requireSpace } from '../../format/size.ts';
+import { clearWorkshop, inWorkshop } from '../../format/staging.ts';
+
+/** The volume, if an earlier attempt made it. Fails if anything else has its folder. */
+export async function findOwnVolume(
+  share: Share,
+  { subDir, pvName }: VolumeRecord,
+): Promise<VolumeRecord | undefined> {
+  if (!(await share.stat(subDir))) return undefined;
+  const found = await readRecord(share, recordPath(subDir)).catch((error: unknown) => {
+    if (isProblem(error, 'damaged') || hasCode(error, 'ENOTDIR')) return undefined;
+    throw error;
+  });
+  if (found?.pvName !== pvName) {
+    const owner = found
+      ? `belongs to the volume ${found.pvName}`
+      : 'exists already, and loopnas did not make it';
+    throw new Problem(
+      'exists',
+      `${share.describe(subDir)} ${owner}: choose another subDir, or move that folder away`,
+    );
+  }
+  await clearWorkshop(share, pvName);
+  return found;
+}
+
+/** Builds the volume out of sight, then gives it its name in one rename. */
+export async function createImageVolume(
+  session: Session,
+  record: VolumeRecord,
+  fill: Filler,
+  progress: Progress,
+): Promise<VolumeRecord> {
+  const { share } = session;
+  await refuseNesting(share, splitPath(record.subDir).parent);
+  return inWorkshop(share, record.pvName, async (bench) => {
+    requireSpace(
+      share.describe(),
+      session.space.freeBytes,
+      record.allocation === 'full' ? record.sizeBytes : MiB,
+    );
+    await session.locking(bench);
+    const image = `${bench}/${imageName(firstGeneration(record))}`;
+    await writeImage(share, image, record, fill, progress);
+    if (record.allocation === 'sparse' && !record.clonedFrom)
+      await noteIfDense(share, image, record.sizeBytes);
+    await createRecord(share, recordPath(bench), record);
+    progress.signal.throwIfAborted();
+    return publishFolder(share, bench, record);
+  });
+}
+
+/** Renames a finished folder to the volume's `subDir`, unless an equal attempt got there first. */
+export async function publishFolder(
+  share: Share,
+  bench: string,
+  record: VolumeRecord,
+): Promise<VolumeRecord> {
+  await share.makeFolders(splitPath(record.subDir).parent);
+  try {
+    await share.rename(bench, record.subDir);
+    return record;
+  } catch (error) {
+    const found = await findOwnVolume(share, record);
+    if (!found) throw error;
+    return found;
+  }
+}
+
+/** Archiving or deleting the outer volume would take the inner one along. */
+export async function refuseNesting(share: Share, folder: string): Promise<void> {
+  for (const ancestor of lineage(folder)) {
+    if (await share.stat(recordPath(ancestor))) {
+      throw new Problem(
+        'exists',
+        `${share.describe(ancestor)} is the folder of an image volume: choose a subDir outside it`,
+      );
+    }
+  }
+}
+
+/**
+ * A folder that is not named after its PV can be used again by a later volume. A node that lost the
+ * earlier one would reopen its image by name, so the two must not count through the same numbers.
+ */
+export function firstGeneration({ subDir, pvName }: VolumeRecord): number {
+  return /^pvc-[0-9a-f-]{36}$/.test(pvName) && subDir.includes(pvName) ? 0 : randomInt(1e5, 1e9) * 1e4;
+}

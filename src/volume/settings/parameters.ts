@@ -1,0 +1,140 @@
+import * as z from 'zod';
+import { Problem } from '../../base/errors.ts';
+import { choice, parseFields } from '../../base/fields.ts';
+import { LOOPNAS } from '../../base/names.ts';
+import { isObjectName, type Reference } from '../../base/reference.ts';
+import { limitLength, quote } from '../../base/text.ts';
+import type { FsType } from '../../linux/mkfs.ts';
+import { checkFilesystemOptions, parseMountOptions } from '../../share/options.ts';
+import { parseFolder } from '../../share/path.ts';
+import { parseSource } from '../../share/source.ts';
+import { locationFields, type VolumeLocation } from './location.ts';
+import type { VolumeRecord } from '../format/record.ts';
+
+/** A StorageClass, applied to one claim. */
+export interface VolumeClass {
+  location: Omit<VolumeLocation, 'readOnlyMany'>;
+  volumePlugin: VolumeRecord['volumePlugin'];
+  fsType: FsType;
+  allocation: VolumeRecord['allocation'];
+  /** The Secret with which the controller logs in, and the one for nodes. Usually the same. */
+  controllerSecret?: Reference;
+  nodeSecret?: Reference;
+}
+
+export interface VolumeNames {
+  pvName: string;
+  claim?: Reference;
+}
+
+const CSI = 'csi.storage.k8s.io/';
+const secretRoles = [
+  'provisioner',
+  'node-stage',
+  'node-publish',
+  'node-expand',
+  'controller-expand',
+  'controller-publish',
+];
+
+const schema = z.object({
+  ...locationFields,
+  secretName: z.string().optional(),
+  secretNamespace: z.string().optional(),
+  volumePlugin: choice('flex', 'csi').default('flex'),
+  fsType: choice('ext4', 'xfs').optional(),
+  [`${CSI}fstype` as const]: choice('ext4', 'xfs').optional(),
+  allocation: choice('sparse', 'full').default('sparse'),
+  ...(Object.fromEntries(
+    secretRoles.flatMap((role) =>
+      ['name', 'namespace'].map((part) => [`${CSI}${role}-secret-${part}`, z.string().optional()]),
+    ),
+  ) as Record<never, never>),
+});
+
+export function parseClass(
+  parameters: Record<string, string>,
+  mountOptions: string[],
+  names: VolumeNames,
+  secretNamespace = LOOPNAS,
+): VolumeClass {
+  const fields = parseFields('parameter', schema, parameters);
+  const { volumeType, onDelete, volumePlugin, allocation } = fields;
+  const fsType = pickFsType(fields.fsType, fields[`${CSI}fstype`]);
+  const options = parseMountOptions(mountOptions, volumeType);
+  checkFilesystemOptions(options, fsType);
+  if (volumeType === 'directory' && allocation === 'full') {
+    throw new Problem(
+      'invalid',
+      'parameter allocation is "full", but a directory has no size to reserve: remove it',
+    );
+  }
+  const subDir =
+    parseFolder('subDir', expand('subDir', fields.subDir, names)) ||
+    parseFolder("the volume's name", names.pvName);
+
+  const secret = (role: string): Reference | undefined =>
+    readSecret(fields, `${CSI}${role}-secret-name`, `${CSI}${role}-secret-namespace`, names, secretNamespace);
+  const common = readSecret(fields, 'secretName', 'secretNamespace', names, secretNamespace);
+  const provisioner = secret('provisioner');
+  const node = secret('node-stage') ?? secret('node-publish');
+  return {
+    location: { source: parseSource(fields.source), subDir, volumeType, options, onDelete },
+    volumePlugin,
+    fsType,
+    allocation,
+    controllerSecret: provisioner ?? common ?? node,
+    nodeSecret: node ?? common ?? provisioner,
+  };
+}
+
+function pickFsType(own: FsType | undefined, standard: FsType | undefined): FsType {
+  if (own && standard && own !== standard) {
+    throw new Problem('invalid', `parameter fsType is ${own} but ${CSI}fstype is ${standard}: remove one`);
+  }
+  return own ?? standard ?? 'ext4';
+}
+
+function readSecret(
+  fields: Record<string, string | undefined>,
+  nameKey: string,
+  namespaceKey: string,
+  names: VolumeNames,
+  usualNamespace: string,
+): Reference | undefined {
+  const read = (key: string): string | undefined => {
+    const value = expand(key, fields[key] ?? '', names).trim();
+    if (value && !isObjectName(value)) {
+      throw new Problem(
+        'invalid',
+        `parameter ${key} is ${quote(value)}: use lower-case letters, digits, - and .`,
+      );
+    }
+    return value || undefined;
+  };
+  const name = read(nameKey);
+  const namespace = read(namespaceKey);
+  if (namespace && !name)
+    throw new Problem('invalid', `parameter ${namespaceKey} is set but ${nameKey} is not: name the Secret`);
+  return name ? { namespace: namespace ?? usualNamespace, name } : undefined;
+}
+
+/** `${pvc.name}` and `${pvc.metadata.name}` are the same: other drivers use one for Secrets and one for folders. */
+function expand(field: string, template: string, { pvName, claim }: VolumeNames): string {
+  limitLength(`parameter ${field}`, template, 1024);
+  const values = new Map([
+    ['pv.name', pvName],
+    ['pvc.name', claim?.name],
+    ['pvc.namespace', claim?.namespace],
+  ]);
+  return template.replace(/\$\{([^}]*)\}?/g, (variable, inner: string) => {
+    const key = inner.trim().replace('.metadata.', '.');
+    const value = variable.endsWith('}') ? values.get(key) : undefined;
+    if (value !== undefined) return value;
+    const advice =
+      values.has(key) && variable.endsWith('}')
+        ? 'but the caller sent no claim: run the CSI provisioner with --extra-create-metadata'
+        : 'which is unknown: use ${pvc.metadata.name}, ${pvc.metadata.namespace} or ${pv.metadata.name}';
+    throw new Problem('invalid', `parameter ${field} contains ${quote(variable)}, ${advice}`);
+  });
+}

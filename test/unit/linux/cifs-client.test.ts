@@ -1,0 +1,93 @@
+import { constants } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { expect, test, vi } from 'vitest';
+import { identifyCifsClient, wholeWriteBytes } from '../../../src/linux/cifs-client.ts';
+import { parseDebugData } from '../../../src/linux/cifs-connections.ts';
+import { writeAll } from '../../../src/linux/file.ts';
+import { Share } from '../../../src/share/share.ts';
+import { parseSource } from '../../../src/share/source.ts';
+import { fc } from '../seeded.ts';
+
+vi.mock('node:fs/promises', async (original) => ({ ...(await original()), open: vi.fn() }));
+
+const OWN = ['cifs_uncached_writev_complete'];
+const COLLECTOR = ['cifs_issue_write', 'netfs_write_collection_worker'];
+const SERIAL = [...COLLECTOR, 'netfs_unbuffered_write_async'];
+const usual = ['cache=loose', 'wsize=4194304'];
+
+test.for([
+  ['6.1.0-59-amd64', OWN, 65_536, false],
+  ['6.8.0-50-generic', [...OWN, 'netfs_write_collection_worker'], 65_536, false],
+  ['6.12.121+deb12-amd64', COLLECTOR, undefined, true],
+  ['5.14.0-600.el9', COLLECTOR, undefined, true],
+  ['6.12.0-200.el10', SERIAL, 65_536, false],
+  ['7.3.4+deb13-amd64', SERIAL, 65_536, false],
+  ['8.0.0', COLLECTOR, 65_536, true],
+  ['6.12.1', [], 65_536, true],
+])(
+  'Linux %s with %j has the write limit %s, and needs the reset filter: %s',
+  ([release, symbols, bytes, filter]) => {
+    const client = identifyCifsClient(release, symbols);
+    expect([wholeWriteBytes(client, usual, 4096), client.dropsFailedSend]).toEqual([bytes, filter]);
+  },
+);
+
+test.for([
+  [OWN, ['cache=strict', 'wsize=4194304'], 4096],
+  [SERIAL, ['cache=strict', 'wsize=4194304'], 65_536],
+  [SERIAL, ['cache=loose', 'wsize=18000'], 16_384],
+  [SERIAL, undefined, 4096],
+])('a client with %j on a share with %j writes %s bytes at most', ([symbols, options, bytes]) =>
+  expect(wholeWriteBytes(identifyCifsClient('6.1', symbols), options, 4096)).toBe(bytes),
+);
+
+test("any connection's ids come back from DebugData in the order of the wire", () => {
+  const ids = fc.record({
+    guid: fc.uint8Array({ minLength: 16, maxLength: 16 }),
+    id: fc.bigInt(0n, 2n ** 64n - 1n),
+  });
+  fc.assert(
+    fc.property(fc.array(ids), (connections) => {
+      const sections = connections.map(({ guid, id }, index) => {
+        const hex = (...order) =>
+          Buffer.from(order.map((at) => guid[at]))
+            .toString('hex')
+            .toUpperCase();
+        const text = [hex(3, 2, 1, 0), hex(5, 4), hex(7, 6), hex(8, 9), hex(10, 11, 12, 13, 14, 15)].join(
+          '-',
+        );
+        return `${index + 1}) ConnectionId: 0x1 Hostname: nas \nClientGUID: ${text}\n\tSecurity type: RawNTLMSSP  SessionId: 0x${id.toString(16)}\n`;
+      });
+      expect(parseDebugData(`Servers: \n${sections.join('')}`)).toEqual(
+        connections.map(({ guid, id }) => ({
+          clientGuid: Buffer.from(guid).toString('hex'),
+          sessionId: Buffer.from(BigUint64Array.of(id).buffer).toString('hex'),
+        })),
+      );
+    }),
+  );
+});
+
+test.for([0, 4097, 2 ** 63, -1])(
+  'a write of 4096 bytes that is answered with %s has failed',
+  async (bytesWritten) => {
+    const handle = { write: async () => ({ bytesWritten }), sync: async () => undefined };
+    await expect(writeAll(handle, Buffer.alloc(4096), 0)).rejects.toMatchObject({ code: 'EIO' });
+  },
+);
+
+test('a new file is written through a second, write-through handle, not the one that made it', async () => {
+  const calls = [];
+  open.mockImplementation(async (_, flags) => {
+    const name =
+      flags & constants.O_CREAT
+        ? 'creating'
+        : (flags & constants.O_SYNC) === constants.O_SYNC && 'write-through';
+    return {
+      close: async () => calls.push(`close ${name}`),
+      write: async (data) => (calls.push(`write ${name}`), { bytesWritten: data.length }),
+    };
+  });
+  await new Share(parseSource('//nas/vols'), '/share').writeText('volume.json', '{}', 'create');
+  expect(calls).toEqual(['close creating', 'write write-through', 'close write-through']);
+});

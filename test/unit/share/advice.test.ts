@@ -1,0 +1,39 @@
+import { expect, test } from 'vitest';
+import { storageAccess } from '../../../src/share/access.ts';
+import { explainMountError } from '../../../src/share/advice.ts';
+import { guardLogin } from '../../../src/share/login-guard.ts';
+import { parseMountOptions } from '../../../src/share/options.ts';
+import { parseSource } from '../../../src/share/source.ts';
+
+const accessWith = (options = '', password = 'x') =>
+  storageAccess(
+    parseSource('//nas/vols'),
+    { label: '', values: { username: 'kim', password } },
+    parseMountOptions([options], 'image'),
+  );
+const failure = (code) => Object.assign(new Error(code), { code });
+
+test.for([
+  ['EREMOTE', '', 'DFS referral'],
+  ['ENOKEY', '', 'key.dns_resolver'],
+  ['ENOKEY', 'sec=krb5', 'cifs.upcall'],
+  ['ENODEV', '', 'modprobe cifs'],
+  ['EKEYREVOKED', '', 'locked'],
+  ['EBADMSG', '', 'failed with EBADMSG'],
+])('%s with %j has its own sentence', ([code, options, words]) => {
+  expect(explainMountError(failure(code), accessWith(options)).message).toContain(words);
+});
+
+test('a refused password reaches the server once, and a changed one at once', async () => {
+  let logins = 0;
+  const refuse = async () => {
+    logins++;
+    throw failure('EACCES');
+  };
+  const attempts = await Promise.allSettled(
+    Array.from({ length: 10 }, () => guardLogin(accessWith(), refuse)),
+  );
+  expect(attempts.map(({ reason }) => reason.code)).toEqual(Array(10).fill('EACCES'));
+  expect(logins).toBe(1);
+  expect(await guardLogin(accessWith('', 'mended'), async () => 'in')).toBe('in');
+});

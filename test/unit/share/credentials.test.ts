@@ -1,0 +1,80 @@
+import { inspect } from 'node:util';
+import { expect, test } from 'vitest';
+import { decodeSecret, parseCredentials, parseCredentialsFile } from '../../../src/share/credentials.ts';
+import { fc } from '../seeded.ts';
+
+const read = (values, fallback?) => parseCredentials({ label: 'the Secret', values }, fallback);
+
+test('a password is kept as typed, less a BOM and line ends, in UTF-8 or UTF-16', () => {
+  const password = fc.stringMatching(/^[ a-z,$'"%\\=ä€]{0,20}$/);
+  fc.assert(
+    fc.property(
+      password,
+      fc.constantFrom('', '\n', '\r\n'),
+      fc.constantFrom('utf8', 'bom', 'utf16le'),
+      (typed, end, encoding) => {
+        const bytes = Buffer.from(
+          `${encoding === 'utf8' ? '' : '\uFEFF'}${typed}${end}`,
+          encoding === 'utf16le' ? 'utf16le' : 'utf8',
+        );
+        const values = decodeSecret({ username: btoa(`kim${end}`), password: bytes.toString('base64') });
+        expect(read(values).password.reveal()).toBe(typed);
+        expect(read(values).username).toBe('kim');
+      },
+    ),
+  );
+});
+
+test.for([
+  [{ username: 'HOME\\kim' }, { username: 'kim', domain: 'HOME' }],
+  [{ username: 'HOME/kim' }, { username: 'kim', domain: 'HOME' }],
+  [{ username: 'kim@home.example' }, { username: 'kim@home.example' }],
+  [
+    { username: 'kim', domain: 'HOME\n' },
+    { username: 'kim', domain: 'HOME' },
+  ],
+])('%j names the account %j', ([values, account]) =>
+  expect(read({ ...values, password: 'x' })).toMatchObject(account),
+);
+
+test('with no Secret it is a guest', () => expect(parseCredentials(undefined).username).toBeUndefined());
+
+test("the source's user serves where the Secret has none", () => {
+  expect(read({ password: 'x' }, { username: 'kim', domain: 'HOME' })).toMatchObject({
+    username: 'kim',
+    domain: 'HOME',
+  });
+});
+
+test('a missing key is named, beside the keys that are there', () => {
+  expect(() => read({ user: 'kim', password: 'x' })).toThrow(
+    'no key "username" (its keys: "user", "password")',
+  );
+});
+
+test.for(['two\nS3cr3t', 'S3cr3t'.repeat(50), 'S3cr3t\uFFFD'])(
+  'a bad password is refused and not shown',
+  (password) => {
+    expect(() => read({ username: 'kim', password })).toThrow(
+      expect.objectContaining({ message: expect.not.stringContaining('S3cr3t') }),
+    );
+  },
+);
+
+test('credentials print without their password', () => {
+  const credentials = read({ username: 'kim', password: 'S3cr3t' });
+  expect(
+    `${JSON.stringify(credentials)}${inspect(credentials, { showHidden: true })}${credentials.password}`,
+  ).not.toContain('S3cr3t');
+});
+
+test.for([
+  'username=kim\npassword=a=b, c\ndomain=HOME\n',
+  '\uFEFF# nas\r\nuser = kim\r\npass = a=b, c\r\nworkgroup = HOME',
+])('a credentials file is read: %j', (text) => {
+  expect(parseCredentialsFile(Buffer.from(text))).toEqual({
+    username: 'kim',
+    password: 'a=b, c',
+    domain: 'HOME',
+  });
+});
