@@ -1,18 +1,18 @@
 import { mkdirSync, realpathSync } from 'node:fs';
 import { KeyedQueue } from '../base/keyed-queue.ts';
-import { laneOf, type Lane } from '../share/queue.ts';
+import { queueOf, type ShareQueue } from '../share/queue.ts';
 import { SharePool } from '../share/pool.ts';
 import type { Share } from '../share/share.ts';
 import { parseSource, shareIdentity } from '../share/source.ts';
-import type { Contender } from '../volume/fencing/lock.ts';
-import { AttachmentNotes, type Attachment } from './devices/attachments.ts';
+import type { Requester } from '../volume/fencing/lock.ts';
+import { AttachmentRecords, type Attachment } from './devices/attachments.ts';
 import { ResetFilter } from './devices/reset-filter.ts';
 import { HostMounts } from './share-mounts.ts';
 import { requirePropagation } from './calls/target.ts';
 
 export interface NodeSettings {
   runDir: string;
-  who: Contender;
+  requester: Requester;
   /** How long a call from the kubelet may take. */
   deadlineMs: number;
   /** Lets any pod on the node log in with the host's Kerberos tickets. */
@@ -24,7 +24,7 @@ export interface NodeSettings {
 /** What the agent's operations share. All of it is rebuilt from the kernel and `runDir` at start. */
 export class AgentNode {
   readonly settings: NodeSettings;
-  readonly notes: AttachmentNotes;
+  readonly attachments: AttachmentRecords;
   readonly hostMounts: HostMounts;
   readonly pool: SharePool;
   readonly resetFilter: ResetFilter;
@@ -37,10 +37,10 @@ export class AgentNode {
     const runDir = realpathSync(settings.runDir);
     requirePropagation(runDir);
     this.settings = { ...settings, runDir };
-    this.notes = new AttachmentNotes(runDir);
+    this.attachments = new AttachmentRecords(runDir);
     this.hostMounts = new HostMounts(runDir);
     this.pool = new SharePool(this.hostMounts);
-    this.resetFilter = new ResetFilter(this.notes, runDir, settings.filterResets);
+    this.resetFilter = new ResetFilter(this.attachments, runDir, settings.filterResets);
   }
 
   /** Undefined if someone has unmounted it. */
@@ -49,15 +49,16 @@ export class AgentNode {
   }
 
   /** For calls on the attachment's loop device and filesystem, which block as its share does. */
-  laneOf(attachment: Attachment): Lane {
-    return laneOf(shareIdentity(parseSource(attachment.source)));
+  queueOf(attachment: Attachment): ShareQueue {
+    return queueOf(shareIdentity(parseSource(attachment.source)));
   }
 
   /** Does not wait, since one of them may be dead. */
   dropUnusedShares(): void {
     for (const key of this.hostMounts.keys()) {
       const isNeeded = (): boolean =>
-        this.notes.all().some((note) => note.shareKey === key) || this.hostMounts.isBound(key);
+        this.attachments.all().some((attachment) => attachment.shareKey === key) ||
+        this.hostMounts.isBound(key);
       void this.pool.release(key, isNeeded);
     }
   }

@@ -4,41 +4,41 @@ import { join } from 'node:path';
 import type * as z from 'zod';
 
 /** A map that outlives the process, as one root-only JSON file for each entry. */
-export class NoteFolder<T> {
+export class RecordFolder<T> {
   readonly #folder: string;
-  readonly #keyOf: (note: T) => string;
-  readonly #notes = new Map<string, T>();
+  readonly #keyOf: (record: T) => string;
+  readonly #records = new Map<string, T>();
 
-  constructor(folder: string, schema: z.ZodType<T>, keyOf: (note: T) => string) {
+  constructor(folder: string, schema: z.ZodType<T>, keyOf: (record: T) => string) {
     this.#folder = folder;
     this.#keyOf = keyOf;
     mkdirSync(folder, { recursive: true, mode: 0o700 });
     for (const name of readdirSync(folder).filter((file) => file.endsWith('.json'))) {
-      const note = schema.parse(JSON.parse(readFileSync(join(folder, name), 'utf8')));
-      this.#notes.set(keyOf(note), note);
+      const record = schema.parse(JSON.parse(readFileSync(join(folder, name), 'utf8')));
+      this.#records.set(keyOf(record), record);
     }
   }
 
   get(key: string): T | undefined {
-    return this.#notes.get(key);
+    return this.#records.get(key);
   }
 
   all(): T[] {
-    return [...this.#notes.values()];
+    return [...this.#records.values()];
   }
 
-  save<N extends T>(note: N): N {
-    const key = this.#keyOf(note);
+  save<N extends T>(record: N): N {
+    const key = this.#keyOf(record);
     const file = this.#fileOf(key);
-    writeFileSync(`${file}.new`, JSON.stringify(note), { mode: 0o600 });
+    writeFileSync(`${file}.new`, JSON.stringify(record), { mode: 0o600 });
     renameSync(`${file}.new`, file);
-    this.#notes.set(key, note);
-    return note;
+    this.#records.set(key, record);
+    return record;
   }
 
   delete(key: string): void {
     rmSync(this.#fileOf(key), { force: true });
-    this.#notes.delete(key);
+    this.#records.delete(key);
   }
 
   #fileOf(key: string): string {

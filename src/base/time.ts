@@ -4,11 +4,11 @@ import { quote } from './text.ts';
 /** What a long operation knows of its caller: whether it still waits, and how to tell it what goes on. */
 export interface Progress {
   readonly signal: AbortSignal;
-  readonly note: (activity: string) => void;
+  readonly report: (activity: string) => void;
 }
 
 /** For work that nobody watches or cancels. */
-export const unattended: Progress = { signal: new AbortController().signal, note: () => undefined };
+export const unattended: Progress = { signal: new AbortController().signal, report: () => undefined };
 
 /** Stops waiting for `work` after `limitMs`. The work itself goes on: a blocked system call cannot be recalled. */
 export async function within<T>(limitMs: number, work: Promise<T>, onLate: () => Error): Promise<T> {
@@ -27,7 +27,7 @@ export async function within<T>(limitMs: number, work: Promise<T>, onLate: () =>
 export function withDeadline<T>(limitMs: number, work: (progress: Progress) => Promise<T>): Promise<T> {
   const controller = new AbortController();
   let activity = 'waiting for an earlier call on this volume';
-  const progress: Progress = { signal: controller.signal, note: (text) => (activity = text) };
+  const progress: Progress = { signal: controller.signal, report: (text) => (activity = text) };
   return within(limitMs, work(progress), () => {
     const seconds = Math.round(limitMs / 1000);
     const problem = new Problem('timeout', `not done after ${seconds} s: still ${activity}. Try again.`);

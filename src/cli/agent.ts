@@ -13,7 +13,7 @@ import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
 import { resolveHostPath } from '../linux/host-path.ts';
 import { installUdevRule } from '../linux/udev.ts';
-import { contender } from '../volume/fencing/lock.ts';
+import { newRequester } from '../volume/fencing/lock.ts';
 import { addNodeOptions, type NodeOptions } from './support/node-options.ts';
 import {
   addWorkloadOptions,
@@ -61,10 +61,10 @@ async function run(options: Options): Promise<void> {
   let isReady = false;
   // The port also keeps a second agent from this node.
   await serveStatus(options.httpPort, () => isReady);
-  const who = contender(options.nodeName, { lingerMs: LINGER_MS });
+  const requester = newRequester(options.nodeName, { lingerMs: LINGER_MS });
   const node = new AgentNode({
     runDir: options.runDir,
-    who,
+    requester,
     deadlineMs: DEADLINE_MS,
     allowKerberos: options.allowKerberos ?? false,
     filterResets: options.resetFilter === 'on',
@@ -90,7 +90,7 @@ async function run(options: Options): Promise<void> {
     });
   }
   isReady = true;
-  log.info({ volumes: node.notes.all().length }, 'started');
+  log.info({ volumes: node.attachments.all().length }, 'started');
 
   if (!signal.aborted) await once(signal, 'abort');
   await node.targets.onIdle();

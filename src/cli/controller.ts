@@ -9,7 +9,7 @@ import { Controller } from '../controller/controller.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
 import { SharePool } from '../share/pool.ts';
-import { contender, type Contender } from '../volume/fencing/lock.ts';
+import { newRequester, type Requester } from '../volume/fencing/lock.ts';
 import { addWorkloadOptions, exitWhenIdle, stopSignal, type WorkloadOptions } from './support/workload.ts';
 
 interface Options extends WorkloadOptions {
@@ -29,13 +29,13 @@ export const command = addWorkloadOptions(new Command('controller'), 9761)
 async function run(options: Options): Promise<void> {
   const signal = stopSignal();
   const pool = new SharePool().releaseWhenIdle();
-  const who = contender(`controller-on-${options.nodeName}`);
+  const requester = newRequester(`controller-on-${options.nodeName}`);
 
   const watches = options.watch && (hasCluster() || !options.csiEndpoint);
   const client = watches ? new KubeClient() : undefined;
-  const controller = client && new Controller({ client, events: new Events(client), pool, who });
+  const controller = client && new Controller({ client, events: new Events(client), pool, requester });
   await serveStatus(options.httpPort, () => controller?.isReady() ?? true);
-  if (options.csiEndpoint) await serveCsi(options.csiEndpoint, pool, who);
+  if (options.csiEndpoint) await serveCsi(options.csiEndpoint, pool, requester);
   log.info('started');
 
   const identity = `${options.nodeName}_${randomBytes(4).toString('hex')}`;
@@ -44,12 +44,12 @@ async function run(options: Options): Promise<void> {
   await exitWhenIdle();
 }
 
-async function serveCsi(endpoint: string, pool: SharePool, who: Contender): Promise<void> {
+async function serveCsi(endpoint: string, pool: SharePool, requester: Requester): Promise<void> {
   const [{ parseEndpoint, serve }, { identityService }, { controllerService }] = await Promise.all([
     import('../csi/server.ts'),
     import('../csi/identity.ts'),
     import('../csi/controller-service.ts'),
   ]);
   const cluster = hasCluster() ? clusterVolumes(new KubeClient()) : undefined;
-  await serve(parseEndpoint(endpoint), [identityService, controllerService({ pool, who, cluster })]);
+  await serve(parseEndpoint(endpoint), [identityService, controllerService({ pool, requester, cluster })]);
 }

@@ -67,5 +67,5 @@ async function checkShare(report: Report, source: string, options: Options): Pro
   });
   if (!named || !(await checkConnection(report, named.access))) return;
   const pool = new SharePool();
-  await pool.use(named.access, (session) => checkFiles(report, session, pool));
+  await pool.use(named.access, (mounted) => checkFiles(report, mounted, pool));
 }

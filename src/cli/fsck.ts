@@ -33,10 +33,10 @@ async function run(
   const job = {
     repair: options.repair ?? false,
     live: options.output !== 'json',
-    who: operator('fsck'),
+    requester: operator('fsck'),
     progress: showProgress(),
   };
-  const verdict = await useShare(await resolveShare(source, options), (session) => fsck(session, path, job));
+  const verdict = await useShare(await resolveShare(source, options), (mounted) => fsck(mounted, path, job));
   const isDamaged = verdict.state === 'damaged';
   if (options.output === 'json') printJson({ folder: path, ...verdict });
   else

@@ -79,7 +79,7 @@ async function run(source: string, image: string, options: Options): Promise<voi
     onDelete: 'delete',
     secret: named.secret,
   };
-  const record = await useShare(named, (session) => importImage(session, imagePath, wanted));
+  const record = await useShare(named, (mounted) => importImage(mounted, imagePath, wanted));
   if (!record.secret && named.access.credentials.username)
     warn('the PV names no Secret, so nodes would log in as a guest: add one, or give --secret');
   printObjects(volumeObjects(record, named.access.source), options.output);

@@ -7,7 +7,7 @@ import { readVolume } from '../controller/persistent-volume.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { listAll } from '../kube/follow.ts';
 import { paths } from '../kube/paths.ts';
-import type { Session } from '../share/pool.ts';
+import type { MountedShare } from '../share/pool.ts';
 import { pathIdentity } from '../share/source.ts';
 import { isBlock } from '../volume/format/record.ts';
 import { scanShare, type FoundVolume } from '../volume/scan.ts';
@@ -55,7 +55,7 @@ async function run(source: string, options: ShareOptions & { output: string }): 
   else print(listing);
 }
 
-async function list({ share, space }: Session): Promise<Listing> {
+async function list({ share, space }: MountedShare): Promise<Listing> {
   const [found, served] = await Promise.all([scanShare(share, showProgress(), warn), findServed()]);
   const describe = async ({
     record,

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Command, InvalidArgumentError } from 'commander';
-import { AttachmentNotes, isLive } from '../agent/devices/attachments.ts';
+import { AttachmentRecords, isLive } from '../agent/devices/attachments.ts';
 import { Problem } from '../base/errors.ts';
 import { formatBytes } from '../base/quantity.ts';
 import { readLoopTraffic, readShareTraffic, type ShareTraffic, type Traffic } from '../linux/io-stats.ts';
@@ -59,7 +59,7 @@ async function run(
 }
 
 function read(runDir: string): Reading {
-  const attachments = new AttachmentNotes(runDir).all().filter(isLive);
+  const attachments = new AttachmentRecords(runDir).all().filter(isLive);
   const volumes = new Map(
     attachments.map(({ holderId, name, source, loop }) => [
       holderId,

@@ -35,8 +35,8 @@ export class Controller {
     const resync = setInterval(() => this.#queue.resync(), RESYNC_MS);
     const onLeadership = (isLeader: boolean): void => this.#queue.setPaused(!isLeader);
     await Promise.all([
-      this.#follow(paths.claims, this.#noteClaim.bind(this), signal),
-      this.#follow(paths.volumes, this.#noteVolume.bind(this), signal),
+      this.#follow(paths.claims, this.#onClaim.bind(this), signal),
+      this.#follow(paths.volumes, this.#onVolume.bind(this), signal),
       election
         ? new Election(client, { ...election, name: 'loopnas-controller' }).run(onLeadership, signal)
         : onLeadership(true),
@@ -45,31 +45,31 @@ export class Controller {
     await this.#queue.stop();
   }
 
-  /** Calls `note` for each change in a collection, with no object for one that is gone. */
+  /** Calls `onChange` for each change in a collection, with no object for one that is gone. */
   #follow<T extends KubernetesObject>(
     path: string,
-    note: (id: string, object: T | undefined) => void,
+    onChange: (id: string, object: T | undefined) => void,
     signal: AbortSignal,
   ): Promise<void> {
     const follower = {
-      seen: (object: T): void => note(`${path}/${object.metadata?.uid}`, object),
-      gone: (uid: string): void => note(`${path}/${uid}`, undefined),
+      seen: (object: T): void => onChange(`${path}/${object.metadata?.uid}`, object),
+      gone: (uid: string): void => onChange(`${path}/${uid}`, undefined),
       listed: (uids: Set<string>): void => {
         const ids = [...this.#queue.ids(), ...this.#commitments.keys()].filter((id) =>
           id.startsWith(`${path}/`),
         );
-        for (const id of ids) if (!uids.has(id.slice(path.length + 1))) note(id, undefined);
+        for (const id of ids) if (!uids.has(id.slice(path.length + 1))) onChange(id, undefined);
         this.#listed.add(path);
       },
     };
     return follow(this.#services.client, path, follower, signal);
   }
 
-  #noteClaim(id: string, claim: V1PersistentVolumeClaim | undefined): void {
+  #onClaim(id: string, claim: V1PersistentVolumeClaim | undefined): void {
     this.#queue.set(id, claim && claimTask(this.#services, claim));
   }
 
-  #noteVolume(id: string, pv: V1PersistentVolume | undefined): void {
+  #onVolume(id: string, pv: V1PersistentVolume | undefined): void {
     this.#queue.set(id, pv && volumeTask(this.#services, pv));
     const commitment = pv && commitmentOf(pv);
     if (commitment) this.#commitments.set(id, commitment);

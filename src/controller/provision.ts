@@ -17,7 +17,7 @@ export const SELECTED_NODE = 'volume.kubernetes.io/selected-node';
 
 /** Makes a claim's volume on the share, then its PV. */
 export async function provision(context: Context, claim: V1PersistentVolumeClaim): Promise<void> {
-  const { client, events, pool, who, progress } = context;
+  const { client, events, pool, requester, progress } = context;
   const { metadata = {} } = claim;
   const subject: Subject = { kind: 'PersistentVolumeClaim', metadata };
   if (await client.get(paths.volume(pvNameFor(claim)))) return;
@@ -35,23 +35,23 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   const access =
     controllerSecret === nodeSecret ? nodeAccess : await accessWithSecret(client, location, controllerSecret);
 
-  progress.note('mounting the share');
+  progress.report('mounting the share');
   const { record, where, warning } = await pool.use(
     access,
-    async (session) => {
-      const where = session.share.describe(location.subDir);
+    async (mounted) => {
+      const where = mounted.share.describe(location.subDir);
       if (!metadata.finalizers?.includes(CLAIM_FINALIZER)) {
         await addFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
         void events.record(subject, 'Normal', 'Provisioning', `making ${where}`);
       }
-      const record = await provisionVolume(pool, session, {
+      const record = await provisionVolume(pool, mounted, {
         plan,
         options: location.options,
         cloneSource,
-        who,
+        requester,
         progress,
       });
-      return { record, where, warning: overcommitWarning(session, record) };
+      return { record, where, warning: overcommitWarning(mounted, record) };
     },
     { create: true },
   );
@@ -79,7 +79,7 @@ export async function settle(context: Context, claim: V1PersistentVolumeClaim): 
 }
 
 async function discard(
-  { client, pool, who, progress }: Context,
+  { client, pool, requester, progress }: Context,
   claim: V1PersistentVolumeClaim,
 ): Promise<void> {
   try {
@@ -91,8 +91,8 @@ async function discard(
       return;
     const { pvName, volumeClass } = await parseClaim(client, claim, await readClass(client, claim));
     const access = await accessWithSecret(client, volumeClass.location, volumeClass.controllerSecret);
-    await pool.use(access, (session) =>
-      discardVolume(session, { ...volumeClass.location, pvName }, who, progress),
+    await pool.use(access, (mounted) =>
+      discardVolume(mounted, { ...volumeClass.location, pvName }, requester, progress),
     );
   } catch (error) {
     // With its class or Secret gone the claim would stay for ever, to guard a volume with no data of its own.

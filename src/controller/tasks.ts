@@ -92,7 +92,7 @@ async function perform<T>(
   reportAfter(FIRST_REPORT_MS);
   try {
     await measure(name, () =>
-      step.perform({ ...services, progress: { signal, note: (text) => (activity = text) } }, object),
+      step.perform({ ...services, progress: { signal, report: (text) => (activity = text) } }, object),
     );
   } catch (error) {
     if (!signal.aborted) await services.events.record(subject, 'Warning', step.failed, messageOf(error));

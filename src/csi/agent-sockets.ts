@@ -22,10 +22,10 @@ export async function serveAgent(
     await register(join(kubeletDir, 'plugins_registry', `${LOOPNAS}-reg.sock`), socket);
   }
   if (endpoint) {
-    const who = { ...node.settings.who, lingerMs: 0 };
+    const requester = { ...node.settings.requester, lingerMs: 0 };
     await serve(parseEndpoint(endpoint), [
       ...services,
-      controllerService({ pool: new SharePool().releaseWhenIdle(), who }),
+      controllerService({ pool: new SharePool().releaseWhenIdle(), requester }),
     ]);
   }
 }

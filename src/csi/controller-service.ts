@@ -8,7 +8,7 @@ import { MissingFolder } from '../share/connect.ts';
 import type { SecretValues } from '../share/credentials.ts';
 import type { SharePool } from '../share/pool.ts';
 import { directoryRecordPath } from '../volume/kinds/directory/create.ts';
-import type { Contender } from '../volume/fencing/lock.ts';
+import type { Requester } from '../volume/fencing/lock.ts';
 import { formatLocation, sharingFor } from '../volume/settings/location.ts';
 import { parseClass } from '../volume/settings/parameters.ts';
 import { planVolume, provisionVolume, type CloneSource } from '../volume/provision.ts';
@@ -67,7 +67,7 @@ export interface ClusterVolumes {
 
 interface Services {
   pool: SharePool;
-  who: Contender;
+  requester: Requester;
   cluster?: ClusterVolumes;
 }
 
@@ -76,7 +76,7 @@ type FoundVolume = NamedVolume & { secrets: SecretValues | undefined };
 
 /** For the standard sidecars and other orchestrators. Work outlasts a caller's timeout, and a retry finds its result. */
 export function controllerService(services: Services): Service {
-  const { pool, who, cluster } = services;
+  const { pool, requester, cluster } = services;
   const inFlight = new InFlight();
   return {
     name: 'csi.v1.Controller',
@@ -91,7 +91,7 @@ export function controllerService(services: Services): Service {
       DeleteVolume: method(deleteRequest, async (request) => {
         const volume = await lookUp(services, request);
         if (!volume) return;
-        await inFlight.run(volume.pvName, () => measure('delete', () => remove(pool, who, volume)));
+        await inFlight.run(volume.pvName, () => measure('delete', () => remove(pool, requester, volume)));
         await cluster?.release(volume.pvName, request.volumeId);
       }),
       ValidateVolumeCapabilities: method(
@@ -134,7 +134,7 @@ async function requireVolume(
 }
 
 async function create(services: Services, request: CreateRequest): Promise<object> {
-  const { pool, who } = services;
+  const { pool, requester } = services;
   const { volumeCapabilities, capacityRange, secrets, volumeContentSource } = request;
   const pvName = folderSafeName(request.name);
   const { parameters, claim } = readParameters(request);
@@ -170,9 +170,9 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   if (fault) throw new Problem('invalid', fault);
   field.requireInRange(plan.sizeBytes, capacityRange);
 
-  const job = { plan, options: location.options, cloneSource, who, progress: unattended };
+  const job = { plan, options: location.options, cloneSource, requester, progress: unattended };
   const access = storageAccess(location.source, secrets, location.options);
-  const record = await pool.use(access, (session) => provisionVolume(pool, session, job), { create: true });
+  const record = await pool.use(access, (mounted) => provisionVolume(pool, mounted, job), { create: true });
   if (
     !field.isInRange(record.sizeBytes, capacityRange) ||
     !isSameKind(record, plan) ||
@@ -212,12 +212,14 @@ function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
 
 async function remove(
   pool: SharePool,
-  who: Contender,
+  requester: Requester,
   { pvName, location, secrets }: FoundVolume,
 ): Promise<void> {
   try {
     const access = storageAccess(location.source, secrets, location.options);
-    await pool.use(access, (session) => retireVolume(session, { ...location, pvName }, who, unattended));
+    await pool.use(access, (mounted) =>
+      retireVolume(mounted, { ...location, pvName }, requester, unattended),
+    );
   } catch (error) {
     if (!(error instanceof MissingFolder)) throw error;
   }

@@ -5,7 +5,7 @@ import { mountsOf } from '../agent/devices/attachments.ts';
 import { examine } from '../agent/health/condition.ts';
 import type { AgentNode } from '../agent/node.ts';
 import { accessFor, publish } from '../agent/calls/publish.ts';
-import { holdModeFor, parseFsGroup, type PublishRequest } from '../agent/calls/request.ts';
+import { lockModeFor, parseFsGroup, type PublishRequest } from '../agent/calls/request.ts';
 import { resolveTarget } from '../agent/calls/target.ts';
 import { unpublish } from '../agent/calls/unpublish.ts';
 import { Problem } from '../base/errors.ts';
@@ -141,10 +141,10 @@ async function dropUnfitStage(
 ): Promise<void> {
   const table = readMountTable();
   const mount = mountAt(table, mountPath);
-  const attachment = mount && node.notes.behind(mount);
+  const attachment = mount && node.attachments.behind(mount);
   if (!attachment || mountsOf(attachment, table).length > 1) return;
   const isFit =
-    attachment.mode === holdModeFor(wanted) &&
+    attachment.mode === lockModeFor(wanted) &&
     ['healthy', 'away'].includes((await examine(node, attachment, mount)).state);
   if (!isFit) await unpublish(node, mountPath, progress);
 }

@@ -37,7 +37,7 @@ export function nodeService(node: AgentNode, upkeep: Upkeep): Service {
   return {
     name: 'csi.v1.Node',
     methods: {
-      NodeGetInfo: () => ({ nodeId: node.settings.who.name }),
+      NodeGetInfo: () => ({ nodeId: node.settings.requester.name }),
       NodeGetCapabilities: () =>
         rpcCapabilities(
           'STAGE_UNSTAGE_VOLUME',
@@ -94,7 +94,7 @@ function mountPathOf(
   const path = isAbsolute(volumePath) ? resolveTarget(volumePath) : '';
   const attachmentAt = (place = ''): string | undefined => {
     const mount = mountAt(readMountTable(), place);
-    return mount && node.notes.behind(mount)?.id;
+    return mount && node.attachments.behind(mount)?.id;
   };
   for (const stage of stages.all().filter((candidate) => candidate.volumeId === volumeId)) {
     if (stage.stagingPath === path) return stage.mountPath ?? path;

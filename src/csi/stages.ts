@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import * as z from 'zod';
 import { KeyedQueue } from '../base/keyed-queue.ts';
-import { NoteFolder } from '../base/record-folder.ts';
+import { RecordFolder } from '../base/record-folder.ts';
 
 const stageSchema = z.object({
   stagingPath: z.string(),
@@ -20,7 +20,7 @@ export type Stage = z.infer<typeof stageSchema>;
  * What NodeStageVolume was told, for the calls that follow it. A pod's mount can need a login of its
  * own and gets no Secret, so that is kept too: in a root-only file in memory, like the kubelet's Secrets.
  */
-export class Stages extends NoteFolder<Stage> {
+export class Stages extends RecordFolder<Stage> {
   /** Calls that change a volume's stage take turns. */
   readonly turns = new KeyedQueue();
 

@@ -9,7 +9,7 @@ import { hasCode, Problem } from '../base/errors.ts';
 import { createDevice, describeTarget, loadTable, numberOf, sendMessage } from './device-mapper.ts';
 import type { LoopDevice } from './loop.ts';
 
-const HOLDING = 'queue_if_no_path';
+const QUEUEING = 'queue_if_no_path';
 
 /** Returns the new device's name under /dev. After a failure, `removeDevice` clears what is left. */
 export async function addLatch(label: string, loop: LoopDevice): Promise<string> {
@@ -28,8 +28,8 @@ export async function addLatch(label: string, loop: LoopDevice): Promise<string>
 }
 
 /** Gives the latch the size and the limits of its loop device. That also resets it, so it must not have tripped. */
-export function fitLatch(label: string, loop: LoopDevice, holds: boolean): Promise<void> {
-  const parameters = `${holds ? `1 ${HOLDING}` : 0} 0 1 1 round-robin 0 1 1 ${numberOf(loop)} 1`;
+export function fitLatch(label: string, loop: LoopDevice, queues: boolean): Promise<void> {
+  const parameters = `${queues ? `1 ${QUEUEING}` : 0} 0 1 1 round-robin 0 1 1 ${numberOf(loop)} 1`;
   return loadTable(label, { sizeOf: loop, target: 'multipath', parameters });
 }
 
@@ -38,8 +38,8 @@ export async function hasTripped(label: string): Promise<boolean> {
 }
 
 /** False once the latch has been told to fail. */
-export async function isHolding(label: string): Promise<boolean> {
-  return (await describeTarget(label, 'table')).includes(HOLDING);
+export async function isQueueing(label: string): Promise<boolean> {
+  return (await describeTarget(label, 'table')).includes(QUEUEING);
 }
 
 /** Repeats the I/O that failed, and lets the rest go on. */
@@ -48,6 +48,6 @@ export function resetLatch(label: string, loop: LoopDevice): Promise<void> {
 }
 
 /** From now on a trip fails all I/O, for good. */
-export function stopHolding(label: string): Promise<void> {
+export function stopQueueing(label: string): Promise<void> {
   return sendMessage(label, 'fail_if_no_path');
 }

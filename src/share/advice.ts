@@ -9,7 +9,7 @@ interface Facts {
   host: string;
   port: number;
   share: string;
-  who: string;
+  requester: string;
   dialect: string;
   kerberos: boolean;
 }
@@ -43,12 +43,13 @@ const whileMounting: Advice[] = [
     'EACCES',
     'denied',
     (f) =>
-      `${f.source} refused the login of ${f.who}: check the username, password and domain in the Secret, and that this user may use the share`,
+      `${f.source} refused the login of ${f.requester}: check the username, password and domain in the Secret, and that this user may use the share`,
   ],
   [
     'EKEYEXPIRED EKEYREVOKED',
     'denied',
-    (f) => `the account of ${f.who} on ${f.host} is expired, disabled or locked: renew it on the server`,
+    (f) =>
+      `the account of ${f.requester} on ${f.host} is expired, disabled or locked: renew it on the server`,
   ],
   ['ENOENT ENXIO', 'missing', (f) => `${f.host} has no share named "${f.share}": check the name in source`],
   ['ENOTDIR', 'invalid', (f) => `${f.source} is a file or a link, not a folder: correct source`],
@@ -93,7 +94,7 @@ const whileUsing: Advice[] = [
     'EACCES EROFS EPERM',
     'denied',
     (f) =>
-      `${f.source} is read-only for ${f.who}, or the folder's permissions forbid this: give that user write access on the server (smb.conf: read only = no)`,
+      `${f.source} is read-only for ${f.requester}, or the folder's permissions forbid this: give that user write access on the server (smb.conf: read only = no)`,
   ],
   [
     'ELOOP',
@@ -138,7 +139,7 @@ function explain(
     host: source.host,
     port: source.port ?? 445,
     share: source.share,
-    who: credentials.username ? `user "${credentials.username}"` : 'a guest (no Secret is named)',
+    requester: credentials.username ? `user "${credentials.username}"` : 'a guest (no Secret is named)',
     dialect: vers ? `SMB ${vers}` : 'SMB 2.1 to 3.1.1',
     kerberos: usesKerberos(parameters),
   });

@@ -5,7 +5,7 @@ import { withUndo } from '../base/undo.ts';
 import { DetachedMount, RejectedParameter, type MountParameter } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
-import { laneOf } from './queue.ts';
+import { queueOf } from './queue.ts';
 import { guardLogin } from './login-guard.ts';
 import { Share } from './share.ts';
 import { formatSource, formatUnc, shareIdentity, type Source } from './source.ts';
@@ -66,7 +66,7 @@ async function mountAnyAddress(access: ShareAccess): Promise<DetachedMount> {
   let failure: unknown;
   for (const { address } of addresses.slice(0, 4)) {
     try {
-      return await laneOf(shareIdentity(access.source))(() => mount(kernelParameters(access, address)));
+      return await queueOf(shareIdentity(access.source))(() => mount(kernelParameters(access, address)));
     } catch (error) {
       if (!hasCode(error, 'ECONNREFUSED', 'EHOSTUNREACH', 'ENETUNREACH', 'EINPROGRESS', 'ETIMEDOUT'))
         throw error;

@@ -7,7 +7,7 @@ import type { DetachedMount } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
-import { laneOf, type Lane } from './queue.ts';
+import { queueOf, type ShareQueue } from './queue.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
 import { Share, type Space } from './share.ts';
 import { pathIdentity, shareIdentity, type Source } from './source.ts';
@@ -23,7 +23,7 @@ export interface MountStore {
 }
 
 /** A share in use by one caller, whose credentials opened it. */
-export interface Session {
+export interface MountedShare {
   key: string;
   share: Share;
   access: ShareAccess;
@@ -58,7 +58,7 @@ export class SharePool {
   /** Runs `work` on the share once its server has answered, and turns errno codes into sentences. `work` may be run twice. */
   async use<T>(
     access: ShareAccess,
-    work: (session: Session) => Promise<T>,
+    work: (mounted: MountedShare) => Promise<T>,
     { create = false } = {},
   ): Promise<T> {
     const key = this.#keyOf(access);
@@ -119,9 +119,9 @@ export class SharePool {
     const mustStay = (): boolean => this.#users.has(key) || this.#flushes.has(key) || isNeeded();
     const unmount = async (): Promise<void> => {
       if (mustStay()) return;
-      const lane = this.#laneOf(key);
+      const queue = this.#queueOf(key);
       this.#entries.delete(key);
-      await lane(() => this.#store.drop(key));
+      await queue(() => this.#store.drop(key));
     };
     try {
       if (this.#changes.isBusy(key) || mustStay()) return;
@@ -139,16 +139,16 @@ export class SharePool {
   async #flush(key: string): Promise<void> {
     const root = this.#store.find(key);
     if (!root || this.#flushes.has(key)) return;
-    const flush = this.#laneOf(key)(() => checkWrites(root))
+    const flush = this.#queueOf(key)(() => checkWrites(root))
       .catch((error: unknown) => log.debug(`could not flush a share: ${messageOf(error)}`))
       .finally(() => this.#flushes.delete(key));
     this.#flushes.set(key, flush);
     await flush;
   }
 
-  #laneOf(key: string): Lane {
+  #queueOf(key: string): ShareQueue {
     const entry = this.#entries.get(key);
-    return laneOf(entry ? shareIdentity(entry.share.source) : key);
+    return queueOf(entry ? shareIdentity(entry.share.source) : key);
   }
 
   async #mount(key: string, access: ShareAccess, create: boolean): Promise<Entry> {

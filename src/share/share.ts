@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
 import { renameWithoutReplacing, writeAll } from '../linux/file.ts';
-import { laneOf, type Lane } from './queue.ts';
+import { queueOf, type ShareQueue } from './queue.ts';
 import { joinPath, lineage, splitPath } from './path.ts';
 import { formatSource, shareIdentity, type Source } from './source.ts';
 
@@ -49,19 +49,19 @@ export class ShareFile implements AsyncDisposable {
   }
 }
 
-/** A mounted source. Paths are relative to it, and every call goes through its lane. */
+/** A mounted source. Paths are relative to it, and every call goes through its queue. */
 export class Share {
   readonly source: Source;
   /** How the last `ping` went, and the space that the server last reported. */
   lastSeen: { isUp: boolean; space?: Space } | undefined;
   readonly #root: string;
-  readonly #lane: Lane;
+  readonly #queue: ShareQueue;
   #ping: Promise<Space> | undefined;
 
   constructor(source: Source, root: string) {
     this.source = source;
     this.#root = root;
-    this.#lane = laneOf(shareIdentity(source));
+    this.#queue = queueOf(shareIdentity(source));
   }
 
   /** The address of `path`, for messages. */
@@ -77,7 +77,7 @@ export class Share {
   async run<T>(blockingCall: () => Promise<T>): Promise<T> {
     for (let attempt = 1; ; attempt++) {
       try {
-        return await this.#lane(blockingCall);
+        return await this.#queue(blockingCall);
       } catch (error) {
         if (attempt === RECONNECT_ATTEMPTS || !hasCode(error, 'EAGAIN', 'EINTR')) throw error;
         await sleep(100 * attempt);

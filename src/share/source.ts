@@ -28,7 +28,7 @@ export function parseSource(text: string, field = 'source'): Source {
   const typed = text.trim();
   const scheme = /^([a-z][a-z0-9+]*):[/\\]{2}/i.exec(typed)?.[1]?.toLowerCase();
   const address = typed.slice(scheme ? scheme.length + 1 : 0).replaceAll('\\', '/');
-  if (holdsPassword(address, scheme !== undefined)) {
+  if (containsPassword(address, scheme !== undefined)) {
     throw new Problem('invalid', `${field} contains a password: remove it, and put it in the Secret`);
   }
   const refuse: Refuse = (fault) => {
@@ -83,7 +83,7 @@ export function pathIdentity(source: Source, path = ''): string {
   return joinPath(shareIdentity(source), source.folder, path);
 }
 
-function holdsPassword(address: string, isUrl: boolean): boolean {
+function containsPassword(address: string, isUrl: boolean): boolean {
   if (/[?,;&\s](pass|passwd|password2?|pwd)=/i.test(address)) return true;
   const user = address.slice(0, Math.max(address.lastIndexOf('@'), 0)).replace(/^\/+/, '');
   const [authority = ''] = user.split('/');

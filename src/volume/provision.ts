@@ -3,10 +3,10 @@ import { formatBytes, formatQuantity } from '../base/quantity.ts';
 import type { Progress } from '../base/time.ts';
 import type { ShareAccess } from '../share/access.ts';
 import { checkFilesystemOptions } from '../share/options.ts';
-import type { Session, SharePool } from '../share/pool.ts';
+import type { MountedShare, SharePool } from '../share/pool.ts';
 import { createImageVolume, findOwnVolume } from './kinds/image/create.ts';
 import { createDirectoryVolume } from './kinds/directory/create.ts';
-import type { Contender } from './fencing/lock.ts';
+import type { Requester } from './fencing/lock.ts';
 import { withCopyOf, withFilesystem } from './kinds/image/file.ts';
 import type { VolumeLocation } from './settings/location.ts';
 import type { VolumeClass, VolumeNames } from './settings/parameters.ts';
@@ -64,40 +64,40 @@ export interface Provisioning {
   plan: VolumeRecord;
   options: VolumeLocation['options'];
   cloneSource?: CloneSource;
-  who: Contender;
+  requester: Requester;
   progress: Progress;
 }
 
 /** Makes the planned volume, or finds the one that an earlier attempt made. */
 export async function provisionVolume(
   pool: SharePool,
-  session: Session,
+  mounted: MountedShare,
   job: Provisioning,
 ): Promise<VolumeRecord> {
   const { plan, cloneSource, progress } = job;
-  if (plan.volumeType === 'directory') return createDirectoryVolume(session.share, plan);
-  const existing = await findOwnVolume(session.share, plan);
+  if (plan.volumeType === 'directory') return createDirectoryVolume(mounted.share, plan);
+  const existing = await findOwnVolume(mounted.share, plan);
   if (existing) return existing;
   if (cloneSource)
-    return pool.use(cloneSource.access, (from) => clone(from, cloneSource.location.subDir, session, job));
+    return pool.use(cloneSource.access, (from) => clone(from, cloneSource.location.subDir, mounted, job));
   const fill = isBlock(plan)
     ? () => Promise.resolve()
     : withFilesystem(plan.fsType === 'xfs' ? 'xfs' : 'ext4', job.options.root, progress);
-  return createImageVolume(session, plan, fill, progress);
+  return createImageVolume(mounted, plan, fill, progress);
 }
 
 /** A warning for a sparse volume that the share could not hold if it were filled now. */
-export function overcommitWarning({ share, space }: Session, record: VolumeRecord): string | undefined {
+export function overcommitWarning({ share, space }: MountedShare, record: VolumeRecord): string | undefined {
   if (record.volumeType !== 'image' || record.allocation !== 'sparse' || record.sizeBytes <= space.freeBytes)
     return undefined;
   return `the volume is ${formatBytes(record.sizeBytes)}, but ${share.describe()} has only ${formatBytes(space.freeBytes)} free: writes will fail if the share fills up`;
 }
 
 async function clone(
-  from: Session,
+  from: MountedShare,
   folder: string,
-  to: Session,
-  { plan, options, who, progress }: Provisioning,
+  to: MountedShare,
+  { plan, options, requester, progress }: Provisioning,
 ): Promise<VolumeRecord> {
   const original = await requireRecord(from.share, folder);
   if (isBlock(original) !== isBlock(plan)) {
@@ -115,7 +115,7 @@ async function clone(
   checkFilesystemOptions(options, original.fsType === 'xfs' ? 'xfs' : 'ext4');
   const record = { ...plan, fsType: original.fsType };
   try {
-    return await withCopyOf({ session: from, folder }, who, progress, (fill) =>
+    return await withCopyOf({ mounted: from, folder }, requester, progress, (fill) =>
       createImageVolume(to, record, fill, progress),
     );
   } catch (error) {

@@ -1,15 +1,15 @@
 import { Problem } from '../base/errors.ts';
 import type { Progress } from '../base/time.ts';
 import { joinPath } from '../share/path.ts';
-import type { Session } from '../share/pool.ts';
+import type { MountedShare } from '../share/pool.ts';
 import type { Share } from '../share/share.ts';
 import { archiveFolder } from './format/archive.ts';
 import { retireDirectory } from './kinds/directory/create.ts';
-import { lockImage, newHolder, unmark, withImage, type Contender } from './fencing/lock.ts';
+import { lockImage, newHolder, unmark, withImage, type Requester } from './fencing/lock.ts';
 import { isScratch, RECORD_NAME, survey } from './format/layout.ts';
 import type { VolumeLocation } from './settings/location.ts';
 import { readRecord, recordPath } from './format/record.ts';
-import { clearWorkshop } from './format/staging.ts';
+import { clearStaging } from './format/staging.ts';
 
 export interface Retirement extends Pick<VolumeLocation, 'subDir' | 'volumeType' | 'onDelete'> {
   /** Nothing is touched whose record has another name. */
@@ -18,14 +18,14 @@ export interface Retirement extends Pick<VolumeLocation, 'subDir' | 'volumeType'
 
 /** Deletes or archives a volume. Returns what was left on the share and why, if that may surprise. */
 export async function retireVolume(
-  session: Session,
+  mounted: MountedShare,
   volume: Retirement,
-  who: Contender,
+  requester: Requester,
   progress: Progress,
 ): Promise<string | undefined> {
-  const { share } = session;
+  const { share } = mounted;
   const { pvName, subDir, onDelete } = volume;
-  await clearWorkshop(share, pvName);
+  await clearStaging(share, pvName);
   if (onDelete === 'retain') return undefined;
   if (volume.volumeType === 'directory') return retireDirectory(share, pvName, onDelete);
 
@@ -34,9 +34,9 @@ export async function retireVolume(
   if (record.pvName !== pvName)
     return `kept ${share.describe(subDir)}: it belongs to the volume ${record.pvName}`;
   if (await hasImage(share, subDir)) {
-    if (onDelete === 'archive') return archiveImage(session, volume, who, progress);
+    if (onDelete === 'archive') return archiveImage(mounted, volume, requester, progress);
     // The server would let us delete a locked image, so the lock must be ours.
-    await withImage(session, subDir, { who, mode: 'write', progress }, async (image) => {
+    await withImage(mounted, subDir, { requester, mode: 'write', progress }, async (image) => {
       await confirmIdentity(share, volume);
       await share.removeFile(image.path);
     });
@@ -46,34 +46,34 @@ export async function retireVolume(
 
 /** Removes a volume that was never handed out, and nothing else: its folder may be someone else's. */
 export async function discardVolume(
-  session: Session,
+  mounted: MountedShare,
   volume: Omit<Retirement, 'onDelete'>,
-  who: Contender,
+  requester: Requester,
   progress: Progress,
 ): Promise<void> {
-  await clearWorkshop(session.share, volume.pvName);
-  if (volume.volumeType === 'directory') await retireDirectory(session.share, volume.pvName, 'discard');
-  else if ((await readRecord(session.share, recordPath(volume.subDir)))?.pvName === volume.pvName) {
-    await retireVolume(session, { ...volume, onDelete: 'delete' }, who, progress);
+  await clearStaging(mounted.share, volume.pvName);
+  if (volume.volumeType === 'directory') await retireDirectory(mounted.share, volume.pvName, 'discard');
+  else if ((await readRecord(mounted.share, recordPath(volume.subDir)))?.pvName === volume.pvName) {
+    await retireVolume(mounted, { ...volume, onDelete: 'delete' }, requester, progress);
   }
 }
 
 async function archiveImage(
-  session: Session,
+  mounted: MountedShare,
   volume: Retirement,
-  who: Contender,
+  requester: Requester,
   progress: Progress,
 ): Promise<undefined> {
-  const holder = newHolder(who, 'write');
+  const holder = newHolder(requester, 'write');
   let folder = volume.subDir;
-  const image = await lockImage(session, folder, { holder, patience: who }, progress);
+  const image = await lockImage(mounted, folder, { holder, waitTimes: requester }, progress);
   try {
     // Servers do not rename a folder with an open file. The marker alone keeps others out meanwhile.
     await image.file[Symbol.asyncDispose]();
-    await confirmIdentity(session.share, volume);
-    folder = await archiveFolder(session.share, folder);
+    await confirmIdentity(mounted.share, volume);
+    folder = await archiveFolder(mounted.share, folder);
   } finally {
-    await unmark(session.share, folder, holder.holderId);
+    await unmark(mounted.share, folder, holder.holderId);
   }
 }
 

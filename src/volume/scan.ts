@@ -44,7 +44,7 @@ export async function scanShare(
 
 async function visit(scan: Scan, folder: string, depth: number): Promise<void> {
   const { share } = scan;
-  scan.progress.note(`looking in ${share.describe(folder)} (${scan.found.length} volumes so far)`);
+  scan.progress.report(`looking in ${share.describe(folder)} (${scan.found.length} volumes so far)`);
   try {
     const entries = (await share.entries(folder)) ?? [];
     const names = entries.map((entry) => entry.name);

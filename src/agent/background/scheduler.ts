@@ -71,7 +71,7 @@ export class Upkeep {
   }
 
   #survey(): { attachment: Attachment; mount: MountEntry | undefined; table: MountEntry[] }[] {
-    const attachments = this.#node.notes.all();
+    const attachments = this.#node.attachments.all();
     const table = attachments.length > 0 ? readMountTable() : [];
     return attachments.map((attachment) => ({ attachment, mount: mountsOf(attachment, table)[0], table }));
   }
@@ -106,20 +106,20 @@ export class Upkeep {
     const node = this.#node;
     const { id, holderId, shareKey } = seen;
     const current = (): LiveAttachment | undefined => {
-      const attachment = node.notes.get(id);
+      const attachment = node.attachments.get(id);
       return attachment?.holderId === holderId && isLive(attachment) ? attachment : undefined;
     };
     if (!this.#adjusted.has(holderId) || (await isLimitTooHigh(node, seen, table))) {
       await node.volumes.run(id, async () => {
         const attachment = current();
-        if (attachment) await node.laneOf(attachment)(() => adjustStack(node, attachment));
+        if (attachment) await node.queueOf(attachment)(() => adjustStack(node, attachment));
       });
       this.#adjusted.add(holderId);
     }
     const share = seen.connection ? undefined : node.shareOf(seen);
     const connection = share && (await node.resetFilter.identify(share, shareKey));
     const attachment = connection && current();
-    if (attachment) node.notes.save({ ...attachment, connection });
+    if (attachment) node.attachments.save({ ...attachment, connection });
   }
 
   #examineAll(): void {
@@ -166,7 +166,7 @@ export class Upkeep {
 
   async #trim(attachment: LiveAttachment, mount: MountEntry): Promise<void> {
     const node = this.#node;
-    node.notes.save({ ...attachment, trimmedAtMs: Date.now() });
+    node.attachments.save({ ...attachment, trimmedAtMs: Date.now() });
     const share = node.shareOf(attachment);
     if (!share) return;
     await share.ping();

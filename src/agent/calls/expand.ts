@@ -35,7 +35,7 @@ export function expand(
       progress.signal.throwIfAborted();
       const mount = mountAt(readMountTable(), target);
       if (mount?.fsType === 'cifs') return requestedBytes;
-      const attachment = mount && node.notes.behind(mount);
+      const attachment = mount && node.attachments.behind(mount);
       if (!attachment) throw new Problem('missing', `no loopnas volume is mounted at ${target}`);
       return node.volumes.run(attachment.id, () => grow(node, attachment, mount, requestedBytes, progress));
     }),
@@ -58,7 +58,7 @@ async function grow(
   const usedBytes = Math.max(record.sizeBytes, superblock?.sizeBytes ?? 0);
   const mustReserve = record.allocation === 'full' && usedBytes < sizeBytes;
 
-  progress.note('growing the image');
+  progress.report('growing the image');
   const stats = await share.stat(loop.imagePath);
   if (!stats) throw new Problem('missing', `${share.describe(loop.imagePath)} is gone`);
   if (mustReserve)
@@ -74,7 +74,7 @@ async function grow(
   if (record.sizeBytes < sizeBytes) await rewriteRecord(share, recordPath(subDir), { ...record, sizeBytes });
 
   if (superblock && superblock.sizeBytes < sizeBytes) {
-    progress.note('growing the filesystem');
+    progress.report('growing the filesystem');
     await using writable = await share.run(() => DetachedMount.clone(mount.path));
     writable.setAttributes(['nodev']);
     await share.run(() => growFilesystem(writable.path, superblock, sizeBytes));
@@ -111,11 +111,11 @@ async function reserveTail(
   attachment: LiveAttachment,
   start: number,
   end: number,
-  { note }: Progress,
+  { report }: Progress,
 ): Promise<void> {
   await using device = await open(devicePath(deviceOf(attachment)), constants.O_WRONLY | constants.O_DIRECT);
   // It outlasts the call's deadline if it must, or each retry would start from the beginning.
-  const progress = { ...unattended, note };
+  const progress = { ...unattended, report };
   await reserve(
     { use: (call) => share.run(() => call(device)) },
     { start, bytes: end - start },

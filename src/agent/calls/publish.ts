@@ -61,7 +61,7 @@ function confirmSame(
 ): void {
   const isSameVolume =
     location.volumeType === 'image'
-      ? node.notes.behind(mount)?.id === attachmentId(access.source, location.subDir)
+      ? node.attachments.behind(mount)?.id === attachmentId(access.source, location.subDir)
       : mount.fsType === 'cifs';
   if (!isSameVolume || mount.readOnly !== readOnly) {
     throw new Problem(

@@ -1,7 +1,7 @@
 import { Problem } from '../../base/errors.ts';
 import { quote } from '../../base/text.ts';
 import type { SecretValues } from '../../share/credentials.ts';
-import type { HoldMode } from '../../volume/format/layout.ts';
+import type { LockMode } from '../../volume/format/layout.ts';
 import type { VolumeLocation } from '../../volume/settings/location.ts';
 
 /** A request to make a volume appear at a path on this node. */
@@ -28,7 +28,7 @@ export function isReadOnly({ readOnly, location }: PublishRequest): boolean {
  * unless the volume is for many readers. A read-only bind does not stop writes to a device node,
  * so for a block volume the device itself must be read-only.
  */
-export function holdModeFor(request: PublishRequest): HoldMode {
+export function lockModeFor(request: PublishRequest): LockMode {
   return isReadOnly(request) && (request.location.readOnlyMany !== 'never' || request.block)
     ? 'read'
     : 'write';

@@ -4,7 +4,7 @@ import { measure } from '../../base/metrics.ts';
 import type { Progress } from '../../base/time.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { unmount } from '../../linux/mount.ts';
-import { laneOf, type Lane } from '../../share/queue.ts';
+import { queueOf, type ShareQueue } from '../../share/queue.ts';
 import { releaseAttachment } from '../devices/attach.ts';
 import { mountsOf, type Attachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
@@ -18,10 +18,10 @@ export function unpublish(node: AgentNode, path: string, progress: Progress): Pr
       progress.signal.throwIfAborted();
       const mount = mountAt(readMountTable(), target);
       if (!mount) return;
-      const attachment = node.notes.behind(mount);
+      const attachment = node.attachments.behind(mount);
       if (attachment)
         await node.volumes.run(attachment.id, () => unmountImage(node, attachment, mount, progress));
-      else await unmountIn(laneOf(mount.source), mount, progress);
+      else await unmountIn(queueOf(mount.source), mount, progress);
       log.info({ target }, 'unmounted');
       node.dropUnusedShares();
     }),
@@ -44,15 +44,15 @@ async function unmountImage(
         if (isProblem(error, 'unreachable')) throw error;
       });
   }
-  await unmountIn(node.laneOf(attachment), mount, progress);
-  // What cannot be released now, the upkeep releases later.
+  await unmountIn(node.queueOf(attachment), mount, progress);
+  // What cannot be released now, the background work releases later.
   if (isLast) await releaseAttachment(node, attachment.id);
 }
 
-async function unmountIn(lane: Lane, mount: MountEntry, progress: Progress): Promise<void> {
-  progress.note('writing out and unmounting');
+async function unmountIn(queue: ShareQueue, mount: MountEntry, progress: Progress): Promise<void> {
+  progress.report('writing out and unmounting');
   try {
-    await lane(() => unmount(mount.path));
+    await queue(() => unmount(mount.path));
   } catch (error) {
     if (!hasCode(error, 'EBUSY')) throw error;
     throw new Problem('busy', `${mount.path} is still in use: \`fuser -vm\` on the node shows by what`, {

@@ -3,7 +3,7 @@ import { messageOf, Problem } from '../../base/errors.ts';
 import { within } from '../../base/time.ts';
 import { capacityBytes } from '../../linux/loop.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
-import { laneOf } from '../../share/queue.ts';
+import { queueOf } from '../../share/queue.ts';
 import { HEALTHY, type Condition } from '../health/condition.ts';
 import type { AgentNode } from '../node.ts';
 import type { Upkeep } from '../background/scheduler.ts';
@@ -27,7 +27,7 @@ const pending = new Map<string, Promise<Omit<Usage, 'condition'>>>();
 export async function readUsage(node: AgentNode, upkeep: Upkeep, path: string): Promise<Usage> {
   const mount = mountAt(readMountTable(), path);
   if (!mount) throw new Problem('missing', `no volume is mounted at ${path}`);
-  const attachment = node.notes.behind(mount);
+  const attachment = node.attachments.behind(mount);
   const condition = attachment ? upkeep.conditionOf(attachment) : HEALTHY;
   if (attachment?.block) return { bytes: { total: capacityBytes(attachment.loop) }, condition };
   try {
@@ -44,7 +44,7 @@ export async function readUsage(node: AgentNode, upkeep: Upkeep, path: string): 
 function measureOnce({ device, path, source }: MountEntry): Promise<Omit<Usage, 'condition'>> {
   let amounts = pending.get(device);
   if (!amounts) {
-    amounts = laneOf(source)(() => statfs(path))
+    amounts = queueOf(source)(() => statfs(path))
       .then(({ bsize, blocks, bfree, bavail, files, ffree }) => ({
         bytes: { total: blocks * bsize, used: (blocks - bfree) * bsize, available: bavail * bsize },
         inodes: files > 0 ? { total: files, used: files - ffree, available: ffree } : undefined,

@@ -5,16 +5,16 @@ import { formatReference } from '../../base/reference.ts';
 import type { Progress } from '../../base/time.ts';
 import { attachLoop, detachLoop, whenDetached } from '../../linux/loop.ts';
 import type { Superblock } from '../../linux/superblock.ts';
-import type { Session } from '../../share/pool.ts';
+import type { MountedShare } from '../../share/pool.ts';
 import type { Share } from '../../share/share.ts';
 import { formatSource } from '../../share/source.ts';
 import { lockBareImage, lockImage, newHolder, unmark } from '../../volume/fencing/lock.ts';
 import { readSuperblock } from '../../volume/kinds/image/file.ts';
-import type { HoldMode } from '../../volume/format/layout.ts';
+import type { LockMode } from '../../volume/format/layout.ts';
 import type { VolumeRecord } from '../../volume/format/record.ts';
 import { attachmentId, isLive, type Attachment, type LiveAttachment } from './attachments.ts';
 import { buildStack, removeStack } from './stack.ts';
-import { noteLostWrites } from './latches.ts';
+import { checkForLostWrites } from './latches.ts';
 import type { AgentNode } from '../node.ts';
 
 /** An image that has just been put on a loop device. */
@@ -27,7 +27,7 @@ export interface Attached {
 }
 
 export interface ImageToAttach {
-  session: Session;
+  mounted: MountedShare;
   subDir: string;
   /** Absent for a bare image. */
   record: VolumeRecord | undefined;
@@ -40,16 +40,16 @@ const DETACH_WAIT_MS = 3000;
 export async function attachImage(
   node: AgentNode,
   image: ImageToAttach,
-  mode: HoldMode,
+  mode: LockMode,
   progress: Progress,
 ): Promise<Attached> {
-  const { session, subDir, record, block } = image;
-  const { who } = node.settings;
-  const holder = newHolder(who, mode);
-  const note = node.notes.save({
-    id: attachmentId(session.share.source, subDir),
-    shareKey: session.key,
-    source: formatSource(session.share.source),
+  const { mounted, subDir, record, block } = image;
+  const { requester } = node.settings;
+  const holder = newHolder(requester, mode);
+  const announced = node.attachments.save({
+    id: attachmentId(mounted.share.source, subDir),
+    shareKey: mounted.key,
+    source: formatSource(mounted.share.source),
     subDir,
     name: record?.claim ? formatReference(record.claim) : (record?.pvName ?? subDir),
     holderId: holder.holderId,
@@ -60,32 +60,32 @@ export async function attachImage(
     attachedAtMs: Date.now(),
   });
 
-  progress.note('locking the image');
+  progress.report('locking the image');
   const locked = record
-    ? await lockImage(session, subDir, { holder, patience: who }, progress)
-    : await lockBareImage(session, subDir, mode);
+    ? await lockImage(mounted, subDir, { holder, waitTimes: requester }, progress)
+    : await lockBareImage(mounted, subDir, mode);
   await using file = locked.file;
   const superblock = block ? undefined : await readSuperblock(file);
   if (!block && !superblock) {
     throw new Problem(
       'damaged',
-      `${session.share.describe(subDir)} holds no ext2, ext3, ext4 or xfs filesystem, and loopnas never formats an image that exists: restore it from a backup, or run \`loopnas fsck --repair\` on it`,
+      `${mounted.share.describe(subDir)} holds no ext2, ext3, ext4 or xfs filesystem, and loopnas never formats an image that exists: restore it from a backup, or run \`loopnas fsck --repair\` on it`,
     );
   }
   const settings = { readOnly: mode === 'read', blockBytes: Math.min(4096, superblock?.sectorBytes ?? 512) };
   const { device, handle } = await file.use(({ fd }) => attachLoop(fd, settings));
-  const attachment = node.notes.save({ ...note, loop: { ...device, imagePath: locked.path } });
+  const attachment = node.attachments.save({ ...announced, loop: { ...device, imagePath: locked.path } });
   const found = { superblock, wasTakenOver: locked.wasTakenOver };
   if (mode === 'read') return { attachment, device: handle, ...found };
   try {
     // A failure from before must not count against this volume.
-    await noteLostWrites(node, attachment);
-    const connection = await node.resetFilter.identify(session.share, session.key);
-    const covered = node.notes.save({ ...attachment, connection });
+    await checkForLostWrites(node, attachment);
+    const connection = await node.resetFilter.identify(mounted.share, mounted.key);
+    const covered = node.attachments.save({ ...attachment, connection });
     await node.resetFilter.update();
-    return { ...(await session.share.run(() => buildStack(node, covered))), ...found };
+    return { ...(await mounted.share.run(() => buildStack(node, covered))), ...found };
   } finally {
-    await session.share.run(() => handle.close());
+    await mounted.share.run(() => handle.close());
   }
 }
 
@@ -94,7 +94,7 @@ export async function attachImage(
  * returns false while anything keeps the device, or the server is away.
  */
 export async function releaseAttachment(node: AgentNode, id: string, through?: Share): Promise<boolean> {
-  const attachment = node.notes.get(id);
+  const attachment = node.attachments.get(id);
   if (!attachment) return true;
   if (!(await awaitDetach(node, attachment))) return false;
   try {
@@ -110,14 +110,14 @@ export async function releaseAttachment(node: AgentNode, id: string, through?: S
       `left a marker behind, so the next mount will be a takeover: ${messageOf(error)}`,
     );
   }
-  node.notes.delete(id);
+  node.attachments.delete(id);
   return true;
 }
 
 async function awaitDetach(node: AgentNode, attachment: Attachment): Promise<boolean> {
   const { latch, loop, block } = attachment;
-  const lane = node.laneOf(attachment);
-  if (latch) await lane(() => removeStack(attachment));
-  else if (block && isLive(attachment)) await lane(() => detachLoop(attachment.loop));
+  const queue = node.queueOf(attachment);
+  if (latch) await queue(() => removeStack(attachment));
+  else if (block && isLive(attachment)) await queue(() => detachLoop(attachment.loop));
   return !loop || whenDetached(loop, DETACH_WAIT_MS);
 }

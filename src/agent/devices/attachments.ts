@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import * as z from 'zod';
-import { NoteFolder } from '../../base/record-folder.ts';
+import { RecordFolder } from '../../base/record-folder.ts';
 import { isStackedOn } from '../../linux/device-mapper.ts';
 import { devicePath, isAttached } from '../../linux/loop.ts';
 import type { MountEntry } from '../../linux/mount-table.ts';
@@ -75,16 +75,18 @@ export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntr
 }
 
 /**
- * The notes on attachments, in a folder that is emptied at boot just as loop devices are. A note is
+ * The records of attachments, in a folder that is emptied at boot just as loop devices are. A record is
  * written before its marker and removed after it. Whether a device is there is asked of the kernel.
  */
-export class AttachmentNotes extends NoteFolder<Attachment> {
+export class AttachmentRecords extends RecordFolder<Attachment> {
   constructor(runDir: string) {
-    super(join(runDir, 'attachments'), attachmentSchema, (note) => note.id);
+    super(join(runDir, 'attachments'), attachmentSchema, (attachment) => attachment.id);
   }
 
   /** The attachment behind one mount. */
   behind(mount: MountEntry): LiveAttachment | undefined {
-    return this.all().find((note): note is LiveAttachment => mountsOf(note, [mount]).length > 0);
+    return this.all().find(
+      (attachment): attachment is LiveAttachment => mountsOf(attachment, [mount]).length > 0,
+    );
   }
 }

@@ -3,7 +3,7 @@ import { hasCode } from '../../base/errors.ts';
 import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { log } from '../../base/log.ts';
 import { checkWrites } from '../../linux/file.ts';
-import { hasTripped, isHolding, resetLatch, stopHolding } from '../../linux/latch.ts';
+import { hasTripped, isQueueing, resetLatch, stopQueueing } from '../../linux/latch.ts';
 import { latchesOf, type Attachment } from './attachments.ts';
 import type { AgentNode } from '../node.ts';
 
@@ -11,7 +11,7 @@ import type { AgentNode } from '../node.ts';
 const MAX_RESETS = 5;
 const RETRY_MS = 200;
 
-// Not the share's lane: that may be full of calls which wait for a latch.
+// Not the share's queue: that may be full of calls which wait for a latch.
 const turns = new KeyedQueue();
 
 /** Lets a tripped latch go on if the kernel has hidden no failed write, and otherwise makes it fail for good. */
@@ -22,10 +22,10 @@ export async function tendLatch(
 ): Promise<void> {
   const { loop, name } = attachment;
   if (!loop) return;
-  for (let resets = 0; (await hasTripped(latch.label)) && (await isHolding(latch.label)); resets++) {
-    await noteLostWrites(node, attachment);
-    if (resets === MAX_RESETS) await stopHolding(latch.label);
-    if (!(await isHolding(latch.label)))
+  for (let resets = 0; (await hasTripped(latch.label)) && (await isQueueing(latch.label)); resets++) {
+    await checkForLostWrites(node, attachment);
+    if (resets === MAX_RESETS) await stopQueueing(latch.label);
+    if (!(await isQueueing(latch.label)))
       return log.warn({ volume: name }, 'I/O failed, and the volume is stopped');
     await resetLatch(latch.label, loop);
     await sleep(RETRY_MS);
@@ -36,12 +36,12 @@ export async function tendLatch(
  * The kernel tells once, and only for a whole share mount, that a write has failed. Any of its
  * volumes may then have lost data, so none of their latches is ever reset again.
  */
-export function noteLostWrites(node: AgentNode, attachment: Attachment): Promise<void> {
+export function checkForLostWrites(node: AgentNode, attachment: Attachment): Promise<void> {
   return turns.run(attachment.shareKey, async () => {
     const share = node.shareOf(attachment);
     if (share && (await hasLostNone(share.localPath('')))) return;
-    const neighbours = node.notes.all().filter(({ shareKey }) => shareKey === attachment.shareKey);
-    for (const { label } of neighbours.flatMap(latchesOf)) await stopHolding(label);
+    const neighbours = node.attachments.all().filter(({ shareKey }) => shareKey === attachment.shareKey);
+    for (const { label } of neighbours.flatMap(latchesOf)) await stopQueueing(label);
   });
 }
 

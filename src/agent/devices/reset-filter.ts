@@ -9,14 +9,14 @@ import { connectionOf, listCifsConnections } from '../../linux/cifs-connections.
 import { removalRules, resetRules } from '../../linux/reset-rules.ts';
 import { run } from '../../linux/run.ts';
 import type { Share } from '../../share/share.ts';
-import type { Attachment, AttachmentNotes } from './attachments.ts';
+import type { Attachment, AttachmentRecords } from './attachments.ts';
 
 // A reload of the host's firewall may remove every table.
 const REFRESH_MS = 60_000;
 
 /** Keeps the node's nftables rules against failed sends in step with the volumes that are attached for writing. */
 export class ResetFilter {
-  readonly #notes: AttachmentNotes;
+  readonly #attachments: AttachmentRecords;
   readonly #isEnabled: boolean;
   readonly #table: string;
   /** The rules that may be in the kernel. It is there from before they are made until they are gone. */
@@ -24,8 +24,8 @@ export class ResetFilter {
   readonly #changes = new PQueue({ concurrency: 1 });
   #applied: { connections: string; atMs: number } | undefined;
 
-  constructor(notes: AttachmentNotes, runDir: string, isEnabled: boolean) {
-    this.#notes = notes;
+  constructor(attachments: AttachmentRecords, runDir: string, isEnabled: boolean) {
+    this.#attachments = attachments;
     this.#isEnabled = isEnabled;
     this.#table = `loopnas_${createHash('sha256').update(runDir).digest('hex').slice(0, 8)}`;
     this.#rulesFile = join(runDir, 'reset-filter.nft');
@@ -34,7 +34,7 @@ export class ResetFilter {
   /** What a writer's record needs for its connection to be covered. Undefined where the kernel needs no filter. */
   async identify(share: Share, shareKey: string): Promise<Attachment['connection']> {
     if (!this.#isEnabled || !(await probeCifsClient()).dropsFailedSend) return undefined;
-    const known = this.#notes.all().find((other) => other.shareKey === shareKey && other.connection);
+    const known = this.#attachments.all().find((other) => other.shareKey === shareKey && other.connection);
     if (known) return known.connection;
     const found = await share.run(() => connectionOf(share.localPath(''))).catch(warnUncovered);
     return found && { clientGuid: found.clientGuid, port: share.source.port ?? 445 };
@@ -46,7 +46,7 @@ export class ResetFilter {
   }
 
   async #apply(): Promise<void> {
-    const all = this.#isEnabled ? this.#notes.all().flatMap(({ connection }) => connection ?? []) : [];
+    const all = this.#isEnabled ? this.#attachments.all().flatMap(({ connection }) => connection ?? []) : [];
     const wanted = new Map(all.map((connection) => [connection.clientGuid, connection]));
     const connections = [...wanted.keys()].sort().join();
     if (this.#applied?.connections === connections && performance.now() - this.#applied.atMs < REFRESH_MS)

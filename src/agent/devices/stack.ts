@@ -11,7 +11,7 @@ import { Problem } from '../../base/errors.ts';
 import { warnOnce } from '../../base/log.ts';
 import { probeCifsClient, wholeWriteBytes } from '../../linux/cifs-client.ts';
 import { createDevice, isStackedOn, removeDevice } from '../../linux/device-mapper.ts';
-import { addLatch, fitLatch, hasTripped, isHolding } from '../../linux/latch.ts';
+import { addLatch, fitLatch, hasTripped, isQueueing } from '../../linux/latch.ts';
 import { devicePath, widenReadAhead } from '../../linux/loop.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import {
@@ -39,9 +39,9 @@ export async function buildStack(
     make: (label: string) => Promise<string>,
   ): Promise<Required<Mapping>> => {
     const label = `loopnas-${bare.holderId}${suffix}`;
-    node.notes.save({ ...attachment, [role]: { label } });
+    node.attachments.save({ ...attachment, [role]: { label } });
     const mapping = { label, name: await make(label) };
-    attachment = node.notes.save({ ...attachment, [role]: mapping });
+    attachment = node.attachments.save({ ...attachment, [role]: mapping });
     return mapping;
   };
 
@@ -55,7 +55,7 @@ export async function buildStack(
       hasRouter = false;
       warnOnce('this kernel has no dm-delay module, so reads are as small as writes, and slower');
       for (const { label } of [router, readLatch]) await removeDevice(label);
-      attachment = node.notes.save({ ...attachment, readLatch: undefined, router: undefined });
+      attachment = node.attachments.save({ ...attachment, readLatch: undefined, router: undefined });
     }
   }
   const device = await open(devicePath(deviceOf(attachment)), 'r');
@@ -73,7 +73,7 @@ export async function removeStack({ router, readLatch, latch }: Attachment): Pro
 export async function resizeStack(node: AgentNode, attachment: LiveAttachment): Promise<void> {
   const { loop, latch, readLatch, router } = attachment;
   if (!latch?.name) return;
-  const holds = await isHolding(latch.label);
+  const queues = await isQueueing(latch.label);
   for (const { label } of latchesOf(attachment)) {
     if (await hasTripped(label))
       throw new Problem('busy', 'the volume is recovering from an I/O error, and cannot grow now');
@@ -81,10 +81,10 @@ export async function resizeStack(node: AgentNode, attachment: LiveAttachment): 
   // A new table takes its limits from the loop device, which meanwhile refuses any larger read.
   const limitBytes = await writeLimitOf(node, attachment);
   if (limitBytes && readLatch?.name) await limitRequests({ name: readLatch.name }, limitBytes);
-  await withRequestLimit(loop, limitBytes, () => fitLatch(latch.label, loop, holds));
+  await withRequestLimit(loop, limitBytes, () => fitLatch(latch.label, loop, queues));
   if (limitBytes) await limitRequests({ name: latch.name }, limitBytes);
   if (readLatch?.name && router) {
-    await fitLatch(readLatch.label, loop, holds);
+    await fitLatch(readLatch.label, loop, queues);
     if (!(await fitRouter(router.label, { name: readLatch.name }, { name: latch.name })))
       throw new Error(`the kernel refused a larger table for ${router.label}`);
   }

@@ -1,7 +1,7 @@
 import { lstat } from 'node:fs/promises';
 import { isProblem, messageOf, succeeds } from '../../base/errors.ts';
 import { countExt4Errors } from '../../linux/filesystem.ts';
-import { hasTripped, isHolding } from '../../linux/latch.ts';
+import { hasTripped, isQueueing } from '../../linux/latch.ts';
 import { readHead } from '../../linux/loop.ts';
 import type { MountEntry } from '../../linux/mount-table.ts';
 import { splitPath } from '../../share/path.ts';
@@ -25,7 +25,7 @@ export async function examine(
   mount: MountEntry,
 ): Promise<Condition> {
   const share = node.shareOf(attachment);
-  const lane = node.laneOf(attachment);
+  const queue = node.queueOf(attachment);
   try {
     // A read of a loop device cannot be interrupted, and would keep the agent from exiting.
     await share?.ping();
@@ -33,7 +33,7 @@ export async function examine(
     if (isProblem(error, 'unreachable')) return { state: 'away', message: error.message };
   }
   try {
-    await (share ? share.run.bind(share) : lane)(() => readHead(attachment.loop));
+    await (share ? share.run.bind(share) : queue)(() => readHead(attachment.loop));
   } catch (error) {
     const { parent, name } = splitPath(attachment.loop.imagePath);
     const isStillThere = await share?.names(parent).then(
@@ -56,7 +56,7 @@ export async function examine(
     countExt4Errors(deviceOf(attachment)) > 0 ||
     !(await succeeds(
       ['EIO'],
-      lane(() => lstat(mount.path)),
+      queue(() => lstat(mount.path)),
     ));
   return hasFailed
     ? {
@@ -68,5 +68,5 @@ export async function examine(
 }
 
 async function hasFailedForGood({ label }: { label: string }): Promise<boolean> {
-  return (await hasTripped(label)) && !(await isHolding(label));
+  return (await hasTripped(label)) && !(await isQueueing(label));
 }

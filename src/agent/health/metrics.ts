@@ -9,7 +9,7 @@ import type { Upkeep } from '../background/scheduler.ts';
 /** All figures come from memory or sysfs, so a scrape never waits on a share. */
 export function exportNodeMetrics(node: AgentNode, upkeep: Upkeep): void {
   const perVolume = (value: (attachment: LiveAttachment) => number | undefined) => (): Sample[] =>
-    node.notes
+    node.attachments
       .all()
       .filter(isLive)
       .map((attachment) => ({

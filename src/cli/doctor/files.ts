@@ -3,10 +3,10 @@ import { succeeds } from '../../base/errors.ts';
 import { formatBytes, GiB, MiB } from '../../base/quantity.ts';
 import { punchHole } from '../../linux/file.ts';
 import { explainShareError } from '../../share/advice.ts';
-import type { Session, SharePool } from '../../share/pool.ts';
+import type { MountedShare, SharePool } from '../../share/pool.ts';
 import type { Share, Space } from '../../share/share.ts';
 import { canCopyOnServer } from '../../volume/content/copy.ts';
-import { inWorkshop } from '../../volume/format/staging.ts';
+import { inStagingFolder } from '../../volume/format/staging.ts';
 import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
 
 const SLOW_SYNC_MS = 100;
@@ -16,32 +16,33 @@ const SPARSE_REMEDY =
   'smb.conf: strict allocate = no and store dos attributes = yes, on a disk that has sparse files';
 
 /** Tries on scratch files all that volumes need of a share. */
-export async function checkFiles(report: Report, session: Session, pool: SharePool): Promise<void> {
-  const { share, access } = session;
+export async function checkFiles(report: Report, mounted: MountedShare, pool: SharePool): Promise<void> {
+  const { share, access } = mounted;
   const tryOut = (name: string, attempt: () => Promise<Result>): Promise<boolean> =>
     check(report, name, () =>
       attempt().catch((error: unknown) => Promise.reject(explainShareError(error, access) as Error)),
     );
-  const scratch = <T>(work: (bench: string) => Promise<T>): Promise<T> => inWorkshop(share, 'doctor', work);
+  const scratch = <T>(work: (staging: string) => Promise<T>): Promise<T> =>
+    inStagingFolder(share, 'doctor', work);
 
-  await check(report, 'free space', () => judgeSpace(session.space));
+  await check(report, 'free space', () => judgeSpace(mounted.space));
   if (
     !(await tryOut('write access', () =>
-      scratch((bench) => share.writeText(`${bench}/text`, 'text', 'create')).then(() => ok('yes')),
+      scratch((staging) => share.writeText(`${staging}/text`, 'text', 'create')).then(() => ok('yes')),
     ))
   )
     return;
-  await scratch(async (bench) => {
-    await tryOut('sparse files', () => checkSparse(share, `${bench}/sparse`));
-    await tryOut('hole punching', () => checkPunching(share, `${bench}/punched`));
-    await tryOut('locks', () => pool.use(access, (again) => checkLocks(again, bench)));
-    await tryOut('rename', () => checkRename(share, `${bench}/open`));
+  await scratch(async (staging) => {
+    await tryOut('sparse files', () => checkSparse(share, `${staging}/sparse`));
+    await tryOut('hole punching', () => checkPunching(share, `${staging}/punched`));
+    await tryOut('locks', () => pool.use(access, (again) => checkLocks(again, staging)));
+    await tryOut('rename', () => checkRename(share, `${staging}/open`));
     await tryOut('server-side copy', async () =>
-      (await canCopyOnServer(share, bench))
+      (await canCopyOnServer(share, staging))
         ? ok('yes')
         : warning('none, so clones go through the controller', 'upgrade the server; Samba has it since 4.1'),
     );
-    await tryOut('sync latency', () => checkLatency(share, `${bench}/synced`));
+    await tryOut('sync latency', () => checkLatency(share, `${staging}/synced`));
   });
 }
 
@@ -84,8 +85,8 @@ async function checkPunching(share: Share, path: string): Promise<Result> {
   return isFreed ? ok('yes') : warning('none, so deleted data frees no space on the server', SPARSE_REMEDY);
 }
 
-async function checkLocks(session: Session, folder: string): Promise<Result> {
-  const { grantsLeases } = await session.locking(folder);
+async function checkLocks(mounted: MountedShare, folder: string): Promise<Result> {
+  const { grantsLeases } = await mounted.locking(folder);
   if (grantsLeases) return ok('a second connection is kept out');
   return warning(
     'they work, but with no leases a takeover is slower and rests on a timeout',

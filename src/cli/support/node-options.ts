@@ -13,7 +13,7 @@ export interface NodeOptions {
 export function runDirOption(): Option {
   return new Option(
     '--run-dir <path>',
-    'for share mounts and notes; the same path on the host, emptied at boot',
+    'for share mounts and records; the same path on the host, emptied at boot',
   )
     .env('LOOPNAS_RUN_DIR')
     .default('/run/loopnas');

@@ -31,10 +31,10 @@ export function warn(message: string): void {
 /** Says on stderr what is going on, once the work has taken a while. */
 export function showProgress(): Progress {
   let shownMs = performance.now();
-  const note = (activity: string): void => {
+  const report = (activity: string): void => {
     if (performance.now() - shownMs < PROGRESS_MS) return;
     shownMs = performance.now();
     console.error(`${activity} ...`);
   };
-  return { ...unattended, note };
+  return { ...unattended, report };
 }

@@ -15,9 +15,9 @@ import { paths } from '../../kube/paths.ts';
 import { storageAccess, type ShareAccess } from '../../share/access.ts';
 import { parseCredentialsFile, type SecretValues } from '../../share/credentials.ts';
 import { parseMountOptions } from '../../share/options.ts';
-import { SharePool, type Session } from '../../share/pool.ts';
+import { SharePool, type MountedShare } from '../../share/pool.ts';
 import { parseSource, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
-import { contender, type Contender } from '../../volume/fencing/lock.ts';
+import { newRequester, type Requester } from '../../volume/fencing/lock.ts';
 import type { VolumeClass } from '../../volume/settings/parameters.ts';
 
 export interface ShareOptions {
@@ -57,12 +57,12 @@ export function addShareOptions(command: Command, example: string): Command {
     .addHelpText('after', WHERE_TO_RUN.replace('EXAMPLE', example));
 }
 
-export function operator(command: string): Contender {
-  return contender(`${command}-on-${process.env.NODE_NAME ?? hostname()}`);
+export function operator(command: string): Requester {
+  return newRequester(`${command}-on-${process.env.NODE_NAME ?? hostname()}`);
 }
 
 /** Mounts the share where only this process sees it, for the length of `work`. */
-export function useShare<T>({ access }: NamedShare, work: (session: Session) => Promise<T>): Promise<T> {
+export function useShare<T>({ access }: NamedShare, work: (mounted: MountedShare) => Promise<T>): Promise<T> {
   return new SharePool().use(access, work);
 }
 

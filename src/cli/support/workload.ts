@@ -4,7 +4,7 @@ import { messageOf } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { parseInterval } from '../../base/time.ts';
 import { callNow } from '../../linux/libc.ts';
-import { lanesIdle } from '../../share/queue.ts';
+import { queuesIdle } from '../../share/queue.ts';
 
 export interface WorkloadOptions {
   nodeName: string;
@@ -71,7 +71,7 @@ export function stopSignal(): AbortSignal {
 
 /** An exit waits for the pool's threads. While one is blocked on a dead share, this leaves the end to the kill. */
 export async function exitWhenIdle(): Promise<never> {
-  await lanesIdle();
+  await queuesIdle();
   process.exit(0);
 }
 

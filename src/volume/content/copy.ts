@@ -86,7 +86,7 @@ async function forEachChunk(extents: Extent[], verb: string, step: Step, progres
   for (const { start, bytes } of extents) {
     for (let offset = 0; offset < bytes;) {
       progress.signal.throwIfAborted();
-      progress.note(`${verb}: ${formatBytes(doneBytes + offset)} of ${formatBytes(totalBytes)}`);
+      progress.report(`${verb}: ${formatBytes(doneBytes + offset)} of ${formatBytes(totalBytes)}`);
       const stepBytes = await step({ start: start + offset, bytes: bytes - offset });
       if (stepBytes === 0) throw new Error(`${verb} stopped short at byte ${start + offset}`);
       offset += stepBytes;

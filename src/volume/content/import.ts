@@ -2,24 +2,24 @@ import { Problem } from '../../base/errors.ts';
 import { formatBytes } from '../../base/quantity.ts';
 import { hasWriteLease } from '../../linux/file.ts';
 import { joinPath, splitPath } from '../../share/path.ts';
-import type { Session } from '../../share/pool.ts';
+import type { MountedShare } from '../../share/pool.ts';
 import { findOwnVolume, firstGeneration, publishFolder, refuseNesting } from '../kinds/image/create.ts';
 import { lockBareImage } from '../fencing/lock.ts';
 import { readSuperblock } from '../kinds/image/file.ts';
 import { imageName, survey } from '../format/layout.ts';
 import { createRecord, recordPath, type VolumeRecord } from '../format/record.ts';
-import { inWorkshop } from '../format/staging.ts';
+import { inStagingFolder } from '../format/staging.ts';
 
 /**
  * Makes a volume of a bare image by moving it into a new folder. The folder and its record come
  * first and the move last, so the image is never anywhere that gets cleaned up, and a repeat finishes the job.
  */
 export async function importImage(
-  session: Session,
+  mounted: MountedShare,
   imagePath: string,
   wanted: VolumeRecord,
 ): Promise<VolumeRecord> {
-  const { share } = session;
+  const { share } = mounted;
   const where = share.describe(imagePath);
   const earlier = await findOwnVolume(share, wanted);
   const isDone = earlier && survey((await share.names(wanted.subDir)) ?? []).generations.length > 0;
@@ -33,9 +33,9 @@ export async function importImage(
   await refuseNesting(share, splitPath(imagePath).parent);
   await refuseNesting(share, splitPath(wanted.subDir).parent);
 
-  await using image = (await lockBareImage(session, imagePath, 'write')).file;
+  await using image = (await lockBareImage(mounted, imagePath, 'write')).file;
   // A mount made by hand takes no lock, but it does keep the file open.
-  if ((await session.locking('')).grantsLeases && !(await image.use(({ fd }) => hasWriteLease(fd)))) {
+  if ((await mounted.locking('')).grantsLeases && !(await image.use(({ fd }) => hasWriteLease(fd)))) {
     throw new Problem('busy', `${where} is open on another client of the server: unmount it there first`);
   }
   const superblock = await readSuperblock(image);
@@ -55,9 +55,9 @@ export async function importImage(
   const fresh = { ...wanted, sizeBytes: stats.size, fsType: superblock.fsType, importedFrom: imagePath };
   const record =
     earlier ??
-    (await inWorkshop(share, wanted.pvName, async (bench) => {
-      await createRecord(share, recordPath(bench), fresh);
-      return publishFolder(share, bench, fresh);
+    (await inStagingFolder(share, wanted.pvName, async (staging) => {
+      await createRecord(share, recordPath(staging), fresh);
+      return publishFolder(share, staging, fresh);
     }));
   await share.rename(imagePath, joinPath(record.subDir, imageName(firstGeneration(record))));
   return record;

@@ -8,21 +8,21 @@ import type { Progress } from '../../base/time.ts';
 import { hasWriteLease, tryLock } from '../../linux/file.ts';
 import { canRead, PROBE_PREFIX } from '../../share/locking.ts';
 import { joinPath } from '../../share/path.ts';
-import type { Session } from '../../share/pool.ts';
+import type { MountedShare } from '../../share/pool.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
 import { pathIdentity } from '../../share/source.ts';
-import { imageName, markerName, survey, type HoldMode } from '../format/layout.ts';
+import { imageName, markerName, survey, type LockMode } from '../format/layout.ts';
 import {
   acquire,
   DEFAULT_GRACE_MS,
   type Holder,
   type ImageHandle,
-  type Patience,
-  type Site,
+  type WaitTimes,
+  type VolumeFolder,
 } from './protocol.ts';
 
 /** How a process shows itself to others, and how long it waits for them. */
-export interface Contender extends Patience {
+export interface Requester extends WaitTimes {
   name: string;
 }
 
@@ -39,26 +39,31 @@ export interface LockedImage {
 // the lock of both. So a process never opens an image that it holds.
 const turns = new KeyedQueue();
 
-export function contender(name: string, patience: Partial<Patience> = {}): Contender {
-  return { name, graceMs: DEFAULT_GRACE_MS, lingerMs: 0, ...patience };
+export function newRequester(name: string, waitTimes: Partial<WaitTimes> = {}): Requester {
+  return { name, graceMs: DEFAULT_GRACE_MS, lingerMs: 0, ...waitTimes };
 }
 
-export function newHolder({ name }: Contender, mode: HoldMode): Holder {
+export function newHolder({ name }: Requester, mode: LockMode): Holder {
   return { holderId: randomBytes(8).toString('hex'), holderName: name, mode };
 }
 
 /** Locks a volume's image. The caller closes the file and then, when nothing uses it any more, calls `unmark`. */
 export async function lockImage(
-  session: Session,
+  mounted: MountedShare,
   folder: string,
-  { holder, patience }: { holder: Holder; patience: Patience },
+  { holder, waitTimes }: { holder: Holder; waitTimes: WaitTimes },
   progress: Progress,
 ): Promise<LockedImage> {
-  const { handle, marker, fenced } = await acquire(await siteOf(session, folder), holder, patience, progress);
+  const { handle, marker, fenced } = await acquire(
+    await openVolumeFolder(mounted, folder),
+    holder,
+    waitTimes,
+    progress,
+  );
   if (fenced.length > 0) {
     takeovers.inc();
     log.warn(
-      { volume: session.share.describe(folder), from: fenced.map((rival) => rival.holderName) },
+      { volume: mounted.share.describe(folder), from: fenced.map((rival) => rival.holderName) },
       'took over a volume',
     );
   }
@@ -80,43 +85,47 @@ export async function unmark(share: Share, folder: string, holderId: string): Pr
 
 /** Holds a volume's image for the length of `work`. */
 export function withImage<T>(
-  session: Session,
+  mounted: MountedShare,
   folder: string,
-  { who, mode, progress }: { who: Contender; mode: HoldMode; progress: Progress },
+  { requester, mode, progress }: { requester: Requester; mode: LockMode; progress: Progress },
   work: (image: LockedImage) => Promise<T>,
 ): Promise<T> {
-  return turns.run(pathIdentity(session.share.source, folder), async () => {
-    const holder = newHolder(who, mode);
-    const image = await lockImage(session, folder, { holder, patience: who }, progress);
+  return turns.run(pathIdentity(mounted.share.source, folder), async () => {
+    const holder = newHolder(requester, mode);
+    const image = await lockImage(mounted, folder, { holder, waitTimes: requester }, progress);
     try {
       return await work(image);
     } finally {
       await image.file[Symbol.asyncDispose]();
-      await unmark(session.share, folder, holder.holderId);
+      await unmark(mounted.share, folder, holder.holderId);
     }
   });
 }
 
 /** Locks an image that has no folder of its own. Nothing shuts out a holder that lost its connection. */
-export async function lockBareImage(session: Session, path: string, mode: HoldMode): Promise<LockedImage> {
-  await session.locking('');
-  const handle = wrap(await session.share.open(path, mode));
+export async function lockBareImage(
+  mounted: MountedShare,
+  path: string,
+  mode: LockMode,
+): Promise<LockedImage> {
+  await mounted.locking('');
+  const handle = wrap(await mounted.share.open(path, mode));
   if (await handle.tryLock(mode)) return { file: handle.file, path, wasTakenOver: false };
   await handle.close();
   throw new Problem(
     'busy',
-    `${session.share.describe(path)} is in use by another node: this goes on by itself once it is released`,
+    `${mounted.share.describe(path)} is in use by another node: this goes on by itself once it is released`,
   );
 }
 
 type OpenImage = ImageHandle & { file: ShareFile };
 
-async function siteOf(session: Session, folder: string): Promise<Site<OpenImage>> {
-  const { share } = session;
+async function openVolumeFolder(mounted: MountedShare, folder: string): Promise<VolumeFolder<OpenImage>> {
+  const { share } = mounted;
   const at = (name: string): string => joinPath(folder, name);
   return {
     label: share.describe(folder),
-    locking: await session.locking(folder),
+    locking: await mounted.locking(folder),
     list: async () => (await share.names(folder)) ?? [],
     create: async (name) => {
       // It can be gone again at once, if someone else is taking over.

@@ -9,25 +9,25 @@ import {
   imageName,
   markerName,
   survey,
-  type HoldMode,
+  type LockMode,
   type Marker,
 } from '../format/layout.ts';
 
 /** A volume's folder, as the protocol needs it. */
-export interface Site<H extends ImageHandle> {
+export interface VolumeFolder<H extends ImageHandle> {
   readonly label: string;
   readonly locking: Pick<Locking, 'blocksReads' | 'grantsLeases'>;
   list(): Promise<string[]>;
   create(name: string): Promise<void>;
   remove(name: string): Promise<void>;
   rename(from: string, to: string): Promise<void>;
-  open(name: string, mode: HoldMode): Promise<H>;
+  open(name: string, mode: LockMode): Promise<H>;
   pause(ms: number): Promise<void>;
   nowMs(): number;
 }
 
 export interface ImageHandle {
-  tryLock(mode: HoldMode): Promise<boolean>;
+  tryLock(mode: LockMode): Promise<boolean>;
   canRead(): Promise<boolean>;
   isSoleOpener(): Promise<boolean>;
   close(): Promise<void>;
@@ -36,14 +36,14 @@ export interface ImageHandle {
 export type Holder = Omit<Marker, 'generation'>;
 
 /** The locked image. Its marker must stay until every use of `handle` has ended. */
-export interface Hold<H> {
+export interface Acquired<H> {
   handle: H;
   marker: Marker;
   /** The holders that this one shut out. */
   fenced: Marker[];
 }
 
-export interface Patience {
+export interface WaitTimes {
   /** How long a lock must stay free before its holder counts as gone. It spares the living; safety does not rest on it. */
   graceMs: number;
   /** How long to wait for a living holder to leave. */
@@ -57,7 +57,7 @@ const SLOW_POLL_MS = 4000;
 /** Without leases: how long a kernel that reopened the image just before the rename gets to lock it again. */
 export const SETTLE_MS = 10_000;
 
-interface Scene {
+interface Listing {
   generation: number;
   /** The markers that conflict with the holder's mode. */
   rivals: Marker[];
@@ -65,89 +65,97 @@ interface Scene {
 
 /** Locks the image, or fails with a `busy` problem that names who has it. */
 export async function acquire<H extends ImageHandle>(
-  site: Site<H>,
+  folder: VolumeFolder<H>,
   holder: Holder,
-  patience: Patience,
+  waitTimes: WaitTimes,
   progress: Progress,
-): Promise<Hold<H>> {
-  const scene = await awaitTurn(site, holder, patience, progress);
-  if (scene.rivals.length === 0 || holder.mode === 'write') return claim(site, holder, scene);
+): Promise<Acquired<H>> {
+  const listing = await awaitTurn(folder, holder, waitTimes, progress);
+  if (listing.rivals.length === 0 || holder.mode === 'write') return markAndLock(folder, holder, listing);
   // Only a writer can shut out a writer, so a reader is one for a moment.
-  const takeover = await claim(site, { ...holder, mode: 'write' }, scene);
-  await release(site, takeover);
-  return { ...(await acquire(site, holder, patience, progress)), fenced: takeover.fenced };
+  const takeover = await markAndLock(folder, { ...holder, mode: 'write' }, listing);
+  await release(folder, takeover);
+  return { ...(await acquire(folder, holder, waitTimes, progress)), fenced: takeover.fenced };
 }
 
-export async function release<H extends ImageHandle>(site: Site<H>, hold: Hold<H>): Promise<void> {
-  await hold.handle.close();
-  await site.remove(markerName(hold.marker));
+export async function release<H extends ImageHandle>(
+  folder: VolumeFolder<H>,
+  acquired: Acquired<H>,
+): Promise<void> {
+  await acquired.handle.close();
+  await folder.remove(markerName(acquired.marker));
 }
 
 /** Returns once there is no rival, or the rivals have held no lock for the whole grace period. */
 async function awaitTurn<H extends ImageHandle>(
-  site: Site<H>,
+  folder: VolumeFolder<H>,
   holder: Holder,
-  { graceMs, lingerMs }: Patience,
+  { graceMs, lingerMs }: WaitTimes,
   progress: Progress,
-): Promise<Scene> {
-  const startedMs = site.nowMs();
-  let quiet: { scene: Scene; sinceMs: number } | undefined;
+): Promise<Listing> {
+  const startedMs = folder.nowMs();
+  let quiet: { listing: Listing; sinceMs: number } | undefined;
   for (;;) {
     progress.signal.throwIfAborted();
-    const pollStartedMs = site.nowMs();
-    const scene = await look(site, holder);
-    if (scene.rivals.length === 0) return scene;
+    const pollStartedMs = folder.nowMs();
+    const listing = await look(folder, holder);
+    if (listing.rivals.length === 0) return listing;
 
-    if (await isLocked(site, scene)) {
-      if (site.nowMs() - startedMs >= lingerMs) throw inUse(site, scene.rivals);
-      progress.note(`waiting for ${nameHolders(scene.rivals)} to release the volume`);
+    if (await isLocked(folder, listing)) {
+      if (folder.nowMs() - startedMs >= lingerMs) throw inUse(folder, listing.rivals);
+      progress.report(`waiting for ${nameHolders(listing.rivals)} to release the volume`);
       quiet = undefined;
     } else {
-      progress.note(`waiting to see whether ${nameHolders(scene.rivals)} is gone`);
-      const wasSlow = site.nowMs() - pollStartedMs > SLOW_POLL_MS;
-      if (!quiet || wasSlow || !isNothingNew(quiet.scene, scene)) quiet = { scene, sinceMs: site.nowMs() };
-      if (site.nowMs() - quiet.sinceMs >= graceMs) return scene;
+      progress.report(`waiting to see whether ${nameHolders(listing.rivals)} is gone`);
+      const wasSlow = folder.nowMs() - pollStartedMs > SLOW_POLL_MS;
+      if (!quiet || wasSlow || !isNothingNew(quiet.listing, listing))
+        quiet = { listing, sinceMs: folder.nowMs() };
+      if (folder.nowMs() - quiet.sinceMs >= graceMs) return listing;
     }
-    await site.pause(POLL_MS);
+    await folder.pause(POLL_MS);
   }
 }
 
 /** Announces the holder, shuts out any rivals by renaming the image, and locks it. */
-function claim<H extends ImageHandle>(site: Site<H>, holder: Holder, scene: Scene): Promise<Hold<H>> {
-  const isTakeover = scene.rivals.length > 0;
-  const marker = { ...holder, generation: scene.generation + (isTakeover ? 1 : 0) };
+function markAndLock<H extends ImageHandle>(
+  folder: VolumeFolder<H>,
+  holder: Holder,
+  listing: Listing,
+): Promise<Acquired<H>> {
+  const isTakeover = listing.rivals.length > 0;
+  const marker = { ...holder, generation: listing.generation + (isTakeover ? 1 : 0) };
   const image = imageName(marker.generation);
   return withUndo(async (onFailure) => {
-    onFailure(() => site.remove(markerName(marker)));
-    await site.create(markerName(marker));
+    onFailure(() => folder.remove(markerName(marker)));
+    await folder.create(markerName(marker));
     // Of two holders that announce themselves at once, at least one sees the other here.
-    const announced = await look(site, holder);
-    if (!isNothingNew(scene, announced)) throw inUse(site, announced.rivals);
+    const announced = await look(folder, holder);
+    if (!isNothingNew(listing, announced)) throw inUse(folder, announced.rivals);
 
     if (isTakeover) {
-      await site.rename(imageName(scene.generation), image).catch(lostRace(site));
-      if (!site.locking.grantsLeases) await site.pause(SETTLE_MS);
+      await folder.rename(imageName(listing.generation), image).catch(lostRace(folder));
+      if (!folder.locking.grantsLeases) await folder.pause(SETTLE_MS);
     }
-    const handle = await site.open(image, holder.mode).catch(lostRace(site));
+    const handle = await folder.open(image, holder.mode).catch(lostRace(folder));
     onFailure(() => handle.close());
     // The rename stops new handles by the old name. This rules out one that was opened just before.
-    if (isTakeover && site.locking.grantsLeases && !(await handle.isSoleOpener()))
-      throw inUse(site, scene.rivals);
-    if (!(await handle.tryLock(holder.mode))) throw inUse(site, scene.rivals);
+    if (isTakeover && folder.locking.grantsLeases && !(await handle.isSoleOpener()))
+      throw inUse(folder, listing.rivals);
+    if (!(await handle.tryLock(holder.mode))) throw inUse(folder, listing.rivals);
 
-    const locked = await look(site, holder);
-    if (locked.generation !== marker.generation) throw inUse(site, locked.rivals);
-    for (const rival of scene.rivals) await site.remove(markerName(rival));
-    return { handle, marker, fenced: scene.rivals };
+    const locked = await look(folder, holder);
+    if (locked.generation !== marker.generation) throw inUse(folder, locked.rivals);
+    for (const rival of listing.rivals) await folder.remove(markerName(rival));
+    return { handle, marker, fenced: listing.rivals };
   });
 }
 
-async function look<H extends ImageHandle>(site: Site<H>, holder: Holder): Promise<Scene> {
-  const found = survey(await site.list());
+async function look<H extends ImageHandle>(folder: VolumeFolder<H>, holder: Holder): Promise<Listing> {
+  const found = survey(await folder.list());
   const others = found.markers.filter(({ holderId }) => holderId !== holder.holderId);
   // Readers get along, until a writer is among them: then it takes a takeover, which concerns them all.
   const rivals = [holder, ...others].some(({ mode }) => mode === 'write') ? others : [];
-  return { generation: currentGeneration(found, site.label), rivals };
+  return { generation: currentGeneration(found, folder.label), rivals };
 }
 
 /**
@@ -155,12 +163,12 @@ async function look<H extends ImageHandle>(site: Site<H>, holder: Holder): Promi
  * kernel as it locks again after a reconnect, and the kernel would go on without it.
  */
 async function isLocked<H extends ImageHandle>(
-  site: Site<H>,
-  { generation, rivals }: Scene,
+  folder: VolumeFolder<H>,
+  { generation, rivals }: Listing,
 ): Promise<boolean> {
-  const handle = await site.open(imageName(generation), 'read').catch(lostRace(site));
+  const handle = await folder.open(imageName(generation), 'read').catch(lostRace(folder));
   try {
-    const { blocksReads, grantsLeases } = site.locking;
+    const { blocksReads, grantsLeases } = folder.locking;
     if (blocksReads && !(await handle.canRead())) return true;
     const modes = rivals.map(({ mode }) => mode);
     const isTryNeeded = !blocksReads || modes.includes('read');
@@ -172,24 +180,24 @@ async function isLocked<H extends ImageHandle>(
   }
 }
 
-function isNothingNew(before: Scene, after: Scene): boolean {
+function isNothingNew(before: Listing, after: Listing): boolean {
   const known = new Set(before.rivals.map(markerName));
   return (
     before.generation === after.generation && after.rivals.every((rival) => known.has(markerName(rival)))
   );
 }
 
-function lostRace(site: { label: string }): (error: unknown) => never {
+function lostRace(folder: { label: string }): (error: unknown) => never {
   return (error) => {
-    throw hasCode(error, 'ENOENT', 'EEXIST') ? inUse(site, []) : error;
+    throw hasCode(error, 'ENOENT', 'EEXIST') ? inUse(folder, []) : error;
   };
 }
 
-function inUse(site: { label: string }, rivals: Marker[]): Problem {
+function inUse(folder: { label: string }, rivals: Marker[]): Problem {
   const purpose = rivals.length > 0 && rivals.every(({ mode }) => mode === 'read') ? ' for reading' : '';
   return new Problem(
     'busy',
-    `${site.label} is in use${purpose} by ${nameHolders(rivals)}: this goes on by itself once it is released`,
+    `${folder.label} is in use${purpose} by ${nameHolders(rivals)}: this goes on by itself once it is released`,
   );
 }
 

@@ -3,12 +3,12 @@ import { PROBE_PREFIX } from '../../share/locking.ts';
 
 export const RECORD_NAME = 'volume.json';
 
-export type HoldMode = 'read' | 'write';
+export type LockMode = 'read' | 'write';
 
 /** A file that says: this holder may have the image of this generation open. */
 export interface Marker {
   generation: number;
-  mode: HoldMode;
+  mode: LockMode;
   /** Random, and never used again. */
   holderId: string;
   /** A node's name, for messages. */
@@ -37,7 +37,7 @@ export function survey(names: string[]): Survey {
   const markers = names.flatMap((name): Marker[] => {
     const [, generation, mode, holderId, holderName] = MARKER.exec(name) ?? [];
     return holderId && holderName
-      ? [{ generation: Number(generation), mode: mode as HoldMode, holderId, holderName }]
+      ? [{ generation: Number(generation), mode: mode as LockMode, holderId, holderName }]
       : [];
   });
   return { generations, markers };

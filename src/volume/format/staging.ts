@@ -7,35 +7,35 @@ import type { Share } from '../../share/share.ts';
  * Runs `work` in a fresh folder that no volume's name can reach. What `work` wants to keep, it
  * renames out of there; all else goes, as do the remains of earlier attempts at the same volume.
  */
-export async function inWorkshop<T>(
+export async function inStagingFolder<T>(
   share: Share,
   volumeName: string,
-  work: (bench: string) => Promise<T>,
+  work: (staging: string) => Promise<T>,
 ): Promise<T> {
-  await clearWorkshop(share, volumeName);
-  const bench = `${workshopOf(volumeName)}/${randomName()}`;
+  await clearStaging(share, volumeName);
+  const staging = `${stagingRootOf(volumeName)}/${randomName()}`;
   try {
-    await share.makeFolders(bench);
-    return await work(bench);
+    await share.makeFolders(staging);
+    return await work(staging);
   } finally {
-    await clearWorkshop(share, volumeName);
+    await clearStaging(share, volumeName);
   }
 }
 
-export async function clearWorkshop(share: Share, volumeName: string): Promise<void> {
-  const workshop = workshopOf(volumeName);
-  const benches = await share.names(workshop);
-  if (!benches) return;
-  for (const bench of benches) {
-    // Another controller may be about to publish this bench. Once renamed, it cannot: not even half emptied.
-    const scrap = `${workshop}/${randomName()}`;
-    await unless(['ENOENT'], share.rename(`${workshop}/${bench}`, scrap));
+export async function clearStaging(share: Share, volumeName: string): Promise<void> {
+  const root = stagingRootOf(volumeName);
+  const attempts = await share.names(root);
+  if (!attempts) return;
+  for (const staging of attempts) {
+    // Another controller may be about to publish this folder. Once renamed, it cannot: not even half emptied.
+    const scrap = `${root}/${randomName()}`;
+    await unless(['ENOENT'], share.rename(`${root}/${staging}`, scrap));
     await share.removeTree(scrap);
   }
-  await share.removeEmptyFolder(workshop);
+  await share.removeEmptyFolder(root);
 }
 
-function workshopOf(volumeName: string): string {
+function stagingRootOf(volumeName: string): string {
   return `${RESERVED_PREFIX}-new-${volumeName}`;
 }
 

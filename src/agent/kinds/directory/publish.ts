@@ -2,7 +2,7 @@ import { Problem } from '../../../base/errors.ts';
 import type { Progress } from '../../../base/time.ts';
 import { DetachedMount } from '../../../linux/mount.ts';
 import type { ShareAccess } from '../../../share/access.ts';
-import type { Session } from '../../../share/pool.ts';
+import type { MountedShare } from '../../../share/pool.ts';
 import { expose } from '../../calls/expose.ts';
 import type { AgentNode } from '../../node.ts';
 import type { PublishRequest } from '../../calls/request.ts';
@@ -16,7 +16,7 @@ export function publishDirectory(
 ): Promise<void> {
   const { subDir } = request.location;
   const create = !request.readOnly;
-  const bind = async ({ share }: Session): Promise<void> => {
+  const bind = async ({ share }: MountedShare): Promise<void> => {
     if (create && !(await share.stat(subDir))) await share.makeFolders(subDir);
     if (!(await share.stat(subDir))?.isDirectory()) {
       throw new Problem(
@@ -27,6 +27,6 @@ export function publishDirectory(
     await using mount = await share.run(() => DetachedMount.clone(share.localPath(subDir)));
     expose(mount, request, progress);
   };
-  progress.note('mounting the share');
+  progress.report('mounting the share');
   return node.pool.use(access, bind, { create });
 }

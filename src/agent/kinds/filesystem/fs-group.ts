@@ -1,6 +1,6 @@
 import { chmod, lchown, lstat, readdir } from 'node:fs/promises';
 import { unless } from '../../../base/errors.ts';
-import type { Lane } from '../../../share/queue.ts';
+import type { ShareQueue } from '../../../share/queue.ts';
 
 const GROUP_READ_WRITE = 0o660;
 const DIRECTORY_BITS = 0o2770;
@@ -9,21 +9,21 @@ const DIRECTORY_BITS = 0o2770;
  * Gives every file to `gid`, as the kubelet would, unless the root shows that this was done. The root
  * is changed last. `root` must be on a mount that follows no symlinks, since a pod may be changing it.
  */
-export async function applyFsGroup(root: string, gid: number, lane: Lane): Promise<void> {
-  const stats = await lane(() => lstat(root));
+export async function applyFsGroup(root: string, gid: number, queue: ShareQueue): Promise<void> {
+  const stats = await queue(() => lstat(root));
   if (stats.gid === gid && (stats.mode & DIRECTORY_BITS) === DIRECTORY_BITS) return;
-  await applyBelow(Buffer.from(root), gid, lane);
+  await applyBelow(Buffer.from(root), gid, queue);
 }
 
 // Paths are bytes, since a file's name need not be UTF-8.
-async function applyBelow(path: Buffer, gid: number, lane: Lane): Promise<void> {
-  const stats = await lane(() => lstat(path));
+async function applyBelow(path: Buffer, gid: number, queue: ShareQueue): Promise<void> {
+  const stats = await queue(() => lstat(path));
   if (stats.isDirectory()) {
-    for (const name of await lane(() => readdir(path, { encoding: 'buffer' }))) {
-      await unless(['ENOENT'], applyBelow(Buffer.concat([path, Buffer.from('/'), name]), gid, lane));
+    for (const name of await queue(() => readdir(path, { encoding: 'buffer' }))) {
+      await unless(['ENOENT'], applyBelow(Buffer.concat([path, Buffer.from('/'), name]), gid, queue));
     }
   }
-  await lane(async () => {
+  await queue(async () => {
     await lchown(path, -1, gid);
     if (!stats.isSymbolicLink())
       await chmod(path, (stats.mode & 0o7777) | (stats.isDirectory() ? DIRECTORY_BITS : GROUP_READ_WRITE));

@@ -22,24 +22,24 @@ export class NeedsWriter extends Problem {
 
 /** Recovers the filesystem if its last holder did not unmount it, and mounts it out of sight. */
 export async function openFilesystem(
-  { session, subDir, record }: ImageToAttach,
+  { mounted, subDir, record }: ImageToAttach,
   { attachment, superblock, wasTakenOver }: Attached,
   options: MountOptions,
   progress: Progress,
 ): Promise<DetachedMount> {
   if (!superblock) throw new Error('a block volume has no filesystem to open');
-  const { share } = session;
+  const { share } = mounted;
   const volume = { label: share.describe(subDir), fsckArguments: [formatSource(share.source), subDir] };
   const isReader = attachment.mode === 'read';
   checkFilesystemOptions(options, superblock.driver);
 
   if (isReader && superblock.needsCheck) throw new NeedsWriter(volume.label);
   if (!isReader && superblock.driver === 'ext4' && (superblock.needsCheck || wasTakenOver)) {
-    progress.note('checking the filesystem');
+    progress.report('checking the filesystem');
     await preen(deviceOf(attachment), volume);
   }
 
-  progress.note('mounting the filesystem');
+  progress.report('mounting the filesystem');
   const parameters: MountParameter[] = isReader ? [['ro', true], ...options.filesystem] : options.filesystem;
   return withUndo(async (onFailure) => {
     const mount = await share
@@ -56,7 +56,7 @@ export async function openFilesystem(
       unless(['ENOENT', 'ENOTEMPTY', 'ENOTDIR', 'EPERM'], rmdir(`${mount.path}/lost+found`)),
     );
     if (record?.clonedFrom && superblock.sizeBytes < record.sizeBytes) {
-      progress.note('growing the clone to its size');
+      progress.report('growing the clone to its size');
       await share.run(() => growFilesystem(mount.path, superblock, record.sizeBytes));
     }
     return mount;

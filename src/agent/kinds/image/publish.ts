@@ -6,9 +6,9 @@ import { readMountTable, type MountEntry } from '../../../linux/mount-table.ts';
 import { DetachedMount } from '../../../linux/mount.ts';
 import type { ShareAccess } from '../../../share/access.ts';
 import { joinPath, splitPath } from '../../../share/path.ts';
-import type { Session } from '../../../share/pool.ts';
+import type { MountedShare } from '../../../share/pool.ts';
 import { ensureBareImage } from '../../../volume/kinds/bare/create.ts';
-import { survey, type HoldMode } from '../../../volume/format/layout.ts';
+import { survey, type LockMode } from '../../../volume/format/layout.ts';
 import { isBlock, requireRecord } from '../../../volume/format/record.ts';
 import { attachImage, releaseAttachment, type Attached, type ImageToAttach } from '../../devices/attach.ts';
 import { attachmentId, deviceOf, isLive, mountsOf, type LiveAttachment } from '../../devices/attachments.ts';
@@ -17,14 +17,14 @@ import { expose } from '../../calls/expose.ts';
 import { applyFsGroup } from '../filesystem/fs-group.ts';
 import type { AgentNode } from '../../node.ts';
 import { NeedsWriter, openFilesystem } from '../filesystem/mount.ts';
-import { holdModeFor, type PublishRequest } from '../../calls/request.ts';
+import { lockModeFor, type PublishRequest } from '../../calls/request.ts';
 
 interface Job {
   node: AgentNode;
   request: PublishRequest;
   image: ImageToAttach;
   id: string;
-  mode: HoldMode;
+  mode: LockMode;
   progress: Progress;
 }
 
@@ -36,26 +36,26 @@ export function publishImage(
 ): Promise<void> {
   const { subDir } = request.location;
   const id = attachmentId(access.source, subDir);
-  const mode = holdModeFor(request);
+  const mode = lockModeFor(request);
   return node.volumes.run(id, () => {
     progress.signal.throwIfAborted();
-    progress.note('mounting the share');
-    return node.pool.use(access, async (session) => {
+    progress.report('mounting the share');
+    return node.pool.use(access, async (mounted) => {
       const job: Job = {
         node,
         request,
-        image: await findImage(session, request, progress),
+        image: await findImage(mounted, request, progress),
         id,
         mode,
         progress,
       };
-      const attachment = node.notes.get(id);
+      const attachment = node.attachments.get(id);
       const [sibling] = attachment ? mountsOf(attachment, readMountTable()) : [];
       if (attachment && isLive(attachment) && sibling) return join(job, attachment, sibling);
-      if (!(await releaseAttachment(node, id, session.share))) {
+      if (!(await releaseAttachment(node, id, mounted.share))) {
         throw new Problem(
           'busy',
-          `${session.share.describe(subDir)} is still open on ${node.settings.who.name} from an earlier mount`,
+          `${mounted.share.describe(subDir)} is still open on ${node.settings.requester.name} from an earlier mount`,
         );
       }
       return attachAndExpose(job);
@@ -64,35 +64,35 @@ export function publishImage(
 }
 
 async function findImage(
-  session: Session,
+  mounted: MountedShare,
   request: PublishRequest,
   progress: Progress,
 ): Promise<ImageToAttach> {
   const { subDir } = request.location;
   const block = request.block ?? false;
-  if (request.bare) await ensureBareImage(session.share, subDir, progress);
-  const record = request.bare ? undefined : await requireRecord(session.share, subDir);
+  if (request.bare) await ensureBareImage(mounted.share, subDir, progress);
+  const record = request.bare ? undefined : await requireRecord(mounted.share, subDir);
   if (record && isBlock(record) !== block) {
     throw new Problem(
       'unsupported',
-      `${session.share.describe(subDir)} has volumeMode ${block ? 'Filesystem' : 'Block'}: use it as that`,
+      `${mounted.share.describe(subDir)} has volumeMode ${block ? 'Filesystem' : 'Block'}: use it as that`,
     );
   }
   if (request.fsType && request.fsType.toLowerCase() !== record?.fsType) {
     throw new Problem(
       'unsupported',
-      `${session.share.describe(subDir)} has ${record?.fsType}: set fsType to that, or remove it`,
+      `${mounted.share.describe(subDir)} has ${record?.fsType}: set fsType to that, or remove it`,
     );
   }
-  return { session, subDir, record, block };
+  return { mounted, subDir, record, block };
 }
 
 /** Gives a further pod the loop device that this node already has. */
 async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): Promise<void> {
   const { node, request, mode } = job;
-  const { share, key } = job.image.session;
+  const { share, key } = job.image.mounted;
   const volume = share.describe(attachment.subDir);
-  const here = node.settings.who.name;
+  const here = node.settings.requester.name;
   if (attachment.mode !== mode && (mode === 'write' || request.block)) {
     const purpose = attachment.mode === 'read' ? 'reading' : 'writing';
     throw new Problem(
@@ -108,7 +108,7 @@ async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): 
     );
   }
   if (key !== attachment.shareKey) await proveAccess(job, attachment);
-  await using mount = await node.laneOf(attachment)(() => DetachedMount.clone(sibling.path));
+  await using mount = await node.queueOf(attachment)(() => DetachedMount.clone(sibling.path));
   await finish(job, attachment, mount);
 }
 
@@ -117,10 +117,10 @@ async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): 
  * user another folder under one name, so they must also see this very holder's marker.
  */
 async function proveAccess(
-  { image: { session, subDir }, request }: Job,
+  { image: { mounted, subDir }, request }: Job,
   attachment: LiveAttachment,
 ): Promise<void> {
-  const { share } = session;
+  const { share } = mounted;
   const { markers } = survey((!attachment.bare && (await share.names(subDir))) || []);
   if (!markers.some(({ holderId }) => holderId === attachment.holderId)) {
     throw new Problem('busy', `${share.describe(subDir)} is in use on this node under another login`);
@@ -153,7 +153,7 @@ async function attachAndExpose(job: Job): Promise<void> {
 
 function withAttachment(
   { node, image, id, progress }: Job,
-  mode: HoldMode,
+  mode: LockMode,
   work: (attached: Attached) => Promise<void>,
 ): Promise<void> {
   return withUndo(async (onFailure) => {
@@ -163,7 +163,7 @@ function withAttachment(
       widenReadAhead(attached.device);
       await work(attached);
     } finally {
-      await image.session.share.run(() => attached.device.close());
+      await image.mounted.share.run(() => attached.device.close());
     }
   });
 }
@@ -179,9 +179,9 @@ async function finish(
   mount: DetachedMount,
 ): Promise<void> {
   if (request.fsGroup !== undefined && !request.readOnly && !request.block) {
-    progress.note(`giving the files to group ${request.fsGroup}`);
+    progress.report(`giving the files to group ${request.fsGroup}`);
     mount.setAttributes(['nodev', 'nosymfollow']);
-    await applyFsGroup(mount.path, request.fsGroup, node.laneOf(attachment));
+    await applyFsGroup(mount.path, request.fsGroup, node.queueOf(attachment));
   }
   expose(mount, request, progress);
 }

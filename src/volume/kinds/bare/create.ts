@@ -3,14 +3,14 @@ import { unless } from '../../../base/errors.ts';
 import type { Progress } from '../../../base/time.ts';
 import type { Share } from '../../../share/share.ts';
 import { withFilesystem, writeImage } from '../image/file.ts';
-import { inWorkshop } from '../../format/staging.ts';
+import { inStagingFolder } from '../../format/staging.ts';
 
 /** Makes the 1 GiB ext4 image that a fnordian/cv volume gets at its first mount, unless the name is taken. */
 export async function ensureBareImage(share: Share, name: string, progress: Progress): Promise<void> {
   // A listing comes from the server, where the kernel may remember for a moment that a name was free.
   if ((await share.names(''))?.some((entry) => entry.toLowerCase() === name.toLowerCase())) return;
-  await inWorkshop(share, name, async (bench) => {
-    const image = `${bench}/image`;
+  await inStagingFolder(share, name, async (staging) => {
+    const image = `${staging}/image`;
     await writeImage(
       share,
       image,

@@ -7,7 +7,7 @@ import { archiveFolder } from '../../format/archive.ts';
 import { refuseNesting } from '../image/create.ts';
 import { RECORD_NAME, survey } from '../../format/layout.ts';
 import { createRecord, readRecord, rewriteRecord, type VolumeRecord } from '../../format/record.ts';
-import { inWorkshop } from '../../format/staging.ts';
+import { inStagingFolder } from '../../format/staging.ts';
 
 // Pods see all of a directory volume, and several volumes may share one, so the records are kept apart.
 export const DIRECTORY_RECORDS = `${RESERVED_PREFIX}-directories`;
@@ -41,15 +41,15 @@ export function retireDirectory(
     if (!record || (record.archivedAs && (await share.stat(record.archivedAs)))) return undefined;
     const exists = Boolean(await share.stat(record.subDir));
     const reason = exists ? await reasonToKeep(share, record, action) : undefined;
-    const note = (change: Partial<VolumeRecord>): Promise<void> =>
+    const amend = (change: Partial<VolumeRecord>): Promise<void> =>
       rewriteRecord(share, path, { ...record, ...change });
 
     if (exists && action === 'archive') {
       // The record stays. It keeps others from deleting a folder that was kept, and it learns the
       // archive's name before the rename, so that a repeat never moves a later volume's folder.
       await (reason
-        ? note({ awaitsArchive: true })
-        : archiveFolder(share, record.subDir, (archivedAs) => note({ archivedAs })));
+        ? amend({ awaitsArchive: true })
+        : archiveFolder(share, record.subDir, (archivedAs) => amend({ archivedAs })));
     } else {
       if (exists && !reason) await removeFolder(share, record, action === 'discard');
       await share.removeFile(path);
@@ -92,21 +92,21 @@ async function writeNewRecord(share: Share, wanted: VolumeRecord): Promise<Volum
     : [];
   const record = { ...wanted, ownsFolder: !existing || twins.some((twin) => twin.ownsFolder) };
   await share.makeFolders(DIRECTORY_RECORDS);
-  await inWorkshop(share, record.pvName, async (bench) => {
-    await createRecord(share, `${bench}/${RECORD_NAME}`, record);
-    await share.rename(`${bench}/${RECORD_NAME}`, directoryRecordPath(record.pvName));
+  await inStagingFolder(share, record.pvName, async (staging) => {
+    await createRecord(share, `${staging}/${RECORD_NAME}`, record);
+    await share.rename(`${staging}/${RECORD_NAME}`, directoryRecordPath(record.pvName));
   });
   return record;
 }
 
-/** By way of the workshop, so that a later volume never finds it half emptied. */
+/** By way of a staging folder, so that a later volume never finds it half emptied. */
 async function removeFolder(
   share: Share,
   { pvName, subDir }: VolumeRecord,
   onlyIfEmpty: boolean,
 ): Promise<void> {
   if (onlyIfEmpty) await share.removeEmptyFolder(subDir);
-  else await inWorkshop(share, pvName, (bench) => share.rename(subDir, `${bench}/deleted`));
+  else await inStagingFolder(share, pvName, (staging) => share.rename(subDir, `${staging}/deleted`));
 }
 
 async function reasonToKeep(share: Share, record: VolumeRecord, action: string): Promise<string | undefined> {
@@ -115,7 +115,7 @@ async function reasonToKeep(share: Share, record: VolumeRecord, action: string):
     .filter((other) => !(other.awaitsArchive && action === 'archive'))
     .find((other) => isWithin(other.subDir, record.subDir) || isWithin(record.subDir, other.subDir));
   if (neighbour) return `the volume ${neighbour.pvName} has data in it too`;
-  return (await holdsVolumes(share, record.subDir)) ? 'there are other volumes inside it' : undefined;
+  return (await containsVolumes(share, record.subDir)) ? 'there are other volumes inside it' : undefined;
 }
 
 async function otherVolumes(share: Share, { pvName }: VolumeRecord): Promise<VolumeRecord[]> {
@@ -125,7 +125,7 @@ async function otherVolumes(share: Share, { pvName }: VolumeRecord): Promise<Vol
   return records.filter((other) => other.pvName !== pvName && !other.archivedAs);
 }
 
-async function holdsVolumes(share: Share, folder: string): Promise<boolean> {
+async function containsVolumes(share: Share, folder: string): Promise<boolean> {
   const entries = (await share.entries(folder)) ?? [];
   const names = entries.map((entry) => entry.name);
   if (
@@ -134,7 +134,7 @@ async function holdsVolumes(share: Share, folder: string): Promise<boolean> {
   )
     return true;
   for (const entry of entries) {
-    if (entry.isDirectory() && (await holdsVolumes(share, joinPath(folder, entry.name)))) return true;
+    if (entry.isDirectory() && (await containsVolumes(share, joinPath(folder, entry.name)))) return true;
   }
   return false;
 }

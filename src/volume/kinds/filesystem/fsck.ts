@@ -6,8 +6,8 @@ import { attachLoop, devicePath, whenDetached, type LoopDevice } from '../../../
 import { withRequestLimit } from '../../../linux/request-queue.ts';
 import { attempt } from '../../../linux/run.ts';
 import { splitPath } from '../../../share/path.ts';
-import type { Session } from '../../../share/pool.ts';
-import { lockBareImage, withImage, type Contender, type LockedImage } from '../../fencing/lock.ts';
+import type { MountedShare } from '../../../share/pool.ts';
+import { lockBareImage, withImage, type Requester, type LockedImage } from '../../fencing/lock.ts';
 import { readSuperblock } from '../image/file.ts';
 import { isBlock, recordPath, requireRecord } from '../../format/record.ts';
 
@@ -21,26 +21,26 @@ export interface FsckJob {
   repair: boolean;
   /** Gives the tool the terminal, where it shows its progress. */
   live: boolean;
-  who: Contender;
+  requester: Requester;
   progress: Progress;
 }
 
 /** Checks or repairs a volume's folder or a bare image, under its lock. */
-export async function fsck(session: Session, path: string, job: FsckJob): Promise<Verdict> {
-  if ((await session.share.stat(path))?.isFile()) {
+export async function fsck(mounted: MountedShare, path: string, job: FsckJob): Promise<Verdict> {
+  if ((await mounted.share.stat(path))?.isFile()) {
     const { parent } = splitPath(path);
-    if (parent && (await session.share.stat(recordPath(parent)))) return fsck(session, parent, job);
-    const image = await lockBareImage(session, path, 'write');
+    if (parent && (await mounted.share.stat(recordPath(parent)))) return fsck(mounted, parent, job);
+    const image = await lockBareImage(mounted, path, 'write');
     await using _file = image.file;
     return await examine(image, false, job);
   }
-  const record = await requireRecord(session.share, path);
+  const record = await requireRecord(mounted.share, path);
   if (isBlock(record))
     throw new Problem(
       'invalid',
-      `${session.share.describe(path)} is a raw block volume, whose content only its user knows`,
+      `${mounted.share.describe(path)} is a raw block volume, whose content only its user knows`,
     );
-  return withImage(session, path, { ...job, mode: 'write' }, (image) =>
+  return withImage(mounted, path, { ...job, mode: 'write' }, (image) =>
     examine(image, record.fsType === 'xfs', job),
   );
 }

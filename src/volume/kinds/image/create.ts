@@ -3,13 +3,13 @@ import { hasCode, isProblem, Problem } from '../../../base/errors.ts';
 import { MiB } from '../../../base/quantity.ts';
 import type { Progress } from '../../../base/time.ts';
 import { lineage, splitPath } from '../../../share/path.ts';
-import type { Session } from '../../../share/pool.ts';
+import type { MountedShare } from '../../../share/pool.ts';
 import type { Share } from '../../../share/share.ts';
-import { noteIfDense, writeImage, type Filler } from './file.ts';
+import { warnIfDense, writeImage, type Filler } from './file.ts';
 import { imageName } from '../../format/layout.ts';
 import { createRecord, readRecord, recordPath, type VolumeRecord } from '../../format/record.ts';
 import { requireSpace } from '../../format/size.ts';
-import { clearWorkshop, inWorkshop } from '../../format/staging.ts';
+import { clearStaging, inStagingFolder } from '../../format/staging.ts';
 
 /** The volume, if an earlier attempt made it. Fails if anything else has its folder. */
 export async function findOwnVolume(
@@ -30,45 +30,45 @@ export async function findOwnVolume(
       `${share.describe(subDir)} ${owner}: choose another subDir, or move that folder away`,
     );
   }
-  await clearWorkshop(share, pvName);
+  await clearStaging(share, pvName);
   return found;
 }
 
 /** Builds the volume out of sight, then gives it its name in one rename. */
 export async function createImageVolume(
-  session: Session,
+  mounted: MountedShare,
   record: VolumeRecord,
   fill: Filler,
   progress: Progress,
 ): Promise<VolumeRecord> {
-  const { share } = session;
+  const { share } = mounted;
   await refuseNesting(share, splitPath(record.subDir).parent);
-  return inWorkshop(share, record.pvName, async (bench) => {
+  return inStagingFolder(share, record.pvName, async (staging) => {
     requireSpace(
       share.describe(),
-      session.space.freeBytes,
+      mounted.space.freeBytes,
       record.allocation === 'full' ? record.sizeBytes : MiB,
     );
-    await session.locking(bench);
-    const image = `${bench}/${imageName(firstGeneration(record))}`;
+    await mounted.locking(staging);
+    const image = `${staging}/${imageName(firstGeneration(record))}`;
     await writeImage(share, image, record, fill, progress);
     if (record.allocation === 'sparse' && !record.clonedFrom)
-      await noteIfDense(share, image, record.sizeBytes);
-    await createRecord(share, recordPath(bench), record);
+      await warnIfDense(share, image, record.sizeBytes);
+    await createRecord(share, recordPath(staging), record);
     progress.signal.throwIfAborted();
-    return publishFolder(share, bench, record);
+    return publishFolder(share, staging, record);
   });
 }
 
 /** Renames a finished folder to the volume's `subDir`, unless an equal attempt got there first. */
 export async function publishFolder(
   share: Share,
-  bench: string,
+  staging: string,
   record: VolumeRecord,
 ): Promise<VolumeRecord> {
   await share.makeFolders(splitPath(record.subDir).parent);
   try {
-    await share.rename(bench, record.subDir);
+    await share.rename(staging, record.subDir);
     return record;
   } catch (error) {
     const found = await findOwnVolume(share, record);

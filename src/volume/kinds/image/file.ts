@@ -5,10 +5,10 @@ import type { Progress } from '../../../base/time.ts';
 import { makeFilesystem, type FsType, type RootDirectory } from '../../../linux/mkfs.ts';
 import { parseSuperblock, type Superblock } from '../../../linux/superblock.ts';
 import { splitPath } from '../../../share/path.ts';
-import type { Session } from '../../../share/pool.ts';
+import type { MountedShare } from '../../../share/pool.ts';
 import type { Share, ShareFile } from '../../../share/share.ts';
 import { canCopyOnServer, copyData, localFile, reserve } from '../../content/copy.ts';
-import { withImage, type Contender } from '../../fencing/lock.ts';
+import { withImage, type Requester } from '../../fencing/lock.ts';
 import type { VolumeRecord } from '../../format/record.ts';
 
 /** Writes the content of a new image, which so far reads as zeros. */
@@ -32,7 +32,7 @@ export async function writeImage(
 }
 
 /** Says if the server gave a sparse image all its space. The first image on a mount answers for all. */
-export async function noteIfDense(share: Share, path: string, sizeBytes: number): Promise<void> {
+export async function warnIfDense(share: Share, path: string, sizeBytes: number): Promise<void> {
   if (triedForDensity.has(share)) return;
   triedForDensity.add(share);
   if ((await share.allocatedBytes(path)) >= sizeBytes) {
@@ -42,7 +42,7 @@ export async function noteIfDense(share: Share, path: string, sizeBytes: number)
 
 export function withFilesystem(fsType: FsType, root: Partial<RootDirectory>, progress: Progress): Filler {
   return async (image) => {
-    progress.note(`making an ${fsType} filesystem`);
+    progress.report(`making an ${fsType} filesystem`);
     const { size } = await image.use((handle) => handle.stat());
     await using template = await makeFilesystem(fsType, size, { uid: 0, gid: 0, mode: 0o777, ...root });
     await copyData(localFile(template), image, false, progress);
@@ -51,13 +51,13 @@ export function withFilesystem(fsType: FsType, root: Partial<RootDirectory>, pro
 
 /** Holds the source as a reader for `work`, which keeps writers out and waits for none. */
 export function withCopyOf<T>(
-  source: { session: Session; folder: string },
-  who: Contender,
+  source: { mounted: MountedShare; folder: string },
+  requester: Requester,
   progress: Progress,
   work: (fill: Filler) => Promise<T>,
 ): Promise<T> {
-  const { share } = source.session;
-  return withImage(source.session, source.folder, { who, mode: 'read', progress }, (original) =>
+  const { share } = source.mounted;
+  return withImage(source.mounted, source.folder, { requester, mode: 'read', progress }, (original) =>
     work(async (image, path) => {
       const [from, to] = await Promise.all(
         [original.file, image].map((file) => file.use((handle) => handle.stat())),
