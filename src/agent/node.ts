@@ -1,14 +1,14 @@
 import { mkdirSync, realpathSync } from 'node:fs';
 import { KeyedQueue } from '../base/keyed-queue.ts';
-import { queueOf, type ShareQueue } from '../share/queue.ts';
 import { SharePool } from '../share/pool.ts';
+import { queueOf, type ShareQueue } from '../share/queue.ts';
 import type { Share } from '../share/share.ts';
 import { parseSource, shareIdentity } from '../share/source.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
+import { requirePropagation } from './calls/target.ts';
 import { AttachmentRecords, type Attachment } from './devices/attachments.ts';
 import { ResetFilter } from './devices/reset-filter.ts';
 import { HostMounts } from './share-mounts.ts';
-import { requirePropagation } from './calls/target.ts';
 
 export interface NodeSettings {
   runDir: string;

@@ -9,9 +9,9 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
-import { mountAt, readMountTable } from '../linux/mount-table.ts';
 import { unmount, type DetachedMount } from '../linux/mount.ts';
-import type { MountStore } from '../share/pool.ts';
+import { mountAt, readMountTable } from '../linux/mount-table.ts';
+import type { MountStore } from '../share/mount-store.ts';
 
 /** Share mounts on the host, where they outlive the agent. */
 export class HostMounts implements MountStore {

@@ -1,9 +1,10 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { startBackgroundWork } from '../agent/background/scheduler.ts';
 import { exportNodeMetrics } from '../agent/health/metrics.ts';
+import { HealthMonitor } from '../agent/health/monitor.ts';
 import { AgentNode } from '../agent/node.ts';
-import { Upkeep } from '../agent/background/scheduler.ts';
 import { messageOf, Problem } from '../base/errors.ts';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
@@ -69,12 +70,10 @@ async function run(options: Options): Promise<void> {
     allowKerberos: options.allowKerberos ?? false,
     filterResets: options.resetFilter === 'on',
   });
-  const upkeep = new Upkeep(node, {
-    keepaliveMs: options.keepaliveInterval,
-    trimIntervalMs: options.trimInterval,
-  });
-  upkeep.start();
-  exportNodeMetrics(node, upkeep);
+  const health = new HealthMonitor(node);
+  startBackgroundWork(node, health, options.trimInterval);
+  health.start(options.keepaliveInterval);
+  exportNodeMetrics(node, health);
 
   await installUdevRule(options.hostRoot).catch((error: unknown) =>
     log.warn(
@@ -84,7 +83,7 @@ async function run(options: Options): Promise<void> {
   if (options.flex === 'on') await serveFlex(node, options);
   if (options.csi === 'on' || options.csiEndpoint) {
     const { serveAgent } = await import('../csi/agent-sockets.ts');
-    await serveAgent(node, upkeep, {
+    await serveAgent(node, health, {
       kubeletDir: options.csi === 'on' ? options.kubeletDir : undefined,
       endpoint: options.csiEndpoint,
     });

@@ -2,13 +2,16 @@ import { Command, Option } from 'commander';
 import { Problem } from '../base/errors.ts';
 import { isObjectName, parseReference } from '../base/reference.ts';
 import { quote } from '../base/text.ts';
+import { unattended } from '../base/time.ts';
+import { parseMountOptions } from '../share/options.ts';
 import { parseFolder, splitPath } from '../share/path.ts';
-import { importImage } from '../volume/content/import.ts';
 import { FORMAT_VERSION, type VolumeRecord } from '../volume/format/record.ts';
+import { provisionVolume } from '../volume/provision.ts';
 import { printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, warn } from './support/output.ts';
 import {
   addShareOptions,
+  operator,
   resolveShare,
   SOURCE_HELP,
   useShare,
@@ -79,7 +82,14 @@ async function run(source: string, image: string, options: Options): Promise<voi
     onDelete: 'delete',
     secret: named.secret,
   };
-  const record = await useShare(named, (mounted) => importImage(mounted, imagePath, wanted));
+  const job = {
+    plan: wanted,
+    content: { from: 'import', imagePath } as const,
+    options: parseMountOptions([], 'image'),
+    requester: operator('import'),
+    progress: unattended,
+  };
+  const record = await useShare(named, (mounted, pool) => provisionVolume({ ...job, pool, mounted }));
   if (!record.secret && named.access.credentials.username)
     warn('the PV names no Secret, so nodes would log in as a guest: add one, or give --secret');
   printObjects(volumeObjects(record, named.access.source), options.output);

@@ -9,7 +9,7 @@ import { listAll } from '../kube/follow.ts';
 import { paths } from '../kube/paths.ts';
 import type { MountedShare } from '../share/pool.ts';
 import { pathIdentity } from '../share/source.ts';
-import { isBlock } from '../volume/format/record.ts';
+import { kindOf } from '../volume/kinds/kind.ts';
 import { scanShare, type FoundVolume } from '../volume/scan.ts';
 import { outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
 import {
@@ -71,7 +71,7 @@ async function list({ share, space }: MountedShare): Promise<Listing> {
       folder: path,
       pvName: record.pvName,
       claim: record.claim ? formatReference(record.claim) : null,
-      type: record.fsType ?? (isBlock(record) ? 'block' : 'directory'),
+      type: record.fsType ?? kindOf(record),
       sizeBytes: record.sizeBytes,
       usedBytes: images.length > 0 ? sum(sizes) : null,
       holders: markers.map(({ holderName, mode }) => ({ name: holderName, mode })),

@@ -4,8 +4,9 @@ import { LOOPNAS, ownNamespace } from '../base/names.ts';
 import { parseQuantity } from '../base/quantity.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { paths } from '../kube/paths.ts';
+import { EMPTY, type Content } from '../volume/content/content.ts';
+import type { VolumeRequest } from '../volume/provision.ts';
 import { parseClass, type VolumeClass, type VolumeNames } from '../volume/settings/parameters.ts';
-import type { CloneSource, VolumeRequest } from '../volume/provision.ts';
 import { classNameOf, pvNameFor } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
 import { accessWithSecret } from './secrets.ts';
@@ -72,13 +73,13 @@ export function readTopologies({
   return terms.length > 0 && terms.every((term) => term.length > 0) ? terms : undefined;
 }
 
-/** The volume that the claim is to be a clone of, if any. */
-export async function findCloneSource(
+/** What the claim's volume is to start with. */
+export async function findContent(
   client: KubeClient,
   { metadata, spec }: V1PersistentVolumeClaim,
-): Promise<CloneSource | undefined> {
+): Promise<Content> {
   const reference = spec?.dataSourceRef ?? spec?.dataSource;
-  if (!reference) return undefined;
+  if (!reference) return EMPTY;
   const { kind, name, apiGroup } = reference;
   if (kind !== 'PersistentVolumeClaim' || apiGroup) {
     throw new Problem(
@@ -107,6 +108,7 @@ export async function findCloneSource(
   if (!volume)
     throw new Problem('invalid', `dataSource names the claim "${name}", which is not a loopnas volume`);
   return {
+    from: 'clone',
     pvName: volume.pvName,
     location: volume.location,
     access: await accessWithSecret(client, volume.location, volume.secret),

@@ -3,13 +3,14 @@ import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
 import { formatQuantity } from '../base/quantity.ts';
 import { formatReference, type Reference } from '../base/reference.ts';
 import { folderSafeName, parseVolumeId, volumeHandleFor } from '../csi/volume-id.ts';
+import type { VolumeRecord } from '../volume/format/record.ts';
+import { kindOf } from '../volume/kinds/kind.ts';
 import {
   formatLocation,
   parseLocation,
   sharingFor,
   type VolumeLocation,
 } from '../volume/settings/location.ts';
-import { isBlock, type VolumeRecord } from '../volume/format/record.ts';
 import { PROVISIONED_BY, VOLUME_FINALIZER } from './decide.ts';
 
 /** `namespace/name` of the controller's Secret, where that is not the nodes'. */
@@ -55,7 +56,7 @@ export function buildVolume({
     spec: {
       capacity: { storage: formatQuantity(record.sizeBytes) },
       accessModes: record.accessModes,
-      volumeMode: isBlock(record) ? 'Block' : 'Filesystem',
+      volumeMode: kindOf(record) === 'block' ? 'Block' : 'Filesystem',
       storageClassName: record.storageClass ?? '',
       persistentVolumeReclaimPolicy: reclaimPolicy,
       claimRef: record.claim && {

@@ -7,7 +7,7 @@ import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import { paths } from '../kube/paths.ts';
 import { overcommitWarning, planVolume, provisionVolume } from '../volume/provision.ts';
 import { discardVolume } from '../volume/retire.ts';
-import { findCloneSource, parseClaim, readClass } from './claim-request.ts';
+import { findContent, parseClaim, readClass } from './claim-request.ts';
 import type { Context } from './context.ts';
 import { CLAIM_FINALIZER, pvNameFor } from './decide.ts';
 import { buildVolume } from './persistent-volume.ts';
@@ -27,8 +27,8 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
 
   const request = await parseClaim(client, claim, storageClass);
   const { location, controllerSecret, nodeSecret, volumePlugin } = request.volumeClass;
-  const cloneSource = await findCloneSource(client, claim);
-  const plan = planVolume(request, cloneSource);
+  const content = await findContent(client, claim);
+  const plan = planVolume(request, content);
   const nodeAccess = await accessWithSecret(client, location, nodeSecret, {
     forFlex: volumePlugin === 'flex',
   });
@@ -44,10 +44,12 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
         await addFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
         void events.record(subject, 'Normal', 'Provisioning', `making ${where}`);
       }
-      const record = await provisionVolume(pool, mounted, {
+      const record = await provisionVolume({
+        pool,
+        mounted,
         plan,
         options: location.options,
-        cloneSource,
+        content,
         requester,
         progress,
       });

@@ -6,8 +6,8 @@ import type {
 } from '@kubernetes/client-node';
 import { isProblem, Problem } from '../base/errors.ts';
 import { formatQuantity } from '../base/quantity.ts';
-import type { VolumeLocation } from '../volume/settings/location.ts';
 import { imageSize } from '../volume/format/size.ts';
+import type { VolumeLocation } from '../volume/settings/location.ts';
 import { bytesOf } from './decide.ts';
 
 /** A strategic merge into the claim's status, or a new capacity for its PV. */

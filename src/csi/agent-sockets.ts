@@ -1,6 +1,6 @@
 import { join } from 'node:path';
+import type { HealthMonitor } from '../agent/health/monitor.ts';
 import type { AgentNode } from '../agent/node.ts';
-import type { Upkeep } from '../agent/background/scheduler.ts';
 import { LOOPNAS } from '../base/names.ts';
 import { SharePool } from '../share/pool.ts';
 import { controllerService } from './controller-service.ts';
@@ -12,10 +12,10 @@ import { parseEndpoint, serve } from './server.ts';
 /** Serves the kubelet in `kubeletDir`, and any other orchestrator at `endpoint`. */
 export async function serveAgent(
   node: AgentNode,
-  upkeep: Upkeep,
+  health: HealthMonitor,
   { kubeletDir, endpoint }: { kubeletDir?: string; endpoint?: string },
 ): Promise<void> {
-  const services = [identityService, nodeService(node, upkeep)];
+  const services = [identityService, nodeService(node, health)];
   if (kubeletDir) {
     const socket = join(kubeletDir, 'plugins', LOOPNAS, 'csi.sock');
     await serve(socket, services);

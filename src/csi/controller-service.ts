@@ -7,14 +7,16 @@ import { storageAccess } from '../share/access.ts';
 import { MissingFolder } from '../share/connect.ts';
 import type { SecretValues } from '../share/credentials.ts';
 import type { SharePool } from '../share/pool.ts';
-import { directoryRecordPath } from '../volume/kinds/directory/create.ts';
+import { EMPTY, type Content } from '../volume/content/content.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
+import { readRecord, recordPath, type VolumeRecord } from '../volume/format/record.ts';
+import { imageSize } from '../volume/format/size.ts';
+import { directoryRecordPath } from '../volume/kinds/directory/create.ts';
+import { kindOf } from '../volume/kinds/kind.ts';
+import { planVolume, provisionVolume } from '../volume/provision.ts';
+import { retireVolume } from '../volume/retire.ts';
 import { formatLocation, sharingFor } from '../volume/settings/location.ts';
 import { parseClass } from '../volume/settings/parameters.ts';
-import { planVolume, provisionVolume, type CloneSource } from '../volume/provision.ts';
-import { isBlock, readRecord, recordPath, type VolumeRecord } from '../volume/format/record.ts';
-import { retireVolume } from '../volume/retire.ts';
-import { imageSize } from '../volume/format/size.ts';
 import * as field from './fields.ts';
 import { InFlight, method, rpcCapabilities, type Service } from './rpc.ts';
 import {
@@ -152,27 +154,30 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   const findClone = (error: unknown): Promise<VolumeRecord> =>
     findRecord(pool, { ...requireVolumeId(volumeId), secrets }).catch(() => Promise.reject(error as Error));
   const originalRecord = original && (await findRecord(pool, original).catch(findClone));
-  const cloneSource: CloneSource | undefined = original
+  const content: Content = original
     ? {
+        from: 'clone',
         ...original,
         access: storageAccess(original.location.source, original.secrets, original.location.options),
       }
-    : undefined;
+    : EMPTY;
   const largest = Math.floor((capacityRange?.limitBytes || Infinity) / MiB) * MiB;
   const sizeBytes =
     capacityRange?.requiredBytes || (originalRecord?.sizeBytes ?? Math.min(DEFAULT_BYTES, largest));
   const accessModes = [...new Set(volumeCapabilities.map(field.accessModeOf))];
   const block = volumeCapabilities.some((capability) => capability.block);
-  const plan = planVolume({ pvName, claim, volumeClass, sizeBytes, accessModes, block }, cloneSource);
+  const plan = planVolume({ pvName, claim, volumeClass, sizeBytes, accessModes, block }, content);
   const fault = volumeCapabilities
     .map((capability) => mismatch({ ...plan, fsType: (originalRecord ?? plan).fsType }, capability))
     .find(Boolean);
   if (fault) throw new Problem('invalid', fault);
   field.requireInRange(plan.sizeBytes, capacityRange);
 
-  const job = { plan, options: location.options, cloneSource, requester, progress: unattended };
+  const job = { plan, options: location.options, content, requester, progress: unattended };
   const access = storageAccess(location.source, secrets, location.options);
-  const record = await pool.use(access, (mounted) => provisionVolume(pool, mounted, job), { create: true });
+  const record = await pool.use(access, (mounted) => provisionVolume({ ...job, pool, mounted }), {
+    create: true,
+  });
   if (
     !field.isInRange(record.sizeBytes, capacityRange) ||
     !isSameKind(record, plan) ||
@@ -206,7 +211,7 @@ function readParameters({ parameters: all, volumeCapabilities }: CreateRequest):
 
 function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
   const keys = ['volumeType', 'subDir', 'allocation', 'clonedFrom', 'onDelete'] as const;
-  const hasSameFilesystem = plan.clonedFrom ? isBlock(found) === isBlock(plan) : found.fsType === plan.fsType;
+  const hasSameFilesystem = plan.clonedFrom ? kindOf(found) === kindOf(plan) : found.fsType === plan.fsType;
   return hasSameFilesystem && keys.every((key) => found[key] === plan[key]);
 }
 
@@ -255,8 +260,8 @@ async function findRecord(
 
 /** Why the volume cannot be used as `capability` says, if it cannot. */
 function mismatch(record: VolumeRecord, capability: field.Capability): string | undefined {
-  if (isBlock(record) !== Boolean(capability.block))
-    return `the volume is ${isBlock(record) ? '' : 'not '}a raw block volume`;
+  if ((kindOf(record) === 'block') !== Boolean(capability.block))
+    return `the volume is ${kindOf(record) === 'block' ? '' : 'not '}a raw block volume`;
   if (sharingFor(record.accessModes) === 'always' && field.accessModeOf(capability) !== 'ReadOnlyMany')
     return 'the volume was made for reading only';
   if (record.volumeType === 'directory') return undefined;

@@ -1,13 +1,13 @@
 import { lstatSync, rmdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import * as z from 'zod';
+import { accessFor, publish } from '../agent/calls/publish.ts';
+import { lockModeFor, mountedKind, parseFsGroup, type PublishRequest } from '../agent/calls/request.ts';
+import { resolveTarget } from '../agent/calls/target.ts';
+import { unpublish } from '../agent/calls/unpublish.ts';
 import { mountsOf } from '../agent/devices/attachments.ts';
 import { examine } from '../agent/health/condition.ts';
 import type { AgentNode } from '../agent/node.ts';
-import { accessFor, publish } from '../agent/calls/publish.ts';
-import { lockModeFor, parseFsGroup, type PublishRequest } from '../agent/calls/request.ts';
-import { resolveTarget } from '../agent/calls/target.ts';
-import { unpublish } from '../agent/calls/unpublish.ts';
 import { Problem } from '../base/errors.ts';
 import type { Progress } from '../base/time.ts';
 import { withUndo } from '../base/undo.ts';
@@ -52,7 +52,12 @@ export async function stageVolume(
   const { volumeId, volumeCapability, secrets } = request;
   const stagingPath = resolveTarget(request.stagingTargetPath);
   const volume = readVolume(request);
-  const shape = JSON.stringify([volume.block, volume.readOnly, volume.fsType, volume.location.options.text]);
+  const shape = JSON.stringify([
+    volume.kind === 'block',
+    volume.readOnly,
+    volume.fsType,
+    volume.location.options.text,
+  ]);
   const earlier = stages.get(stagingPath);
   if (earlier && (earlier.volumeId !== volumeId || earlier.shape !== shape)) {
     throw new Problem(
@@ -172,7 +177,7 @@ function readVolume({
     location: isReader ? { ...location, readOnlyMany: 'always' } : location,
     secret: secrets,
     readOnly: isReader,
-    block,
+    kind: block ? 'block' : mountedKind(location),
     fsType: volumeCapability.mount?.fsType || undefined,
   };
 }

@@ -1,10 +1,10 @@
 import { isAbsolute } from 'node:path';
 import * as z from 'zod';
 import { expand } from '../agent/calls/expand.ts';
-import type { AgentNode } from '../agent/node.ts';
 import { resolveTarget } from '../agent/calls/target.ts';
-import type { Upkeep } from '../agent/background/scheduler.ts';
 import { readUsage } from '../agent/calls/usage.ts';
+import type { HealthMonitor } from '../agent/health/monitor.ts';
+import type { AgentNode } from '../agent/node.ts';
 import { Problem } from '../base/errors.ts';
 import { withDeadline } from '../base/time.ts';
 import { mountAt, readMountTable } from '../linux/mount-table.ts';
@@ -17,7 +17,7 @@ import { Stages } from './stages.ts';
 const statsRequest = z.object({ volumeId: field.identifier, volumePath: field.path });
 const expandRequest = statsRequest.extend({ capacityRange: field.capacityRange.nullish() });
 
-export function nodeService(node: AgentNode, upkeep: Upkeep): Service {
+export function nodeService(node: AgentNode, health: HealthMonitor): Service {
   const stages = new Stages(node.settings.runDir);
   const inFlight = new InFlight();
 
@@ -55,7 +55,7 @@ export function nodeService(node: AgentNode, upkeep: Upkeep): Service {
       NodeGetVolumeStats: method(statsRequest, async (request) => {
         const { bytes, inodes, condition } = await readUsage(
           node,
-          upkeep,
+          health,
           mountPathOf(node, stages, request),
         );
         return {

@@ -1,7 +1,7 @@
 import { expand } from '../agent/calls/expand.ts';
-import type { AgentNode } from '../agent/node.ts';
 import { publish } from '../agent/calls/publish.ts';
 import { unpublish } from '../agent/calls/unpublish.ts';
+import type { AgentNode } from '../agent/node.ts';
 import { messageOf, Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { parseQuantity } from '../base/quantity.ts';

@@ -14,7 +14,7 @@ interface Call {
 /** How one driver's PVs spell a volume. */
 type Dialect = (
   call: Call,
-) => Pick<PublishRequest, 'location'> & Partial<Pick<PublishRequest, 'secret' | 'bare'>>;
+) => Pick<PublishRequest, 'location'> & Partial<Pick<PublishRequest, 'secret' | 'kind'>>;
 
 const required = z.string({ error: 'is missing: add it to flexVolume.options' });
 const optional = z.string().default('');
@@ -53,7 +53,7 @@ const dialects = new Map<string, Dialect>([
         throw new Problem('invalid', "the volume's name contains a slash");
       return {
         location: parseLocation({ source, subDir: volumeName }),
-        bare: true,
+        kind: 'bare',
         ...(cifsuser && {
           secret: { label: 'cifsuser and cifspass', values: { username: cifsuser, password: cifspass } },
         }),

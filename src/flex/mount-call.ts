@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import { parseFsGroup, type PublishRequest } from '../agent/calls/request.ts';
+import { mountedKind, parseFsGroup, type PublishRequest } from '../agent/calls/request.ts';
 import { Problem } from '../base/errors.ts';
 import { limitLength } from '../base/text.ts';
 import { decodeSecret } from '../share/credentials.ts';
@@ -18,6 +18,11 @@ export function parseMountCall(driver: string, json: string): Omit<PublishReques
     );
   const secretData = pick((key) => key.startsWith(SECRET), SECRET.length);
   const fsGroup = parseFsGroup(all[`${KUBELET}mounterArgs.FsGroup`] ?? all[`${KUBELET}fsGroup`]);
+  const volume = dialectOf(driver)({
+    options: pick((key) => !key.startsWith(KUBELET)),
+    volumeName: all[`${KUBELET}pvOrVolumeName`] ?? '',
+    fsGroup,
+  });
   return {
     secret:
       Object.keys(secretData).length > 0
@@ -25,11 +30,8 @@ export function parseMountCall(driver: string, json: string): Omit<PublishReques
         : undefined,
     readOnly: all[`${KUBELET}readwrite`] === 'ro',
     fsGroup,
-    ...dialectOf(driver)({
-      options: pick((key) => !key.startsWith(KUBELET)),
-      volumeName: all[`${KUBELET}pvOrVolumeName`] ?? '',
-      fsGroup,
-    }),
+    kind: mountedKind(volume.location),
+    ...volume,
   };
 }
 

@@ -1,5 +1,5 @@
 // The request queue of a block device, through sysfs. A change waits for the requests in flight.
-import { writeFile } from 'node:fs/promises';
+import { readFile, writeFile } from 'node:fs/promises';
 import { Problem, unless } from '../base/errors.ts';
 import { readAttribute } from './loop.ts';
 
@@ -45,10 +45,17 @@ export async function withRequestLimit<T>(
  * trip of over 2 ms for congestion, and hold writes back.
  */
 export async function tuneForNetwork(device: Device): Promise<void> {
-  for (const [attribute, value] of Object.entries({ scheduler: 'none', wbt_lat_usec: 0 }))
-    await unless(['ENOENT', 'EINVAL'], setQueue(device, attribute, value));
+  for (const [attribute, value] of Object.entries({ scheduler: 'none', wbt_lat_usec: '0' })) {
+    const current = await unless(['ENOENT', 'EINVAL'], readFile(pathOf(device, attribute), 'utf8'));
+    const isSet = current === undefined || current.trim() === value || current.includes(`[${value}]`);
+    if (!isSet) await setQueue(device, attribute, value);
+  }
 }
 
-function setQueue({ name }: Device, attribute: string, value: string | number): Promise<void> {
-  return writeFile(`/sys/block/${name}/queue/${attribute}`, String(value), { flag: 'r+' });
+function setQueue(device: Device, attribute: string, value: string | number): Promise<void> {
+  return writeFile(pathOf(device, attribute), String(value), { flag: 'r+' });
+}
+
+function pathOf({ name }: Device, attribute: string): string {
+  return `/sys/block/${name}/queue/${attribute}`;
 }

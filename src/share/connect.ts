@@ -5,8 +5,8 @@ import { withUndo } from '../base/undo.ts';
 import { DetachedMount, RejectedParameter, type MountParameter } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
-import { queueOf } from './queue.ts';
 import { guardLogin } from './login-guard.ts';
+import { queueOf } from './queue.ts';
 import { Share } from './share.ts';
 import { formatSource, formatUnc, shareIdentity, type Source } from './source.ts';
 

@@ -1,26 +1,16 @@
-import { createHmac, randomBytes } from 'node:crypto';
+import { createHmac } from 'node:crypto';
 import { isProblem, messageOf } from '../base/errors.ts';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { log } from '../base/log.ts';
-import { checkWrites } from '../linux/file.ts';
-import type { DetachedMount } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
-import { queueOf, type ShareQueue } from './queue.ts';
+import { Flushes } from './flushes.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
+import { privateStore, type MountStore } from './mount-store.ts';
+import { queueOf, type ShareQueue } from './queue.ts';
 import { Share, type Space } from './share.ts';
 import { pathIdentity, shareIdentity, type Source } from './source.ts';
-
-/** Where a pool keeps its mounts. */
-export interface MountStore {
-  /** Keys are derived from passwords and can be seen in mount paths, so they are salted. */
-  readonly salt: Buffer;
-  /** Takes over `mount`, and returns the path of its root. */
-  keep(key: string, mount: DetachedMount): Promise<string>;
-  find(key: string): string | undefined;
-  drop(key: string): Promise<void>;
-}
 
 /** A share in use by one caller, whose credentials opened it. */
 export interface MountedShare {
@@ -49,7 +39,7 @@ export class SharePool {
   readonly #users = new Map<string, number>();
   readonly #withoutOplocks = new Set<string>();
   readonly #changes = new KeyedQueue();
-  readonly #flushes = new Map<string, Promise<unknown>>();
+  readonly #flushes = new Flushes();
 
   constructor(store: MountStore = privateStore()) {
     this.#store = store;
@@ -70,7 +60,7 @@ export class SharePool {
       const entry = await this.#changes.run(key, () => this.#mount(key, access, create));
       const space = await this.#ping(key, entry);
       // A flush takes the news of a failed write, so none may outlast the start of new work.
-      await this.#flushes.get(key);
+      await this.#flushes.underWay(key);
       this.lastKnownSizes.set(entry.share.describe(), space.totalBytes);
       const locking = (folder: string): Promise<Locking> =>
         (entry.locking ??= checkLocking(entry.share, access, folder).catch((error: unknown) => {
@@ -116,7 +106,8 @@ export class SharePool {
 
   /** Unmounts, unless a call is using the mount or `isNeeded` says no. */
   async release(key: string, isNeeded = (): boolean => false): Promise<void> {
-    const mustStay = (): boolean => this.#users.has(key) || this.#flushes.has(key) || isNeeded();
+    const mustStay = (): boolean =>
+      this.#users.has(key) || Boolean(this.#flushes.underWay(key)) || isNeeded();
     const unmount = async (): Promise<void> => {
       if (mustStay()) return;
       const queue = this.#queueOf(key);
@@ -132,18 +123,9 @@ export class SharePool {
     }
   }
 
-  /**
-   * Leaves an unmount nothing to write back. On Linux 6.1 an unmount that waits for a dead server
-   * keeps every SMB mount on the host from reconnecting; a flush that waits for one harms nobody.
-   */
   async #flush(key: string): Promise<void> {
     const root = this.#store.find(key);
-    if (!root || this.#flushes.has(key)) return;
-    const flush = this.#queueOf(key)(() => checkWrites(root))
-      .catch((error: unknown) => log.debug(`could not flush a share: ${messageOf(error)}`))
-      .finally(() => this.#flushes.delete(key));
-    this.#flushes.set(key, flush);
-    await flush;
+    if (root) await this.#flushes.run(key, root, this.#queueOf(key));
   }
 
   #queueOf(key: string): ShareQueue {
@@ -190,22 +172,4 @@ export class SharePool {
     ];
     return createHmac('sha256', this.#store.salt).update(JSON.stringify(parts)).digest('hex').slice(0, 32);
   }
-}
-
-/** Mounts that only this process can see, and that end with it. */
-function privateStore(): MountStore {
-  const mounts = new Map<string, DetachedMount>();
-  return {
-    salt: randomBytes(32),
-    keep: (key, mount) => {
-      mounts.set(key, mount);
-      return Promise.resolve(mount.path);
-    },
-    find: (key) => mounts.get(key)?.path,
-    drop: async (key) => {
-      const mount = mounts.get(key);
-      mounts.delete(key);
-      await mount?.[Symbol.asyncDispose]();
-    },
-  };
 }

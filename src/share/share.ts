@@ -4,8 +4,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
 import { renameWithoutReplacing, writeAll } from '../linux/file.ts';
-import { queueOf, type ShareQueue } from './queue.ts';
 import { joinPath, lineage, splitPath } from './path.ts';
+import { queueOf, type ShareQueue } from './queue.ts';
 import { formatSource, shareIdentity, type Source } from './source.ts';
 
 export interface Space {

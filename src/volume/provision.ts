@@ -1,17 +1,16 @@
-import { isProblem, Problem } from '../base/errors.ts';
-import { formatBytes, formatQuantity } from '../base/quantity.ts';
-import type { Progress } from '../base/time.ts';
-import type { ShareAccess } from '../share/access.ts';
-import { checkFilesystemOptions } from '../share/options.ts';
-import type { MountedShare, SharePool } from '../share/pool.ts';
-import { createImageVolume, findOwnVolume } from './kinds/image/create.ts';
-import { createDirectoryVolume } from './kinds/directory/create.ts';
-import type { Requester } from './fencing/lock.ts';
-import { withCopyOf, withFilesystem } from './kinds/image/file.ts';
-import type { VolumeLocation } from './settings/location.ts';
-import type { VolumeClass, VolumeNames } from './settings/parameters.ts';
-import { FORMAT_VERSION, isBlock, requireRecord, type VolumeRecord } from './format/record.ts';
+import { Problem } from '../base/errors.ts';
+import { formatBytes } from '../base/quantity.ts';
+import type { MountedShare } from '../share/pool.ts';
+import { createClone } from './content/clone.ts';
+import { EMPTY, type Content, type Creation } from './content/content.ts';
+import { createEmpty } from './content/empty.ts';
+import { importImage } from './content/import.ts';
+import { FORMAT_VERSION, type VolumeRecord } from './format/record.ts';
 import { imageSize } from './format/size.ts';
+import { createDirectoryVolume } from './kinds/directory/create.ts';
+import { findOwnVolume } from './kinds/image/create.ts';
+import { kindOf } from './kinds/kind.ts';
+import type { VolumeClass, VolumeNames } from './settings/parameters.ts';
 
 /** A request for a volume, from a claim or a CSI call. */
 export interface VolumeRequest extends VolumeNames {
@@ -23,17 +22,11 @@ export interface VolumeRequest extends VolumeNames {
   allowedTopologies?: VolumeRecord['allowedTopologies'];
 }
 
-export interface CloneSource {
-  pvName: string;
-  location: Pick<VolumeLocation, 'subDir' | 'volumeType'>;
-  access: ShareAccess;
-}
-
 /** Checks a request and says what volume would serve it. Touches nothing. */
-export function planVolume(request: VolumeRequest, cloneSource?: CloneSource): VolumeRecord {
+export function planVolume(request: VolumeRequest, content: Content = EMPTY): VolumeRecord {
   const { volumeClass, block, accessModes } = request;
   const { volumeType, subDir, options, onDelete } = volumeClass.location;
-  const fault = findFault(request, cloneSource);
+  const fault = findFault(request, content);
   if (fault) throw new Problem('invalid', fault);
   const fsType = volumeType === 'image' && !block ? volumeClass.fsType : undefined;
   return {
@@ -49,7 +42,7 @@ export function planVolume(request: VolumeRequest, cloneSource?: CloneSource): V
     fsType,
     allocation: volumeClass.allocation,
     createdAt: new Date().toISOString(),
-    clonedFrom: cloneSource?.pvName,
+    clonedFrom: content.from === 'clone' ? content.pvName : undefined,
     storageClass: request.storageClass,
     accessModes,
     volumePlugin: volumeClass.volumePlugin,
@@ -60,30 +53,16 @@ export function planVolume(request: VolumeRequest, cloneSource?: CloneSource): V
   };
 }
 
-export interface Provisioning {
-  plan: VolumeRecord;
-  options: VolumeLocation['options'];
-  cloneSource?: CloneSource;
-  requester: Requester;
-  progress: Progress;
-}
-
 /** Makes the planned volume, or finds the one that an earlier attempt made. */
-export async function provisionVolume(
-  pool: SharePool,
-  mounted: MountedShare,
-  job: Provisioning,
-): Promise<VolumeRecord> {
-  const { plan, cloneSource, progress } = job;
-  if (plan.volumeType === 'directory') return createDirectoryVolume(mounted.share, plan);
+export async function provisionVolume(job: Omit<Creation, 'occupy'>): Promise<VolumeRecord> {
+  const { mounted, plan, content } = job;
+  const creation: Creation = { ...job, occupy: (step) => step() };
+  if (content.from === 'import') return importImage({ ...creation, content });
+  if (kindOf(plan) === 'directory') return createDirectoryVolume(mounted.share, plan);
   const existing = await findOwnVolume(mounted.share, plan);
-  if (existing) return existing;
-  if (cloneSource)
-    return pool.use(cloneSource.access, (from) => clone(from, cloneSource.location.subDir, mounted, job));
-  const fill = isBlock(plan)
-    ? () => Promise.resolve()
-    : withFilesystem(plan.fsType === 'xfs' ? 'xfs' : 'ext4', job.options.root, progress);
-  return createImageVolume(mounted, plan, fill, progress);
+  return (
+    existing ?? (content.from === 'clone' ? createClone({ ...creation, content }) : createEmpty(creation))
+  );
 }
 
 /** A warning for a sparse volume that the share could not hold if it were filled now. */
@@ -93,47 +72,10 @@ export function overcommitWarning({ share, space }: MountedShare, record: Volume
   return `the volume is ${formatBytes(record.sizeBytes)}, but ${share.describe()} has only ${formatBytes(space.freeBytes)} free: writes will fail if the share fills up`;
 }
 
-async function clone(
-  from: MountedShare,
-  folder: string,
-  to: MountedShare,
-  { plan, options, requester, progress }: Provisioning,
-): Promise<VolumeRecord> {
-  const original = await requireRecord(from.share, folder);
-  if (isBlock(original) !== isBlock(plan)) {
-    throw new Problem(
-      'invalid',
-      `the source has volumeMode ${isBlock(original) ? 'Block' : 'Filesystem'}: give the clone the same`,
-    );
-  }
-  if (plan.sizeBytes < original.sizeBytes) {
-    throw new Problem(
-      'range',
-      `a clone cannot be smaller than its source: ask for at least ${formatQuantity(original.sizeBytes)}`,
-    );
-  }
-  checkFilesystemOptions(options, original.fsType === 'xfs' ? 'xfs' : 'ext4');
-  const record = { ...plan, fsType: original.fsType };
-  try {
-    return await withCopyOf({ mounted: from, folder }, requester, progress, (fill) =>
-      createImageVolume(to, record, fill, progress),
-    );
-  } catch (error) {
-    if (!isProblem(error, 'busy')) throw error;
-    throw new Problem(
-      'busy',
-      `the clone waits, since a source that is mounted for writing would be copied torn. ${error.message}`,
-    );
-  }
-}
-
-function findFault(
-  { volumeClass, block, accessModes }: VolumeRequest,
-  cloneSource?: CloneSource,
-): string | undefined {
+function findFault({ volumeClass, block, accessModes }: VolumeRequest, content: Content): string | undefined {
   if (volumeClass.location.volumeType === 'directory') {
     if (block) return 'volumeMode Block needs an image: use a class with volumeType: image';
-    if (cloneSource)
+    if (content.from !== 'empty')
       return 'dataSource is set, but only image volumes can be clones: use a class with volumeType: image';
     return undefined;
   }
@@ -146,7 +88,7 @@ function findFault(
   if (block && volumeClass.allocation === 'full') {
     return 'volumeMode Block cannot have allocation: full, since space cannot be reserved safely while it grows: use a sparse class';
   }
-  if (cloneSource?.location.volumeType === 'directory')
+  if (content.from === 'clone' && content.location.volumeType === 'directory')
     return 'dataSource is a directory volume, and only image volumes can be cloned';
   return undefined;
 }

@@ -3,13 +3,13 @@ import type { Progress } from '../base/time.ts';
 import { joinPath } from '../share/path.ts';
 import type { MountedShare } from '../share/pool.ts';
 import type { Share } from '../share/share.ts';
-import { archiveFolder } from './format/archive.ts';
-import { retireDirectory } from './kinds/directory/create.ts';
 import { lockImage, newHolder, unmark, withImage, type Requester } from './fencing/lock.ts';
+import { archiveFolder } from './format/archive.ts';
 import { isScratch, RECORD_NAME, survey } from './format/layout.ts';
-import type { VolumeLocation } from './settings/location.ts';
 import { readRecord, recordPath } from './format/record.ts';
 import { clearStaging } from './format/staging.ts';
+import { retireDirectory } from './kinds/directory/create.ts';
+import type { VolumeLocation } from './settings/location.ts';
 
 export interface Retirement extends Pick<VolumeLocation, 'subDir' | 'volumeType' | 'onDelete'> {
   /** Nothing is touched whose record has another name. */

@@ -4,9 +4,9 @@ import { joinPath, MAX_DEPTH, RESERVED_PREFIX } from '../share/path.ts';
 import { Share } from '../share/share.ts';
 import type { Source } from '../share/source.ts';
 import { isArchive } from './format/archive.ts';
-import { DIRECTORY_RECORDS, listDirectoryRecords } from './kinds/directory/create.ts';
 import { imageName, RECORD_NAME, survey, type Marker } from './format/layout.ts';
 import { readRecord, recordPath, type VolumeRecord } from './format/record.ts';
+import { DIRECTORY_RECORDS, listDirectoryRecords } from './kinds/directory/create.ts';
 
 export interface FoundVolume {
   record: VolumeRecord;

@@ -8,17 +8,18 @@ import { unattended, type Progress } from '../../base/time.ts';
 import { setLength } from '../../linux/file.ts';
 import { growFilesystem } from '../../linux/filesystem.ts';
 import { alignedBuffer } from '../../linux/libc.ts';
-import { devicePath, readHead, refreshCapacity } from '../../linux/loop.ts';
-import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
+import { devicePath, readHead } from '../../linux/loop.ts';
 import { DetachedMount } from '../../linux/mount.ts';
+import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { parseSuperblock } from '../../linux/superblock.ts';
 import type { Share } from '../../share/share.ts';
 import { reserve } from '../../volume/content/copy.ts';
 import { recordPath, requireRecord, rewriteRecord } from '../../volume/format/record.ts';
 import { imageSize, requireSpace } from '../../volume/format/size.ts';
 import { deviceOf, type LiveAttachment } from '../devices/attachments.ts';
-import { examine } from '../health/condition.ts';
 import { resizeStack } from '../devices/stack.ts';
+import { examine } from '../health/condition.ts';
+import { behaviourOf } from '../kinds/behaviours.ts';
 import type { AgentNode } from '../node.ts';
 import { resolveTarget } from './target.ts';
 
@@ -54,7 +55,9 @@ async function grow(
   const { loop, subDir } = attachment;
   const record = await requireRecord(share, subDir);
   const sizeBytes = Math.max(record.sizeBytes, imageSize(requestedBytes, record.fsType));
-  const superblock = attachment.block ? undefined : parseSuperblock(await share.run(() => readHead(loop)));
+  const superblock = behaviourOf(attachment).hasFilesystem
+    ? parseSuperblock(await share.run(() => readHead(loop)))
+    : undefined;
   const usedBytes = Math.max(record.sizeBytes, superblock?.sizeBytes ?? 0);
   const mustReserve = record.allocation === 'full' && usedBytes < sizeBytes;
 
@@ -68,7 +71,6 @@ async function grow(
       sizeBytes - (await share.allocatedBytes(loop.imagePath)),
     );
   if (stats.size < sizeBytes) await share.run(() => setLength(share.localPath(loop.imagePath), sizeBytes));
-  await share.run(() => refreshCapacity(loop));
   await share.run(() => resizeStack(node, attachment));
   if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
   if (record.sizeBytes < sizeBytes) await rewriteRecord(share, recordPath(subDir), { ...record, sizeBytes });
@@ -88,8 +90,8 @@ async function requireGrowable(
   attachment: LiveAttachment,
   mount: MountEntry,
 ): Promise<Share> {
-  if (attachment.bare)
-    throw new Problem('unsupported', 'a bare image cannot grow: adopt it with `loopnas import` first');
+  const { growthRefusal } = behaviourOf(attachment);
+  if (growthRefusal) throw new Problem('unsupported', growthRefusal);
   if (attachment.mode === 'read') {
     throw new Problem(
       'busy',

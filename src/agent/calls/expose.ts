@@ -6,12 +6,13 @@ import { makeTarget } from './target.ts';
 /** The last step of a publish. It does not yield, so a caller that was told of a timeout never gets a mount. */
 export function expose(
   mount: DetachedMount,
-  { target, location, readOnly, block }: PublishRequest,
+  { target, location, readOnly, kind }: PublishRequest,
   progress: Progress,
 ): void {
   progress.signal.throwIfAborted();
-  const attributes: MountAttribute[] = block ? [] : [...location.options.attributes, 'nodev'];
+  const isDevice = kind === 'block';
+  const attributes: MountAttribute[] = isDevice ? [] : [...location.options.attributes, 'nodev'];
   mount.setAttributes(readOnly ? [...attributes, 'ro'] : attributes);
-  makeTarget(target, block ? 'file' : 'directory');
+  makeTarget(target, isDevice ? 'file' : 'directory');
   mount.attach(target);
 }

@@ -5,15 +5,16 @@ import type { Progress } from '../../base/time.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { directoryAccess, storageAccess, usesKerberos, type ShareAccess } from '../../share/access.ts';
 import { attachmentId } from '../devices/attachments.ts';
-import type { AgentNode } from '../node.ts';
+import { behaviours } from '../kinds/behaviours.ts';
 import { publishDirectory } from '../kinds/directory/publish.ts';
 import { publishImage } from '../kinds/image/publish.ts';
+import type { AgentNode } from '../node.ts';
 import { isReadOnly, type PublishRequest } from './request.ts';
 import { requirePropagation, resolveTarget } from './target.ts';
 
 /** Mounts a volume at the target. The mount appears only when all is done, and never after the caller gave up. */
 export function publish(node: AgentNode, asked: PublishRequest, progress: Progress): Promise<void> {
-  const { location } = asked;
+  const { location, kind } = asked;
   const request = { ...asked, readOnly: isReadOnly(asked), target: resolveTarget(asked.target) };
   const access = accessFor(node, request);
   return measure('mount', () =>
@@ -23,12 +24,9 @@ export function publish(node: AgentNode, asked: PublishRequest, progress: Progre
       if (existing) return confirmSame(node, existing, request, access);
       requirePropagation(request.target);
       try {
-        await (location.volumeType === 'image' ? publishImage : publishDirectory)(
-          node,
-          request,
-          access,
-          progress,
-        );
+        await (kind === 'directory'
+          ? publishDirectory(node, request, access, progress)
+          : publishImage(node, request, { access, behaviour: behaviours[kind] }, progress));
         log.info({ subDir: location.subDir, target: request.target }, 'mounted');
       } finally {
         node.dropUnusedShares();

@@ -2,6 +2,7 @@ import { Problem } from '../../base/errors.ts';
 import { quote } from '../../base/text.ts';
 import type { SecretValues } from '../../share/credentials.ts';
 import type { LockMode } from '../../volume/format/layout.ts';
+import type { VolumeKind } from '../../volume/kinds/kind.ts';
 import type { VolumeLocation } from '../../volume/settings/location.ts';
 
 /** A request to make a volume appear at a path on this node. */
@@ -11,12 +12,15 @@ export interface PublishRequest {
   secret: SecretValues | undefined;
   readOnly: boolean;
   fsGroup?: number;
-  /** The loop device itself is wanted, not a filesystem on it. */
-  block?: boolean;
-  /** `location.subDir` is not a volume's folder but an image file with no record. */
-  bare?: boolean;
+  /** For `bare`, `location.subDir` is the image file. */
+  kind: VolumeKind;
   /** The filesystem that the caller expects of an image. */
   fsType?: string;
+}
+
+/** The kind of a volume that the kubelet mounts as a folder. */
+export function mountedKind({ volumeType }: VolumeLocation): VolumeKind {
+  return volumeType === 'image' ? 'filesystem' : 'directory';
 }
 
 export function isReadOnly({ readOnly, location }: PublishRequest): boolean {
@@ -29,7 +33,7 @@ export function isReadOnly({ readOnly, location }: PublishRequest): boolean {
  * so for a block volume the device itself must be read-only.
  */
 export function lockModeFor(request: PublishRequest): LockMode {
-  return isReadOnly(request) && (request.location.readOnlyMany !== 'never' || request.block)
+  return isReadOnly(request) && (request.location.readOnlyMany !== 'never' || request.kind === 'block')
     ? 'read'
     : 'write';
 }

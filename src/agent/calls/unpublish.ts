@@ -2,11 +2,11 @@ import { hasCode, isProblem, Problem } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { measure } from '../../base/metrics.ts';
 import type { Progress } from '../../base/time.ts';
-import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { unmount } from '../../linux/mount.ts';
+import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { queueOf, type ShareQueue } from '../../share/queue.ts';
-import { releaseAttachment } from '../devices/attach.ts';
 import { mountsOf, type Attachment } from '../devices/attachments.ts';
+import { releaseAttachment } from '../devices/stack.ts';
 import type { AgentNode } from '../node.ts';
 import { resolveTarget } from './target.ts';
 

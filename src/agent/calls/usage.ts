@@ -5,8 +5,8 @@ import { capacityBytes } from '../../linux/loop.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { queueOf } from '../../share/queue.ts';
 import { HEALTHY, type Condition } from '../health/condition.ts';
+import type { HealthMonitor } from '../health/monitor.ts';
 import type { AgentNode } from '../node.ts';
-import type { Upkeep } from '../background/scheduler.ts';
 
 interface Amounts {
   total: number;
@@ -24,11 +24,11 @@ const LIMIT_MS = 5000;
 const pending = new Map<string, Promise<Omit<Usage, 'condition'>>>();
 
 /** How full and how well the volume at `path` is. Answers soon even on a dead share. */
-export async function readUsage(node: AgentNode, upkeep: Upkeep, path: string): Promise<Usage> {
+export async function readUsage(node: AgentNode, health: HealthMonitor, path: string): Promise<Usage> {
   const mount = mountAt(readMountTable(), path);
   if (!mount) throw new Problem('missing', `no volume is mounted at ${path}`);
   const attachment = node.attachments.behind(mount);
-  const condition = attachment ? upkeep.conditionOf(attachment) : HEALTHY;
+  const condition = attachment ? health.conditionOf(attachment) : HEALTHY;
   if (attachment?.block) return { bytes: { total: capacityBytes(attachment.loop) }, condition };
   try {
     const late = (): Error => new Error(`the server of ${mount.source} does not answer`);

@@ -4,8 +4,8 @@ import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { log } from '../../base/log.ts';
 import { checkWrites } from '../../linux/file.ts';
 import { hasTripped, isQueueing, resetLatch, stopQueueing } from '../../linux/latch.ts';
-import { latchesOf, type Attachment } from './attachments.ts';
 import type { AgentNode } from '../node.ts';
+import { latchesOf, type Attachment } from './attachments.ts';
 
 // An error that comes straight back this often is not from a reconnect.
 const MAX_RESETS = 5;

@@ -4,10 +4,10 @@ import { capacityBytes } from '../../linux/loop.ts';
 import { exportShareMetrics } from '../../share/metrics.ts';
 import { isLive, type LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
-import type { Upkeep } from '../background/scheduler.ts';
+import type { HealthMonitor } from './monitor.ts';
 
 /** All figures come from memory or sysfs, so a scrape never waits on a share. */
-export function exportNodeMetrics(node: AgentNode, upkeep: Upkeep): void {
+export function exportNodeMetrics(node: AgentNode, health: HealthMonitor): void {
   const perVolume = (value: (attachment: LiveAttachment) => number | undefined) => (): Sample[] =>
     node.attachments
       .all()
@@ -19,7 +19,7 @@ export function exportNodeMetrics(node: AgentNode, upkeep: Upkeep): void {
   const traffic = (key: keyof Traffic): (() => Sample[]) =>
     perVolume(({ loop }) => readLoopTraffic(loop)[key]);
   const isIn = (state: string): (() => Sample[]) =>
-    perVolume((attachment) => Number(upkeep.conditionOf(attachment).state === state));
+    perVolume((attachment) => Number(health.conditionOf(attachment).state === state));
   const labels = ['claim', 'share', 'folder'];
 
   exportShareMetrics(() => node.pool.shares());
@@ -39,7 +39,7 @@ export function exportNodeMetrics(node: AgentNode, upkeep: Upkeep): void {
     'loopnas_volume_allocated_bytes',
     'Space that a mounted image takes on the server.',
     labels,
-    perVolume((attachment) => upkeep.allocatedBytesOf(attachment)),
+    perVolume((attachment) => health.allocatedBytesOf(attachment)),
   );
   exportSamples(
     'loopnas_volume_fenced',

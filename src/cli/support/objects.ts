@@ -1,13 +1,14 @@
 import { stringify } from 'yaml';
 import { buildVolume } from '../../controller/persistent-volume.ts';
 import { formatSource, type Source } from '../../share/source.ts';
+import type { VolumeRecord } from '../../volume/format/record.ts';
+import { kindOf } from '../../volume/kinds/kind.ts';
 import { parseLocation } from '../../volume/settings/location.ts';
-import { isBlock, type VolumeRecord } from '../../volume/format/record.ts';
 import { printJson } from './output.ts';
 
 /** The PV of a volume that exists, and the claim that binds to it if the record names one. */
 export function volumeObjects(stored: VolumeRecord, source: Source): object[] {
-  const record: VolumeRecord = isBlock(stored) ? { ...stored, volumePlugin: 'csi' } : stored;
+  const record: VolumeRecord = kindOf(stored) === 'block' ? { ...stored, volumePlugin: 'csi' } : stored;
   const { subDir, volumeType, onDelete, mountOptions } = record;
   const location = parseLocation({
     source: formatSource(source),

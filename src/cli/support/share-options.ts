@@ -62,8 +62,12 @@ export function operator(command: string): Requester {
 }
 
 /** Mounts the share where only this process sees it, for the length of `work`. */
-export function useShare<T>({ access }: NamedShare, work: (mounted: MountedShare) => Promise<T>): Promise<T> {
-  return new SharePool().use(access, work);
+export function useShare<T>(
+  { access }: NamedShare,
+  work: (mounted: MountedShare, pool: SharePool) => Promise<T>,
+): Promise<T> {
+  const pool = new SharePool();
+  return pool.use(access, (mounted) => work(mounted, pool));
 }
 
 export async function resolveShare(text: string, options: ShareOptions): Promise<NamedShare> {

@@ -2,23 +2,24 @@ import { Problem } from '../../base/errors.ts';
 import { formatBytes } from '../../base/quantity.ts';
 import { hasWriteLease } from '../../linux/file.ts';
 import { joinPath, splitPath } from '../../share/path.ts';
-import type { MountedShare } from '../../share/pool.ts';
-import { findOwnVolume, firstGeneration, publishFolder, refuseNesting } from '../kinds/image/create.ts';
 import { lockBareImage } from '../fencing/lock.ts';
-import { readSuperblock } from '../kinds/image/file.ts';
 import { imageName, survey } from '../format/layout.ts';
 import { createRecord, recordPath, type VolumeRecord } from '../format/record.ts';
 import { inStagingFolder } from '../format/staging.ts';
+import { findOwnVolume, firstGeneration, publishFolder, refuseNesting } from '../kinds/image/create.ts';
+import { readSuperblock } from '../kinds/image/file.ts';
+import type { Content, Creation } from './content.ts';
 
 /**
  * Makes a volume of a bare image by moving it into a new folder. The folder and its record come
  * first and the move last, so the image is never anywhere that gets cleaned up, and a repeat finishes the job.
  */
-export async function importImage(
-  mounted: MountedShare,
-  imagePath: string,
-  wanted: VolumeRecord,
-): Promise<VolumeRecord> {
+export async function importImage({
+  mounted,
+  plan: wanted,
+  content: { imagePath },
+  occupy,
+}: Creation<Extract<Content, { from: 'import' }>>): Promise<VolumeRecord> {
   const { share } = mounted;
   const where = share.describe(imagePath);
   const earlier = await findOwnVolume(share, wanted);
@@ -57,7 +58,7 @@ export async function importImage(
     earlier ??
     (await inStagingFolder(share, wanted.pvName, async (staging) => {
       await createRecord(share, recordPath(staging), fresh);
-      return publishFolder(share, staging, fresh);
+      return occupy(() => publishFolder(share, staging, fresh));
     }));
   await share.rename(imagePath, joinPath(record.subDir, imageName(firstGeneration(record))));
   return record;

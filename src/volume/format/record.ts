@@ -46,10 +46,6 @@ export type VolumeRecord = z.infer<typeof recordSchema>;
 // A record is rewritten in place by one write, which is whole or absent. Padding keeps its length.
 const RECORD_BYTES = 1024;
 
-export function isBlock(record: VolumeRecord): boolean {
-  return record.volumeType === 'image' && record.fsType === undefined;
-}
-
 export function recordPath(folder: string): string {
   return joinPath(folder, RECORD_NAME);
 }

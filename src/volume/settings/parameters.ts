@@ -8,8 +8,8 @@ import type { FsType } from '../../linux/mkfs.ts';
 import { checkFilesystemOptions, parseMountOptions } from '../../share/options.ts';
 import { parseFolder } from '../../share/path.ts';
 import { parseSource } from '../../share/source.ts';
-import { locationFields, type VolumeLocation } from './location.ts';
 import type { VolumeRecord } from '../format/record.ts';
+import { locationFields, type VolumeLocation } from './location.ts';
 
 /** A StorageClass, applied to one claim. */
 export interface VolumeClass {

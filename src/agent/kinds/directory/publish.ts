@@ -4,8 +4,8 @@ import { DetachedMount } from '../../../linux/mount.ts';
 import type { ShareAccess } from '../../../share/access.ts';
 import type { MountedShare } from '../../../share/pool.ts';
 import { expose } from '../../calls/expose.ts';
-import type { AgentNode } from '../../node.ts';
 import type { PublishRequest } from '../../calls/request.ts';
+import type { AgentNode } from '../../node.ts';
 
 /** Binds a folder of the share at the target. Ownership comes from the mount's options, so nothing is changed on the server. */
 export function publishDirectory(

@@ -7,8 +7,9 @@ import { RejectedParameter, type DetachedMount, type MountParameter } from '../.
 import { checkFilesystemOptions, type MountOptions } from '../../../share/options.ts';
 import { formatSource } from '../../../share/source.ts';
 import { damage, preen, type DamagedVolume } from '../../../volume/kinds/filesystem/check.ts';
-import type { Attached, ImageToAttach } from '../../devices/attach.ts';
 import { deviceOf } from '../../devices/attachments.ts';
+import type { ImageToAttach } from '../../devices/layers/layer.ts';
+import type { Attached } from '../../devices/stack.ts';
 
 /** A reader met a journal that only a writer can replay. */
 export class NeedsWriter extends Problem {

@@ -1,23 +1,21 @@
 import { Problem } from '../../../base/errors.ts';
 import type { Progress } from '../../../base/time.ts';
-import { withUndo } from '../../../base/undo.ts';
-import { devicePath, keepLoop, widenReadAhead } from '../../../linux/loop.ts';
-import { readMountTable, type MountEntry } from '../../../linux/mount-table.ts';
 import { DetachedMount } from '../../../linux/mount.ts';
+import { readMountTable, type MountEntry } from '../../../linux/mount-table.ts';
 import type { ShareAccess } from '../../../share/access.ts';
 import { joinPath, splitPath } from '../../../share/path.ts';
 import type { MountedShare } from '../../../share/pool.ts';
-import { ensureBareImage } from '../../../volume/kinds/bare/create.ts';
 import { survey, type LockMode } from '../../../volume/format/layout.ts';
-import { isBlock, requireRecord } from '../../../volume/format/record.ts';
-import { attachImage, releaseAttachment, type Attached, type ImageToAttach } from '../../devices/attach.ts';
-import { attachmentId, deviceOf, isLive, mountsOf, type LiveAttachment } from '../../devices/attachments.ts';
-import { examine } from '../../health/condition.ts';
 import { expose } from '../../calls/expose.ts';
-import { applyFsGroup } from '../filesystem/fs-group.ts';
-import type { AgentNode } from '../../node.ts';
-import { NeedsWriter, openFilesystem } from '../filesystem/mount.ts';
 import { lockModeFor, type PublishRequest } from '../../calls/request.ts';
+import { attachmentId, isLive, mountsOf, type LiveAttachment } from '../../devices/attachments.ts';
+import type { ImageToAttach } from '../../devices/layers/layer.ts';
+import { releaseAttachment, withNewStack, type Attached } from '../../devices/stack.ts';
+import { examine } from '../../health/condition.ts';
+import type { AgentNode } from '../../node.ts';
+import { applyFsGroup } from '../filesystem/fs-group.ts';
+import { NeedsWriter } from '../filesystem/mount.ts';
+import type { ImageBehaviour } from './behaviour.ts';
 
 interface Job {
   node: AgentNode;
@@ -31,7 +29,7 @@ interface Job {
 export function publishImage(
   node: AgentNode,
   request: PublishRequest,
-  access: ShareAccess,
+  { access, behaviour }: { access: ShareAccess; behaviour: ImageBehaviour },
   progress: Progress,
 ): Promise<void> {
   const { subDir } = request.location;
@@ -44,7 +42,7 @@ export function publishImage(
       const job: Job = {
         node,
         request,
-        image: await findImage(mounted, request, progress),
+        image: await findImage(mounted, request, behaviour, progress),
         id,
         mode,
         progress,
@@ -66,25 +64,18 @@ export function publishImage(
 async function findImage(
   mounted: MountedShare,
   request: PublishRequest,
+  behaviour: ImageBehaviour,
   progress: Progress,
 ): Promise<ImageToAttach> {
   const { subDir } = request.location;
-  const block = request.block ?? false;
-  if (request.bare) await ensureBareImage(mounted.share, subDir, progress);
-  const record = request.bare ? undefined : await requireRecord(mounted.share, subDir);
-  if (record && isBlock(record) !== block) {
-    throw new Problem(
-      'unsupported',
-      `${mounted.share.describe(subDir)} has volumeMode ${block ? 'Filesystem' : 'Block'}: use it as that`,
-    );
-  }
+  const record = await behaviour.find(mounted.share, subDir, progress);
   if (request.fsType && request.fsType.toLowerCase() !== record?.fsType) {
     throw new Problem(
       'unsupported',
       `${mounted.share.describe(subDir)} has ${record?.fsType}: set fsType to that, or remove it`,
     );
   }
-  return { mounted, subDir, record, block };
+  return { mounted, subDir, record, behaviour };
 }
 
 /** Gives a further pod the loop device that this node already has. */
@@ -93,7 +84,7 @@ async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): 
   const { share, key } = job.image.mounted;
   const volume = share.describe(attachment.subDir);
   const here = node.settings.requester.name;
-  if (attachment.mode !== mode && (mode === 'write' || request.block)) {
+  if (attachment.mode !== mode && (mode === 'write' || !job.image.behaviour.hasFilesystem)) {
     const purpose = attachment.mode === 'read' ? 'reading' : 'writing';
     throw new Problem(
       'busy',
@@ -117,11 +108,11 @@ async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): 
  * user another folder under one name, so they must also see this very holder's marker.
  */
 async function proveAccess(
-  { image: { mounted, subDir }, request }: Job,
+  { image: { mounted, subDir, behaviour }, request }: Job,
   attachment: LiveAttachment,
 ): Promise<void> {
   const { share } = mounted;
-  const { markers } = survey((!attachment.bare && (await share.names(subDir))) || []);
+  const { markers } = survey((behaviour.hasMarker && (await share.names(subDir))) || []);
   if (!markers.some(({ holderId }) => holderId === attachment.holderId)) {
     throw new Problem('busy', `${share.describe(subDir)} is in use on this node under another login`);
   }
@@ -130,55 +121,32 @@ async function proveAccess(
 }
 
 async function attachAndExpose(job: Job): Promise<void> {
-  const { node, request, progress } = job;
-  const mountIt = async (attached: Attached): Promise<void> => {
-    await using mount = request.block
-      ? await openDevice(attached)
-      : await openFilesystem(job.image, attached, request.location.options, progress);
-    await finish(job, attached.attachment, mount);
-  };
+  const { node, request, image, mode, progress } = job;
+  const open = (attached: Attached): Promise<DetachedMount> =>
+    image.behaviour.open(image, attached, request.location.options, progress);
+  const mountIt = (): Promise<void> =>
+    withNewStack(node, image, { mode, progress }, async (attached) => {
+      await using mount = await open(attached);
+      await finish(job, attached.attachment, mount);
+    });
   try {
-    await withAttachment(job, job.mode, mountIt);
+    await mountIt();
   } catch (error) {
     if (!(error instanceof NeedsWriter)) throw error;
-    await withAttachment(job, 'write', async (attached) => {
-      await (
-        await openFilesystem(job.image, attached, request.location.options, progress)
-      )[Symbol.asyncDispose]();
+    await withNewStack(node, image, { mode: 'write', progress }, async (attached) => {
+      await using _recovered = await open(attached);
     });
     if (!(await releaseAttachment(node, job.id))) throw error;
-    await withAttachment(job, job.mode, mountIt);
+    await mountIt();
   }
 }
 
-function withAttachment(
-  { node, image, id, progress }: Job,
-  mode: LockMode,
-  work: (attached: Attached) => Promise<void>,
-): Promise<void> {
-  return withUndo(async (onFailure) => {
-    onFailure(() => releaseAttachment(node, id));
-    const attached = await attachImage(node, image, mode, progress);
-    try {
-      widenReadAhead(attached.device);
-      await work(attached);
-    } finally {
-      await image.mounted.share.run(() => attached.device.close());
-    }
-  });
-}
-
-async function openDevice({ attachment, device }: Attached): Promise<DetachedMount> {
-  if (!attachment.latch) await keepLoop(device);
-  return DetachedMount.clone(devicePath(deviceOf(attachment)));
-}
-
 async function finish(
-  { node, request, progress }: Job,
+  { node, request, image, progress }: Job,
   attachment: LiveAttachment,
   mount: DetachedMount,
 ): Promise<void> {
-  if (request.fsGroup !== undefined && !request.readOnly && !request.block) {
+  if (request.fsGroup !== undefined && !request.readOnly && image.behaviour.hasFilesystem) {
     progress.report(`giving the files to group ${request.fsGroup}`);
     mount.setAttributes(['nodev', 'nosymfollow']);
     await applyFsGroup(mount.path, request.fsGroup, node.queueOf(attachment));

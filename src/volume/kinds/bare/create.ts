@@ -1,9 +1,10 @@
-import { GiB } from '../../../base/quantity.ts';
 import { unless } from '../../../base/errors.ts';
+import { GiB } from '../../../base/quantity.ts';
 import type { Progress } from '../../../base/time.ts';
 import type { Share } from '../../../share/share.ts';
-import { withFilesystem, writeImage } from '../image/file.ts';
+import { withFilesystem } from '../../content/empty.ts';
 import { inStagingFolder } from '../../format/staging.ts';
+import { writeImage } from '../image/file.ts';
 
 /** Makes the 1 GiB ext4 image that a fnordian/cv volume gets at its first mount, unless the name is taken. */
 export async function ensureBareImage(share: Share, name: string, progress: Progress): Promise<void> {

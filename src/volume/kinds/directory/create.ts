@@ -4,10 +4,10 @@ import { joinPath, RESERVED_PREFIX } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
 import { shareIdentity } from '../../../share/source.ts';
 import { archiveFolder } from '../../format/archive.ts';
-import { refuseNesting } from '../image/create.ts';
 import { RECORD_NAME, survey } from '../../format/layout.ts';
 import { createRecord, readRecord, rewriteRecord, type VolumeRecord } from '../../format/record.ts';
 import { inStagingFolder } from '../../format/staging.ts';
+import { refuseNesting } from '../image/create.ts';
 
 // Pods see all of a directory volume, and several volumes may share one, so the records are kept apart.
 export const DIRECTORY_RECORDS = `${RESERVED_PREFIX}-directories`;

@@ -8,8 +8,9 @@ import { attempt } from '../../../linux/run.ts';
 import { splitPath } from '../../../share/path.ts';
 import type { MountedShare } from '../../../share/pool.ts';
 import { lockBareImage, withImage, type Requester, type LockedImage } from '../../fencing/lock.ts';
+import { recordPath, requireRecord } from '../../format/record.ts';
 import { readSuperblock } from '../image/file.ts';
-import { isBlock, recordPath, requireRecord } from '../../format/record.ts';
+import { kindOf } from '../kind.ts';
 
 export interface Verdict {
   state: 'clean' | 'repaired' | 'damaged';
@@ -35,7 +36,7 @@ export async function fsck(mounted: MountedShare, path: string, job: FsckJob): P
     return await examine(image, false, job);
   }
   const record = await requireRecord(mounted.share, path);
-  if (isBlock(record))
+  if (kindOf(record) === 'block')
     throw new Problem(
       'invalid',
       `${mounted.share.describe(path)} is a raw block volume, whose content only its user knows`,

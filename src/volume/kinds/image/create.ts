@@ -1,15 +1,14 @@
 import { randomInt } from 'node:crypto';
 import { hasCode, isProblem, Problem } from '../../../base/errors.ts';
 import { MiB } from '../../../base/quantity.ts';
-import type { Progress } from '../../../base/time.ts';
 import { lineage, splitPath } from '../../../share/path.ts';
-import type { MountedShare } from '../../../share/pool.ts';
 import type { Share } from '../../../share/share.ts';
-import { warnIfDense, writeImage, type Filler } from './file.ts';
+import type { Creation } from '../../content/content.ts';
 import { imageName } from '../../format/layout.ts';
 import { createRecord, readRecord, recordPath, type VolumeRecord } from '../../format/record.ts';
 import { requireSpace } from '../../format/size.ts';
 import { clearStaging, inStagingFolder } from '../../format/staging.ts';
+import { warnIfDense, writeImage, type Filler } from './file.ts';
 
 /** The volume, if an earlier attempt made it. Fails if anything else has its folder. */
 export async function findOwnVolume(
@@ -36,10 +35,9 @@ export async function findOwnVolume(
 
 /** Builds the volume out of sight, then gives it its name in one rename. */
 export async function createImageVolume(
-  mounted: MountedShare,
+  { mounted, progress, occupy }: Creation,
   record: VolumeRecord,
   fill: Filler,
-  progress: Progress,
 ): Promise<VolumeRecord> {
   const { share } = mounted;
   await refuseNesting(share, splitPath(record.subDir).parent);
@@ -56,7 +54,7 @@ export async function createImageVolume(
       await warnIfDense(share, image, record.sizeBytes);
     await createRecord(share, recordPath(staging), record);
     progress.signal.throwIfAborted();
-    return publishFolder(share, staging, record);
+    return occupy(() => publishFolder(share, staging, record));
   });
 }
 

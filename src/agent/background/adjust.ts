@@ -1,0 +1,57 @@
+import { isStackedOn } from '../../linux/device-mapper.ts';
+import type { MountEntry } from '../../linux/mount-table.ts';
+import { limitRequests, requestLimitBytes, tuneForNetwork } from '../../linux/request-queue.ts';
+import { isLive, latchesOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
+import { writeLimitOf } from '../devices/write-limit.ts';
+import type { AgentNode } from '../node.ts';
+
+/**
+ * Tunes the queues of a writer's stack, which takes too long for a mount to wait for. It also gives a
+ * stack what its kernel needs if an older agent built it, or the server is back with a smaller maximum write.
+ */
+export class Adjuster {
+  readonly #node: AgentNode;
+  /** The holders whose queues this process has tuned. */
+  #tuned = new Set<string>();
+
+  constructor(node: AgentNode) {
+    this.#node = node;
+  }
+
+  forgetAllBut(attachments: Attachment[]): void {
+    this.#tuned = new Set(attachments.map(({ holderId }) => holderId).filter((id) => this.#tuned.has(id)));
+  }
+
+  async adjust(seen: Attachment, table: MountEntry[]): Promise<void> {
+    const node = this.#node;
+    const [latch] = latchesOf(seen);
+    const share = node.shareOf(seen);
+    if (!latch || !share) return;
+    const limitBytes = (await writeLimitOf(node, seen, table)) ?? Infinity;
+    if (node.volumes.isBusy(seen.id)) return;
+    if (!this.#tuned.has(seen.holderId) || requestLimitBytes(latch) > limitBytes) {
+      // A change of a queue waits for its requests, beyond the reach of any signal.
+      if (!(await share.ping().catch(() => undefined))) return;
+      await node.volumes.run(seen.id, () => share.run(() => this.#setQueues(seen, limitBytes)));
+      this.#tuned.add(seen.holderId);
+    }
+    const connection = !seen.connection && (await node.resetFilter.identify(share, seen.shareKey));
+    const attachment = connection && this.#current(seen);
+    if (attachment) node.attachments.save({ ...attachment, connection });
+  }
+
+  async #setQueues(seen: Attachment, limitBytes: number): Promise<void> {
+    const attachment = this.#current(seen);
+    if (!attachment) return;
+    for (const latch of latchesOf(attachment)) {
+      if (!isStackedOn(latch.name, attachment.loop.name)) return;
+      if (latch === attachment.latch) await limitRequests(latch, limitBytes);
+      await tuneForNetwork(latch);
+    }
+  }
+
+  #current({ id, holderId }: Attachment): LiveAttachment | undefined {
+    const attachment = this.#node.attachments.get(id);
+    return attachment?.holderId === holderId && isLive(attachment) ? attachment : undefined;
+  }
+}

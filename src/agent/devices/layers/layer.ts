@@ -1,0 +1,49 @@
+import type { FileHandle } from 'node:fs/promises';
+import type { Progress } from '../../../base/time.ts';
+import type { Superblock } from '../../../linux/superblock.ts';
+import type { MountedShare } from '../../../share/pool.ts';
+import type { Share, ShareFile } from '../../../share/share.ts';
+import type { VolumeRecord } from '../../../volume/format/record.ts';
+import type { ImageBehaviour } from '../../kinds/image/behaviour.ts';
+import type { AgentNode } from '../../node.ts';
+import { isLive, type Attachment, type LiveAttachment } from '../attachments.ts';
+
+export interface ImageToAttach {
+  mounted: MountedShare;
+  subDir: string;
+  behaviour: ImageBehaviour;
+  /** Absent for a bare image. */
+  record: VolumeRecord | undefined;
+}
+
+/** A stack as far as it has been built. */
+export interface Building {
+  readonly node: AgentNode;
+  readonly image: ImageToAttach;
+  readonly progress: Progress;
+  attachment: Attachment;
+  locked?: { file: ShareFile; path: string; wasTakenOver: boolean };
+  superblock?: Superblock;
+  /** One for each device, the topmost last. Each keeps its device until something else does. */
+  readonly handles: FileHandle[];
+}
+
+/** One step between an image and its pods. A layer that an attachment does not need does nothing. */
+export interface Layer {
+  /** Records what it makes before it makes it, so that `remove` can follow a kill at any point. */
+  build(stack: Building): Promise<void>;
+  /** Takes on the size of what is below it. */
+  resize?(node: AgentNode, attachment: LiveAttachment): Promise<void>;
+  /** Goes by the record and the kernel. False while the layer has to stay, and so all below it. */
+  remove?(node: AgentNode, attachment: Attachment, through?: Share): Promise<boolean>;
+}
+
+export function record(stack: Building, change: Partial<Attachment>): void {
+  stack.attachment = stack.node.attachments.save({ ...stack.attachment, ...change });
+}
+
+/** For the layers above the loop device. */
+export function liveAttachment({ attachment }: Building): LiveAttachment {
+  if (isLive(attachment)) return attachment;
+  throw new Error(`the loop device of ${attachment.name} has gone`);
+}

@@ -1,0 +1,32 @@
+import type { Progress } from '../../base/time.ts';
+import type { ShareAccess } from '../../share/access.ts';
+import type { MountedShare, SharePool } from '../../share/pool.ts';
+import type { Requester } from '../fencing/lock.ts';
+import type { VolumeRecord } from '../format/record.ts';
+import type { VolumeLocation } from '../settings/location.ts';
+
+/** Where a new volume's data comes from. Each has a file in this folder. */
+export type Content =
+  | { from: 'empty' }
+  | {
+      from: 'clone';
+      pvName: string;
+      location: Pick<VolumeLocation, 'subDir' | 'volumeType'>;
+      access: ShareAccess;
+    }
+  | { from: 'import'; imagePath: string };
+
+export const EMPTY: Content = { from: 'empty' };
+
+/** The making of one volume. */
+export interface Creation<C extends Content = Content> {
+  pool: SharePool;
+  mounted: MountedShare;
+  plan: VolumeRecord;
+  content: C;
+  options: VolumeLocation['options'];
+  requester: Requester;
+  progress: Progress;
+  /** Runs the step that gives the volume its name, if that may have the path. */
+  occupy: <T>(step: () => Promise<T>) => Promise<T>;
+}
