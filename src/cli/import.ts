@@ -3,15 +3,18 @@ import { Problem } from '../base/errors.ts';
 import { isObjectName, parseReference } from '../base/reference.ts';
 import { quote } from '../base/text.ts';
 import { unattended } from '../base/time.ts';
+import { hasCluster } from '../kube/client.ts';
 import { parseMountOptions } from '../share/options.ts';
 import { parseFolder, splitPath } from '../share/path.ts';
 import { FORMAT_VERSION, type VolumeRecord } from '../volume/format/record.ts';
+import { Owners } from '../volume/owners/owners.ts';
 import { provisionVolume } from '../volume/provision.ts';
 import { printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, warn } from './support/output.ts';
 import {
   addShareOptions,
   operator,
+  findClass,
   resolveShare,
   SOURCE_HELP,
   useShare,
@@ -66,6 +69,7 @@ async function run(source: string, image: string, options: Options): Promise<voi
   );
 
   const named = await resolveShare(source, options);
+  const volumeClass = options.class && hasCluster() ? await findClass(options.class) : named.volumeClass;
   const wanted: VolumeRecord = {
     formatVersion: FORMAT_VERSION,
     pvName,
@@ -77,9 +81,10 @@ async function run(source: string, image: string, options: Options): Promise<voi
     createdAt: new Date().toISOString(),
     storageClass: options.class ?? named.volumeClass?.name,
     accessModes: ['ReadWriteOnce'],
-    volumePlugin: options.plugin ?? named.volumeClass?.volumePlugin ?? 'flex',
+    volumePlugin: options.plugin ?? volumeClass?.volumePlugin ?? 'flex',
     mountOptions: named.mountOptions,
-    onDelete: 'delete',
+    onDelete: volumeClass?.location.onDelete ?? 'delete',
+    allowedTopologies: volumeClass?.allowedTopologies,
     secret: named.secret,
   };
   const job = {
@@ -89,7 +94,9 @@ async function run(source: string, image: string, options: Options): Promise<voi
     requester: operator('import'),
     progress: unattended,
   };
-  const record = await useShare(named, (mounted, pool) => provisionVolume({ ...job, pool, mounted }));
+  const record = await useShare(named, (mounted, pool) =>
+    provisionVolume(new Owners(pool), { ...job, pool, mounted }),
+  );
   if (!record.secret && named.access.credentials.username)
     warn('the PV names no Secret, so nodes would log in as a guest: add one, or give --secret');
   printObjects(volumeObjects(record, named.access.source), options.output);

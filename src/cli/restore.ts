@@ -1,7 +1,7 @@
 import { Command, Option } from 'commander';
 import { Problem } from '../base/errors.ts';
-import { formatReference } from '../base/reference.ts';
-import { scanShare, type FoundVolume } from '../volume/scan.ts';
+import { chooseVolumes, type Selection } from '../volume/restore.ts';
+import { scanShare } from '../volume/scan.ts';
 import { printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, showProgress, warn } from './support/output.ts';
 import {
@@ -12,10 +12,8 @@ import {
   type ShareOptions,
 } from './support/share-options.ts';
 
-interface Options extends ShareOptions {
+interface Options extends ShareOptions, Selection {
   output: string;
-  archived?: boolean;
-  volume?: string[];
   plugin?: 'flex' | 'csi';
   namespaces: boolean;
 }
@@ -27,6 +25,10 @@ export const command = addShareOptions(new Command('restore'), 'restore //nas/vo
   )
   .argument('<source>', SOURCE_HELP)
   .option('--archived', 'include archived volumes')
+  .option(
+    '--nested',
+    "include volumes inside another namespace's directory volume, whose pods could have faked them",
+  )
   .option(
     '--volume <names...>',
     'only these, each by its folder, its PV or namespace/claim; archived ones too',
@@ -44,7 +46,7 @@ export const command = addShareOptions(new Command('restore'), 'restore //nas/vo
 async function run(source: string, options: Options): Promise<void> {
   const named = await resolveShare(source, options);
   const found = await useShare(named, ({ share }) => scanShare(share, showProgress(), warn));
-  const volumes = withDistinctNames(select(found, options));
+  const volumes = chooseVolumes(found, options, warn);
   if (volumes.length === 0) throw new Problem('missing', `found no volumes to restore in ${source}`);
 
   const objects = volumes.flatMap(({ record, source: where, subDir }) => {
@@ -62,46 +64,4 @@ async function run(source: string, options: Options): Promise<void> {
     [...missing.map((name) => ({ apiVersion: 'v1', kind: 'Namespace', metadata: { name } })), ...objects],
     options.output,
   );
-}
-
-function select(found: FoundVolume[], { volume: wanted, archived }: Options): FoundVolume[] {
-  if (wanted) {
-    const namesOf = ({ path, record }: FoundVolume): string[] => [
-      path,
-      record.pvName,
-      record.claim ? formatReference(record.claim) : path,
-    ];
-    const unknown = wanted.find((name) => !found.some((volume) => namesOf(volume).includes(name)));
-    if (unknown) throw new Problem('missing', `no volume is called ${unknown}: \`loopnas ls\` lists them`);
-    return found.filter((volume) => namesOf(volume).some((name) => wanted.includes(name)));
-  }
-  const left = archived ? 0 : found.filter(({ isArchived }) => isArchived).length;
-  if (left > 0)
-    warn(`left out ${left} archived volume${left > 1 ? 's' : ''}: add --archived to restore them`);
-  return found.filter(({ isArchived }) => archived || !isArchived);
-}
-
-/** A claim's name may have been used again, and a folder may have been copied. The live, newest, unmoved one keeps its names. */
-function withDistinctNames(volumes: FoundVolume[]): FoundVolume[] {
-  const rank = ({ isArchived, path, record }: FoundVolume): string =>
-    `${+!isArchived}${record.createdAt}${+path.endsWith(record.subDir)}`;
-  const taken = new Set<string>();
-  const distinct = (scope: string, name: string, path: string): string => {
-    let free = name;
-    for (let count = 2; taken.has(`${scope}/${free}`); count++) free = `${name.slice(0, 240)}-${count}`;
-    taken.add(`${scope}/${free}`);
-    if (free !== name)
-      warn(`another volume is also called ${name}, so the one in ${path} is restored as ${free}`);
-    return free;
-  };
-  return volumes
-    .toSorted((a, b) => (rank(a) < rank(b) ? 1 : -1))
-    .map((volume) => {
-      const { pvName, claim } = volume.record;
-      const names = {
-        pvName: distinct('', pvName, volume.path),
-        claim: claim && { ...claim, name: distinct(claim.namespace, claim.name, volume.path) },
-      };
-      return { ...volume, record: { ...volume.record, ...names } };
-    });
 }

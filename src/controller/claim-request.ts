@@ -15,6 +15,11 @@ export async function readClass(client: KubeClient, claim: V1PersistentVolumeCla
   const name = classNameOf(claim);
   const storageClass = await client.get<V1StorageClass>(paths.class(name));
   if (!storageClass) throw new Problem('missing', `StorageClass "${name}" does not exist: create it`);
+  if (storageClass.provisioner !== LOOPNAS)
+    throw new Problem(
+      'invalid',
+      `StorageClass "${name}" belongs to ${storageClass.provisioner}, not to loopnas: use another class`,
+    );
   return storageClass;
 }
 

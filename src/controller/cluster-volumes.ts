@@ -7,6 +7,7 @@ import { paths } from '../kube/paths.ts';
 import { VOLUME_FINALIZER } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
 import { readSecret } from './secrets.ts';
+import { listClusterOwners } from './volume-owners.ts';
 
 /** Lets the CSI sidecars manage PVs that loopnas's own controller made. */
 export function clusterVolumes(client: KubeClient): ClusterVolumes {
@@ -15,6 +16,7 @@ export function clusterVolumes(client: KubeClient): ClusterVolumes {
     return pv?.spec?.csi?.volumeHandle === volumeId ? pv : undefined;
   };
   return {
+    listOwners: () => listClusterOwners(client),
     async find(volumeId) {
       const pv = await findPv(volumeId, volumeId);
       const volume = pv && readVolume(pv);

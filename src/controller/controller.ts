@@ -2,8 +2,11 @@ import type { KubernetesObject, V1PersistentVolume, V1PersistentVolumeClaim } fr
 import { follow } from '../kube/follow.ts';
 import { Election } from '../kube/lease.ts';
 import { paths } from '../kube/paths.ts';
+import type { ClusterOwner } from '../volume/owners/owner.ts';
+import { Owners } from '../volume/owners/owners.ts';
 import { commitmentOf, exportControllerMetrics, type Commitment } from './metrics.ts';
 import { claimTask, volumeTask, type Services } from './tasks.ts';
+import { clusterOwnerOf } from './volume-owners.ts';
 import { WorkQueue } from './work-queue.ts';
 
 export interface ElectionSettings {
@@ -13,15 +16,19 @@ export interface ElectionSettings {
 
 const RESYNC_MS = 600_000;
 
-/** Turns the cluster's claims and PVs into tasks. It keeps only the objects that need something. */
+/** Turns the cluster's claims and PVs into tasks. It keeps only the objects that need something, and where each PV is. */
 export class Controller {
   readonly #commitments = new Map<string, Commitment>();
+  readonly #volumes = new Map<string, ClusterOwner>();
   readonly #queue = new WorkQueue();
   readonly #services: Services;
   readonly #listed = new Set<string>();
+  #isLeader = false;
 
-  constructor(services: Services) {
-    this.#services = services;
+  constructor(services: Omit<Services, 'owners'>) {
+    // The watch brings changes in order, so a PV's release is never seen before an older PV.
+    const owners = new Owners(services.pool, () => Promise.resolve([...this.#volumes.values()]));
+    this.#services = { ...services, owners };
     exportControllerMetrics(this.#queue, services.pool, this.#commitments);
   }
 
@@ -33,7 +40,10 @@ export class Controller {
   async run(election: ElectionSettings | undefined, signal: AbortSignal): Promise<void> {
     const { client } = this.#services;
     const resync = setInterval(() => this.#queue.resync(), RESYNC_MS);
-    const onLeadership = (isLeader: boolean): void => this.#queue.setPaused(!isLeader);
+    const onLeadership = (isLeader: boolean): void => {
+      this.#isLeader = isLeader;
+      this.#pauseOrResume();
+    };
     await Promise.all([
       this.#follow(paths.claims, this.#onClaim.bind(this), signal),
       this.#follow(paths.volumes, this.#onVolume.bind(this), signal),
@@ -45,6 +55,11 @@ export class Controller {
     await this.#queue.stop();
   }
 
+  /** Nothing may be deleted before all PVs are known. */
+  #pauseOrResume(): void {
+    this.#queue.setPaused(!(this.#isLeader && this.isReady()));
+  }
+
   /** Calls `onChange` for each change in a collection, with no object for one that is gone. */
   #follow<T extends KubernetesObject>(
     path: string,
@@ -53,13 +68,18 @@ export class Controller {
   ): Promise<void> {
     const follower = {
       seen: (object: T): void => onChange(`${path}/${object.metadata?.uid}`, object),
+      listing: (): void => {
+        this.#listed.delete(path);
+        this.#pauseOrResume();
+      },
       gone: (uid: string): void => onChange(`${path}/${uid}`, undefined),
       listed: (uids: Set<string>): void => {
-        const ids = [...this.#queue.ids(), ...this.#commitments.keys()].filter((id) =>
-          id.startsWith(`${path}/`),
+        const ids = [...this.#queue.ids(), ...this.#commitments.keys(), ...this.#volumes.keys()].filter(
+          (id) => id.startsWith(`${path}/`),
         );
         for (const id of ids) if (!uids.has(id.slice(path.length + 1))) onChange(id, undefined);
         this.#listed.add(path);
+        this.#pauseOrResume();
       },
     };
     return follow(this.#services.client, path, follower, signal);
@@ -70,6 +90,9 @@ export class Controller {
   }
 
   #onVolume(id: string, pv: V1PersistentVolume | undefined): void {
+    const owner = pv && clusterOwnerOf(pv);
+    if (owner) this.#volumes.set(id, owner);
+    else this.#volumes.delete(id);
     this.#queue.set(id, pv && volumeTask(this.#services, pv));
     const commitment = pv && commitmentOf(pv);
     if (commitment) this.#commitments.set(id, commitment);

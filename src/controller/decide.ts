@@ -11,19 +11,24 @@ export const VOLUME_FINALIZER = 'loopnas/delete-storage';
 /** The CSI provisioner's finalizer of the same meaning. */
 export const SIDECAR_FINALIZER = 'external-provisioner.volume.kubernetes.io/finalizer';
 
+/** On a PV: `namespace/name` of the claim that the volume's record on the share names. */
+export const RECORDED_CLAIM = 'loopnas/recorded-claim';
+
 const PROVISIONER_KEYS = [
   'volume.kubernetes.io/storage-provisioner',
   'volume.beta.kubernetes.io/storage-provisioner',
 ];
 
-export type ClaimStep = 'provision' | 'settle' | 'expand';
-export type VolumeStep = 'delete' | 'protect' | 'unprotect';
+export type ClaimStep = 'provision' | 'protectSource' | 'settle' | 'expand';
+export type VolumeStep = 'delete' | 'protect' | 'unprotect' | 'rebind';
 
 /** What a claim needs of us now, if anything. */
 export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): ClaimStep | undefined {
   const isWanted = !spec?.volumeName && !metadata?.deletionTimestamp && !isForPopulator(spec);
   if (isWanted && PROVISIONER_KEYS.some((key) => metadata?.annotations?.[key] === LOOPNAS))
     return 'provision';
+  // Such as one that waits for its first pod.
+  if (isWanted && cloneSourceOf({ metadata, spec })) return 'protectSource';
   if (metadata?.finalizers?.includes(CLAIM_FINALIZER)) return 'settle';
   const requested = spec?.resources?.requests?.storage;
   const capacity = status?.capacity?.storage;
@@ -45,12 +50,29 @@ export function volumeStep({ metadata, spec, status }: V1PersistentVolume): Volu
     metadata.finalizers?.includes(name),
   );
   const isGoing = metadata.deletionTimestamp !== undefined;
-  if (spec?.persistentVolumeReclaimPolicy !== 'Delete') return isProtected ? 'unprotect' : undefined;
+  const isRebound =
+    status?.phase === 'Bound' && metadata.annotations[RECORDED_CLAIM] !== boundClaimOf({ spec });
+  const rebinding = isRebound && !isGoing ? 'rebind' : undefined;
+  if (spec?.persistentVolumeReclaimPolicy !== 'Delete') return isProtected ? 'unprotect' : rebinding;
   // With no claim's UID, someone has freed the PV for another claim, and wants its data.
   const hadClaim = spec.claimRef?.uid !== undefined;
   if (status?.phase === 'Released' && hadClaim) return isGoing && !isProtected ? undefined : 'delete';
   if (isGoing) return isProtected && !hadClaim ? 'unprotect' : undefined;
-  return isProtected ? undefined : 'protect';
+  return isProtected ? rebinding : 'protect';
+}
+
+export function boundClaimOf({ spec }: V1PersistentVolume): string {
+  return `${spec?.claimRef?.namespace}/${spec?.claimRef?.name}`;
+}
+
+/** The name of the claim that this one is to be a clone of. */
+export function cloneSourceOf({ metadata, spec }: V1PersistentVolumeClaim): string | undefined {
+  const source = spec?.dataSourceRef ?? spec?.dataSource;
+  const isHere = (spec?.dataSourceRef?.namespace ?? metadata?.namespace) === metadata?.namespace;
+  const isOther = source?.name !== metadata?.name;
+  return source?.kind === 'PersistentVolumeClaim' && !source.apiGroup && isHere && isOther
+    ? source.name
+    : undefined;
 }
 
 export function pvNameFor({ metadata }: V1PersistentVolumeClaim): string {

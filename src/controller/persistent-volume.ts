@@ -11,7 +11,7 @@ import {
   sharingFor,
   type VolumeLocation,
 } from '../volume/settings/location.ts';
-import { PROVISIONED_BY, VOLUME_FINALIZER } from './decide.ts';
+import { PROVISIONED_BY, RECORDED_CLAIM, VOLUME_FINALIZER } from './decide.ts';
 
 /** `namespace/name` of the controller's Secret, where that is not the nodes'. */
 const CONTROLLER_SECRET = 'loopnas/controller-secret';
@@ -45,6 +45,7 @@ export function buildVolume({
       name: record.pvName,
       annotations: {
         [PROVISIONED_BY]: LOOPNAS,
+        ...(claimUid && record.claim && { [RECORDED_CLAIM]: formatReference(record.claim) }),
         ...(hasOwnSecret && { [CONTROLLER_SECRET]: formatReference(controllerSecret) }),
         ...(deletionSecret && {
           [`${DELETION_SECRET}-name`]: deletionSecret.name,
@@ -123,6 +124,8 @@ function pluginSource(
       volumeHandle: volumeHandleFor(pvName, location),
       fsType,
       nodeStageSecretRef: secret,
+      // A volume stays staged from pod to pod, and the password may change meanwhile.
+      nodePublishSecretRef: secret,
       volumeAttributes: options,
     },
   };

@@ -6,8 +6,9 @@ import type { Subject } from '../kube/events.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import { paths } from '../kube/paths.ts';
 import { overcommitWarning, planVolume, provisionVolume } from '../volume/provision.ts';
-import { discardVolume } from '../volume/retire.ts';
+import { retireVolume } from '../volume/retire.ts';
 import { findContent, parseClaim, readClass } from './claim-request.ts';
+import { protectSource, releaseSource } from './clone-source.ts';
 import type { Context } from './context.ts';
 import { CLAIM_FINALIZER, pvNameFor } from './decide.ts';
 import { buildVolume } from './persistent-volume.ts';
@@ -17,11 +18,12 @@ export const SELECTED_NODE = 'volume.kubernetes.io/selected-node';
 
 /** Makes a claim's volume on the share, then its PV. */
 export async function provision(context: Context, claim: V1PersistentVolumeClaim): Promise<void> {
-  const { client, events, pool, requester, progress } = context;
+  const { client, events, pool, owners, requester, progress } = context;
   const { metadata = {} } = claim;
   const subject: Subject = { kind: 'PersistentVolumeClaim', metadata };
   if (await client.get(paths.volume(pvNameFor(claim)))) return;
   const storageClass = await readClass(client, claim);
+  await protectSource(context, claim);
   if (storageClass.volumeBindingMode === 'WaitForFirstConsumer' && !metadata.annotations?.[SELECTED_NODE])
     return;
 
@@ -44,7 +46,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
         await addFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
         void events.record(subject, 'Normal', 'Provisioning', `making ${where}`);
       }
-      const record = await provisionVolume({
+      const record = await provisionVolume(owners, {
         pool,
         mounted,
         plan,
@@ -77,11 +79,12 @@ export async function settle(context: Context, claim: V1PersistentVolumeClaim): 
   const hasVolume =
     spec?.volumeName === pvName || (await client.get<V1PersistentVolume>(paths.volume(pvName)));
   if (!hasVolume) await discard(context, claim);
+  await releaseSource(context, claim);
   await removeFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
 }
 
 async function discard(
-  { client, pool, requester, progress }: Context,
+  { client, pool, owners, requester, progress }: Context,
   claim: V1PersistentVolumeClaim,
 ): Promise<void> {
   try {
@@ -94,7 +97,15 @@ async function discard(
     const { pvName, volumeClass } = await parseClaim(client, claim, await readClass(client, claim));
     const access = await accessWithSecret(client, volumeClass.location, volumeClass.controllerSecret);
     await pool.use(access, (mounted) =>
-      discardVolume(mounted, { ...volumeClass.location, pvName }, requester, progress),
+      retireVolume({
+        ...volumeClass.location,
+        pvName,
+        removal: 'discard',
+        mounted,
+        owners,
+        requester,
+        progress,
+      }),
     );
   } catch (error) {
     // With its class or Secret gone the claim would stay for ever, to guard a volume with no data of its own.

@@ -12,7 +12,7 @@ import { accessWithSecret } from './secrets.ts';
 
 /** Retires the storage of a released PV, then deletes the PV, then lets it go. */
 export async function reclaim(context: Context, seen: V1PersistentVolume): Promise<void> {
-  const { client, events, pool, requester, progress } = context;
+  const { client, events, pool, owners, requester, progress } = context;
   const { metadata = {} } = seen;
   const pvName = metadata.name ?? '';
   const path = paths.volume(pvName);
@@ -31,7 +31,15 @@ export async function reclaim(context: Context, seen: V1PersistentVolume): Promi
     const access = await accessWithSecret(client, location, secret);
     progress.report('mounting the share');
     const kept = await pool.use(access, (mounted) =>
-      retireVolume(mounted, { ...location, pvName: volume.pvName }, requester, progress),
+      retireVolume({
+        ...location,
+        pvName: volume.pvName,
+        removal: location.onDelete,
+        mounted,
+        owners,
+        requester,
+        progress,
+      }),
     );
     if (kept) await events.record({ kind: 'PersistentVolume', metadata }, 'Warning', 'StorageKept', kept);
   }

@@ -2,9 +2,19 @@ import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/cl
 import { messageOf } from '../base/errors.ts';
 import { measure } from '../base/metrics.ts';
 import type { Subject } from '../kube/events.ts';
+import { protectSource } from './clone-source.ts';
 import type { Context } from './context.ts';
-import { claimStep, classNameOf, pvNameFor, volumeStep, type ClaimStep, type VolumeStep } from './decide.ts';
+import {
+  boundClaimOf,
+  claimStep,
+  classNameOf,
+  pvNameFor,
+  volumeStep,
+  type ClaimStep,
+  type VolumeStep,
+} from './decide.ts';
 import { provision, SELECTED_NODE, settle } from './provision.ts';
+import { rebind } from './rebind.ts';
 import { protect, reclaim, unprotect } from './reclaim.ts';
 import { resize } from './resize.ts';
 import type { Task } from './work-queue.ts';
@@ -20,6 +30,7 @@ interface Step<T> {
 
 const claimSteps: Record<ClaimStep, Step<V1PersistentVolumeClaim>> = {
   provision: { perform: provision, slow: 'Provisioning', failed: 'ProvisioningFailed' },
+  protectSource: { perform: protectSource, slow: 'Updating', failed: 'UpdateFailed' },
   settle: { perform: settle, slow: 'CleaningUp', failed: 'ProvisioningCleanupFailed' },
   expand: { perform: resize, slow: 'Resizing', failed: 'VolumeResizeFailed' },
 };
@@ -27,6 +38,7 @@ const claimSteps: Record<ClaimStep, Step<V1PersistentVolumeClaim>> = {
 const volumeSteps: Record<VolumeStep, Step<V1PersistentVolume>> = {
   delete: { perform: reclaim, slow: 'VolumeDelete', failed: 'VolumeFailedDelete' },
   protect: { perform: protect, slow: 'Updating', failed: 'UpdateFailed' },
+  rebind: { perform: rebind, slow: 'Updating', failed: 'UpdateFailed' },
   unprotect: { perform: unprotect, slow: 'Updating', failed: 'UpdateFailed' },
 };
 
@@ -64,7 +76,7 @@ export function volumeTask(services: Services, pv: V1PersistentVolume): Task | u
   const { metadata, spec } = pv;
   delete metadata?.managedFields;
   return {
-    revision: step,
+    revision: `${step} ${boundClaimOf(pv)}`,
     volume: metadata?.name ?? '',
     group: `${step} ${(spec?.flexVolume?.options ?? spec?.csi?.volumeAttributes)?.source}`,
     run: (signal) =>

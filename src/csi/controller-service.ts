@@ -11,8 +11,10 @@ import { EMPTY, type Content } from '../volume/content/content.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
 import { readRecord, recordPath, type VolumeRecord } from '../volume/format/record.ts';
 import { imageSize } from '../volume/format/size.ts';
-import { directoryRecordPath } from '../volume/kinds/directory/create.ts';
+import { directoryRecordPath } from '../volume/kinds/directory/records.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
+import type { ClusterOwner } from '../volume/owners/owner.ts';
+import { Owners } from '../volume/owners/owners.ts';
 import { planVolume, provisionVolume } from '../volume/provision.ts';
 import { retireVolume } from '../volume/retire.ts';
 import { formatLocation, sharingFor } from '../volume/settings/location.ts';
@@ -59,6 +61,7 @@ const expandRequest = deleteRequest.extend({
 
 /** What the cluster knows of the PVs that loopnas's own controller made. */
 export interface ClusterVolumes {
+  listOwners: () => Promise<ClusterOwner[]>;
   /** The volume of the PV whose handle is only its name. */
   find(
     volumeId: string,
@@ -71,14 +74,15 @@ interface Services {
   pool: SharePool;
   requester: Requester;
   cluster?: ClusterVolumes;
+  owners: Owners;
 }
 
 /** A volume, and the login to reach it with. */
 type FoundVolume = NamedVolume & { secrets: SecretValues | undefined };
 
 /** For the standard sidecars and other orchestrators. Work outlasts a caller's timeout, and a retry finds its result. */
-export function controllerService(services: Services): Service {
-  const { pool, requester, cluster } = services;
+export function controllerService({ pool, requester, cluster }: Omit<Services, 'owners'>): Service {
+  const services = { pool, requester, cluster, owners: new Owners(pool, cluster?.listOwners) };
   const inFlight = new InFlight();
   return {
     name: 'csi.v1.Controller',
@@ -93,7 +97,7 @@ export function controllerService(services: Services): Service {
       DeleteVolume: method(deleteRequest, async (request) => {
         const volume = await lookUp(services, request);
         if (!volume) return;
-        await inFlight.run(volume.pvName, () => measure('delete', () => remove(pool, requester, volume)));
+        await inFlight.run(volume.pvName, () => measure('delete', () => remove(services, volume)));
         await cluster?.release(volume.pvName, request.volumeId);
       }),
       ValidateVolumeCapabilities: method(
@@ -175,9 +179,13 @@ async function create(services: Services, request: CreateRequest): Promise<objec
 
   const job = { plan, options: location.options, content, requester, progress: unattended };
   const access = storageAccess(location.source, secrets, location.options);
-  const record = await pool.use(access, (mounted) => provisionVolume({ ...job, pool, mounted }), {
-    create: true,
-  });
+  const record = await pool.use(
+    access,
+    (mounted) => provisionVolume(services.owners, { ...job, pool, mounted }),
+    {
+      create: true,
+    },
+  );
   if (
     !field.isInRange(record.sizeBytes, capacityRange) ||
     !isSameKind(record, plan) ||
@@ -216,14 +224,21 @@ function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
 }
 
 async function remove(
-  pool: SharePool,
-  requester: Requester,
+  { pool, owners, requester }: Services,
   { pvName, location, secrets }: FoundVolume,
 ): Promise<void> {
   try {
     const access = storageAccess(location.source, secrets, location.options);
     await pool.use(access, (mounted) =>
-      retireVolume(mounted, { ...location, pvName }, requester, unattended),
+      retireVolume({
+        ...location,
+        pvName,
+        removal: location.onDelete,
+        mounted,
+        owners,
+        requester,
+        progress: unattended,
+      }),
     );
   } catch (error) {
     if (!(error instanceof MissingFolder)) throw error;

@@ -122,7 +122,7 @@ export async function publishVolume(call: NodeCall, request: z.infer<typeof publ
     readOnly: volume.readOnly || request.readonly,
     fsGroup: parseFsGroup(volumeCapability.mount?.volumeMountGroup),
   };
-  stages.save({ ...stage, targets: [...others, target] });
+  stages.save({ ...stage, secret: wanted.secret, targets: [...others, target] });
   if (stage.mountPath) await dropUnfitStage(call, stage.mountPath, wanted);
   await publish(node, wanted, progress);
 }

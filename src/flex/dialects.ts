@@ -62,6 +62,10 @@ const dialects = new Map<string, Dialect>([
   ],
 ]);
 
+export function isOldDriver(driver: string): boolean {
+  return dialects.has(driver);
+}
+
 /** Any name but those of the old drivers takes loopnas's own options. */
 export function dialectOf(driver: string): Dialect {
   return dialects.get(driver) ?? (({ options }) => ({ location: parseLocation(options) }));

@@ -9,6 +9,8 @@ import { ApiError, hasStatus, type KubeClient } from './client.ts';
 export interface Follower<T> {
   seen(object: T): void;
   gone(uid: string): void;
+  /** A full listing begins, in which objects come in any order. */
+  listing?(): void;
   /** A full listing has ended: whatever is not in `uids` is gone. */
   listed(uids: Set<string>): void;
 }
@@ -41,6 +43,7 @@ export async function follow<T extends KubernetesObject>(
     try {
       if (!cursor.version) {
         const uids = new Set<string>();
+        follower.listing?.();
         const version = await listAll<T>(client, path, (object) => {
           uids.add(object.metadata?.uid ?? '');
           follower.seen(object);

@@ -2,6 +2,7 @@ import { createHmac } from 'node:crypto';
 import { isProblem, messageOf } from '../base/errors.ts';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { log } from '../base/log.ts';
+import type { MountParameter } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
@@ -15,6 +16,8 @@ import { pathIdentity, shareIdentity, type Source } from './source.ts';
 /** A share in use by one caller, whose credentials opened it. */
 export interface MountedShare {
   key: string;
+  /** The key that the first release, which mounted with `cache=strict`, gave the same login and options. */
+  formerKey: string;
   share: Share;
   access: ShareAccess;
   space: Space;
@@ -67,7 +70,12 @@ export class SharePool {
           entry.locking = undefined;
           throw error;
         }));
-      return await work({ key, share: entry.share, access, space, locking });
+      const parameters = access.parameters.map(([name, value]): MountParameter => [
+        name,
+        name === 'cache' ? 'strict' : value,
+      ]);
+      const formerKey = this.#keyOf({ ...access, parameters });
+      return await work({ key, formerKey, share: entry.share, access, space, locking });
     } catch (error) {
       if (!(error instanceof CachedLockLost && error.share === this.#entries.get(key)?.share))
         throw explainShareError(error, access);

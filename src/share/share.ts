@@ -69,6 +69,15 @@ export class Share {
     return `${formatSource(this.source)}${path && `/${path}`}`;
   }
 
+  /** One of its folders as a source of its own, on the same mount. */
+  below(folder: string): Share {
+    if (!folder) return this;
+    return new Share(
+      { ...this.source, folder: joinPath(this.source.folder, folder) },
+      this.localPath(folder),
+    );
+  }
+
   localPath(path: string): string {
     return `${this.#root}/${path}`;
   }

@@ -1,5 +1,6 @@
 import { Problem } from '../base/errors.ts';
 import { formatBytes } from '../base/quantity.ts';
+import { joinPath } from '../share/path.ts';
 import type { MountedShare } from '../share/pool.ts';
 import { createClone } from './content/clone.ts';
 import { EMPTY, type Content, type Creation } from './content/content.ts';
@@ -10,6 +11,8 @@ import { imageSize } from './format/size.ts';
 import { createDirectoryVolume } from './kinds/directory/create.ts';
 import { findOwnVolume } from './kinds/image/create.ts';
 import { kindOf } from './kinds/kind.ts';
+import { ownerOf } from './owners/owner.ts';
+import type { Owners } from './owners/owners.ts';
 import type { VolumeClass, VolumeNames } from './settings/parameters.ts';
 
 /** A request for a volume, from a claim or a CSI call. */
@@ -35,6 +38,7 @@ export function planVolume(request: VolumeRequest, content: Content = EMPTY): Vo
     claim: request.claim,
     volumeType,
     subDir,
+    claimNamedDepth: volumeClass.claimNamedDepth,
     sizeBytes:
       volumeType === 'image'
         ? imageSize(request.sizeBytes, fsType)
@@ -54,11 +58,17 @@ export function planVolume(request: VolumeRequest, content: Content = EMPTY): Vo
 }
 
 /** Makes the planned volume, or finds the one that an earlier attempt made. */
-export async function provisionVolume(job: Omit<Creation, 'occupy'>): Promise<VolumeRecord> {
-  const { mounted, plan, content } = job;
-  const creation: Creation = { ...job, occupy: (step) => step() };
+export async function provisionVolume(owners: Owners, job: Omit<Creation, 'occupy'>): Promise<VolumeRecord> {
+  const { mounted, content } = job;
+  const path = joinPath(mounted.share.source.folder, job.plan.subDir);
+  const plan = { ...job.plan, path };
+  const creation: Creation = {
+    ...job,
+    plan,
+    occupy: (step) => owners.occupy(mounted, ownerOf(plan, path), step),
+  };
   if (content.from === 'import') return importImage({ ...creation, content });
-  if (kindOf(plan) === 'directory') return createDirectoryVolume(mounted.share, plan);
+  if (kindOf(plan) === 'directory') return createDirectoryVolume(creation);
   const existing = await findOwnVolume(mounted.share, plan);
   return (
     existing ?? (content.from === 'clone' ? createClone({ ...creation, content }) : createEmpty(creation))

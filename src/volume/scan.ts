@@ -1,12 +1,14 @@
+import type { Dirent } from 'node:fs';
 import { hasCode, isProblem } from '../base/errors.ts';
 import type { Progress } from '../base/time.ts';
 import { joinPath, MAX_DEPTH, RESERVED_PREFIX } from '../share/path.ts';
-import { Share } from '../share/share.ts';
+import type { Share } from '../share/share.ts';
 import type { Source } from '../share/source.ts';
 import { isArchive } from './format/archive.ts';
-import { imageName, RECORD_NAME, survey, type Marker } from './format/layout.ts';
+import { hasRecord, imageName, survey, type Marker } from './format/layout.ts';
 import { readRecord, recordPath, type VolumeRecord } from './format/record.ts';
-import { DIRECTORY_RECORDS, listDirectoryRecords } from './kinds/directory/create.ts';
+import { DIRECTORY_RECORDS, listDirectoryRecords, stateOf } from './kinds/directory/records.ts';
+import { isSamePath, isWithin } from './owners/owner.ts';
 
 export interface FoundVolume {
   record: VolumeRecord;
@@ -18,6 +20,8 @@ export interface FoundVolume {
   isArchived: boolean;
   images: string[];
   markers: Marker[];
+  /** The directory volumes whose pods could have written its record. */
+  enclosing: VolumeRecord[];
 }
 
 interface Scan {
@@ -39,67 +43,90 @@ export async function scanShare(
 ): Promise<FoundVolume[]> {
   const scan: Scan = { share, progress, warn, found: [] };
   await visit(scan, '', 0);
-  return scan.found.sort((a, b) => a.path.localeCompare(b.path));
+  // An archive that was purged leaves its record, and its name may have been used again.
+  const isPurged = ({ record, path }: FoundVolume): boolean =>
+    record.archivedAs !== undefined &&
+    scan.found.some(
+      (other) =>
+        isSamePath(other.path, path) &&
+        other.record.archivedAs !== undefined &&
+        other.record.createdAt > record.createdAt,
+    );
+  return scan.found.filter((volume) => !isPurged(volume)).sort((a, b) => a.path.localeCompare(b.path));
 }
 
 async function visit(scan: Scan, folder: string, depth: number): Promise<void> {
-  const { share } = scan;
-  scan.progress.report(`looking in ${share.describe(folder)} (${scan.found.length} volumes so far)`);
-  try {
-    const entries = (await share.entries(folder)) ?? [];
-    const names = entries.map((entry) => entry.name);
-    if (folder && names.includes(RECORD_NAME)) return await addImage(scan, folder, names);
-    // What pods wrote in a directory volume is not searched: they could have planted a record there.
-    if (names.includes(DIRECTORY_RECORDS)) await addDirectories(scan, folder);
-    const known = new Set(scan.found.map(({ path }) => path));
-    for (const entry of depth < MAX_DEPTH ? entries : []) {
-      const path = joinPath(folder, entry.name);
-      const isSkipped =
-        entry.name.startsWith(RESERVED_PREFIX) || SERVER_FOLDERS.test(entry.name) || known.has(path);
-      if (entry.isDirectory() && !isSkipped) await visit(scan, path, depth + 1);
-    }
-  } catch (error) {
-    if (isProblem(error, 'damaged', 'unsupported')) scan.warn(error.message);
-    else if (folder && hasCode(error, 'EACCES', 'EPERM'))
-      scan.warn(`${share.describe(folder)} cannot be read by this user`);
-    else throw error;
+  const { share, found } = scan;
+  scan.progress.report(`looking in ${share.describe(folder)} (${found.length} volumes so far)`);
+  const entries = (await orWarn(scan, folder, share.entries(folder))) ?? [];
+  const enclosing = (): VolumeRecord[] =>
+    found
+      .filter(({ images, path }) => images.length === 0 && isWithin(folder, path))
+      .map(({ record }) => record);
+  if (folder && hasRecord(entries)) await orWarn(scan, folder, addImage(scan, folder, entries, enclosing()));
+  if (entries.some(({ name }) => name === DIRECTORY_RECORDS))
+    await orWarn(scan, folder, addDirectories(scan, folder, enclosing()));
+  for (const entry of depth < MAX_DEPTH ? entries : []) {
+    const isSkipped = entry.name.startsWith(RESERVED_PREFIX) || SERVER_FOLDERS.test(entry.name);
+    if (entry.isDirectory() && !isSkipped) await visit(scan, joinPath(folder, entry.name), depth + 1);
   }
 }
 
-async function addImage({ share, found, warn }: Scan, folder: string, names: string[]): Promise<void> {
+async function orWarn<T>({ share, warn }: Scan, folder: string, work: Promise<T>): Promise<T | undefined> {
+  try {
+    return await work;
+  } catch (error) {
+    if (isProblem(error, 'damaged', 'unsupported')) warn(error.message);
+    else if (folder && hasCode(error, 'EACCES', 'EPERM'))
+      warn(`${share.describe(folder)} cannot be read by this user`);
+    else throw error;
+    return undefined;
+  }
+}
+
+async function addImage(
+  { share, found, warn }: Scan,
+  folder: string,
+  entries: Dirent[],
+  enclosing: VolumeRecord[],
+): Promise<void> {
+  const { generations, markers } = survey(entries.map(({ name }) => name));
+  // A pod may well have a file of that name.
+  if (generations.length === 0 && enclosing.length > 0) return;
   const record = await readRecord(share, recordPath(folder));
-  const { generations, markers } = survey(names);
   if (generations.length === 0) warn(`${share.describe(folder)} has a record but no image`);
   if (!record || generations.length === 0) return;
   const images = generations.map((generation) => joinPath(folder, imageName(generation)));
+  const isArchived = isArchive(folder, record.subDir);
   found.push({
     record,
     source: share.source,
     subDir: folder,
     path: folder,
-    isArchived: isArchive(folder, record.subDir),
+    isArchived,
     images,
     markers,
+    enclosing,
   });
 }
 
-async function addDirectories({ share, found, warn }: Scan, folder: string): Promise<void> {
-  const source = { ...share.source, folder: joinPath(share.source.folder, folder) };
-  const inner = new Share(source, share.localPath(folder));
+async function addDirectories(
+  { share, found, warn }: Scan,
+  folder: string,
+  enclosing: VolumeRecord[],
+): Promise<void> {
+  const inner = share.below(folder);
   for (const record of await listDirectoryRecords(inner, (problem) => warn(problem.message))) {
-    const archive =
-      record.archivedAs && (await inner.stat(record.archivedAs)) ? record.archivedAs : undefined;
-    const subDir = archive ?? record.subDir;
-    const isArchived = Boolean(archive ?? record.awaitsArchive);
-    if (await inner.stat(subDir))
-      found.push({
-        record,
-        source,
-        subDir,
-        path: joinPath(folder, subDir),
-        isArchived,
-        images: [],
-        markers: [],
-      });
+    const subDir = record.archivedAs ?? record.subDir;
+    if (!(await inner.stat(subDir))?.isDirectory()) continue;
+    const place = { source: inner.source, subDir, path: joinPath(folder, subDir) };
+    found.push({
+      record,
+      ...place,
+      isArchived: stateOf(record) !== 'live',
+      images: [],
+      markers: [],
+      enclosing,
+    });
   }
 }

@@ -9,16 +9,24 @@ import { kernelOf } from '../support/versions.ts';
 
 const FAULTS = Number(process.env.LOOPNAS_SEND_FAULTS ?? 4);
 
+// The server's kernel would otherwise take in all that the writers have, and no send would wait.
+const SMALL_BUFFER = { global: { 'socket options': 'TCP_NODELAY SO_RCVBUF=262144' } };
+
 /** Whether a socket to the server has no room left, so that its sender waits. */
 async function isSendStalled(node, { address }) {
   const sockets = await sh(node, 'ss -Htnm state established dst "$1"', address);
   return [...sockets.matchAll(/,tb(\d+),f\d+,w(\d+)/g)].some(([, room, queued]) => Number(queued) >= room);
 }
 
-/** Holds the server still until a send is under way for certain. */
-async function stallSend(node, server) {
-  await server.freeze();
-  await waitFor(`a send on ${node} to stall`, () => isSendStalled(node, server), { intervalMs: 50 });
+/** Holds the server still at a moment when a send is under way. */
+function stallSend(node, server) {
+  const catchOne = async () => {
+    await server.freeze();
+    if ((await isSendStalled(node, server)) || (await isSendStalled(node, server))) return true;
+    await server.thaw();
+    return false;
+  };
+  return waitFor(`a send on ${node} to stall`, catchOne, { intervalMs: 100 });
 }
 
 async function mountStreams(node, server, kinds) {
@@ -37,7 +45,7 @@ test.concurrent.for(nodeNames)(
   `on %s, ${FAULTS} restarts and ${FAULTS} resets cause no error and lose no byte of large, unaligned or 1 KiB-block writes`,
   { timeout: 3_600_000 },
   async (node, context) => {
-    const server = await ownServer(context);
+    const server = await ownServer(context, SMALL_BUFFER);
     const kinds = [{ how: 'buffered' }, { how: 'direct' }, { how: 'direct', blockBytes: 1024 }];
     const mounted = await mountStreams(node, server, kinds);
     const advance = () => Promise.all(mounted.map(({ stream }) => stream.advance()));
@@ -71,7 +79,7 @@ test.concurrent.for(nodeNames)(
 test.concurrent.for(nodeNames)(
   'on %s, destroying the socket on the node itself during a send loses no acknowledged byte',
   async (node, context) => {
-    const server = await ownServer(context);
+    const server = await ownServer(context, SMALL_BUFFER);
     const [{ stream, path }] = await mountStreams(node, server, [{ how: 'direct' }]);
     await stream.advance();
     await stallSend(node, server);

@@ -117,6 +117,31 @@ test.concurrent(
   },
 );
 
+test.concurrent(
+  'a publish logs in with its own Secret, which the kubelet reads anew for each pod',
+  async (context) => {
+    const server = await ownServer(context);
+    const volume = await makeVolume(
+      await makeClass({ volumePlugin: 'csi', volumeType: 'directory' }, { server }),
+    );
+    expect(volume.pv.spec.csi.nodePublishSecretRef).toEqual(volume.pv.spec.csi.nodeStageSecretRef);
+    const use = await csiOf('node1').use(volume);
+    await use.unpublish();
+    await server.setUser(login.username, 'newer');
+    // Each fsGroup has a mount, and so a login, of its own.
+    const publishFor = (volumeMountGroup, secrets?) =>
+      csiOf('node1').NodePublishVolume({
+        ...use.request,
+        secrets,
+        volumeCapability: capabilityOf(undefined, { volumeMountGroup }),
+      });
+    expect(await codeOf(publishFor('1', { ...login, password: 'newer' }))).toBe('OK');
+    await use.unpublish();
+    expect(await codeOf(publishFor('2')), 'a later call with no Secret gets the newer one').toBe('OK');
+    await use.end();
+  },
+);
+
 test.concurrent('bad Node calls get the codes of the specification', async () => {
   const csi = csiOf('node1');
   const whole = {

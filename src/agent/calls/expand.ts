@@ -73,7 +73,10 @@ async function grow(
   if (stats.size < sizeBytes) await share.run(() => setLength(share.localPath(loop.imagePath), sizeBytes));
   await share.run(() => resizeStack(node, attachment));
   if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
-  if (record.sizeBytes < sizeBytes) await rewriteRecord(share, recordPath(subDir), { ...record, sizeBytes });
+  if (record.sizeBytes < sizeBytes) {
+    // Read again, since the controller may have written another claim into it meanwhile.
+    await rewriteRecord(share, recordPath(subDir), { ...(await requireRecord(share, subDir)), sizeBytes });
+  }
 
   if (superblock && superblock.sizeBytes < sizeBytes) {
     progress.report('growing the filesystem');

@@ -7,7 +7,7 @@ import { isProblem, messageOf, Problem } from '../../base/errors.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import { parseReference, type Reference } from '../../base/reference.ts';
 import { quote } from '../../base/text.ts';
-import { applyClass } from '../../controller/claim-request.ts';
+import { applyClass, readTopologies } from '../../controller/claim-request.ts';
 import { accessWithSecret } from '../../controller/secrets.ts';
 import { hasCluster, KubeClient } from '../../kube/client.ts';
 import { listAll } from '../../kube/follow.ts';
@@ -18,6 +18,7 @@ import { parseMountOptions } from '../../share/options.ts';
 import { SharePool, type MountedShare } from '../../share/pool.ts';
 import { parseSource, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
 import { newRequester, type Requester } from '../../volume/fencing/lock.ts';
+import type { VolumeRecord } from '../../volume/format/record.ts';
 import type { VolumeClass } from '../../volume/settings/parameters.ts';
 
 export interface ShareOptions {
@@ -32,7 +33,7 @@ export interface NamedShare {
   mountOptions: string;
   /** The Secret that nodes would use. */
   secret?: Reference;
-  volumeClass?: VolumeClass & { name: string };
+  volumeClass?: VolumeClass & Pick<VolumeRecord, 'allowedTopologies'> & { name: string };
 }
 
 export const SOURCE_HELP = '//server/share[/folder], or the name of a StorageClass';
@@ -102,9 +103,20 @@ export async function resolveShare(text: string, options: ShareOptions): Promise
   };
 }
 
-async function readClass(name: string): Promise<NonNullable<NamedShare['volumeClass']>> {
+/** Undefined if there is no such class. */
+export async function findClass(name: string): Promise<NamedShare['volumeClass']> {
   const storageClass = await new KubeClient().get<V1StorageClass>(paths.class(name));
-  if (storageClass?.provisioner === LOOPNAS) return describeClass(storageClass);
+  if (!storageClass || storageClass.provisioner === LOOPNAS)
+    return storageClass && describeClass(storageClass);
+  throw new Problem(
+    'invalid',
+    `the StorageClass ${quote(name)} belongs to ${storageClass.provisioner}: name one of loopnas`,
+  );
+}
+
+async function readClass(name: string): Promise<NonNullable<NamedShare['volumeClass']>> {
+  const volumeClass = await findClass(name);
+  if (volumeClass) return volumeClass;
   throw new Problem(
     'missing',
     `there is no loopnas StorageClass named ${quote(name)}: name one, or give the share as //server/share`,
@@ -143,6 +155,7 @@ async function describeClass(storageClass: V1StorageClass): Promise<NonNullable<
   return {
     ...(await applyClass(new KubeClient(), storageClass, names)),
     name: storageClass.metadata?.name ?? '',
+    allowedTopologies: readTopologies(storageClass),
   };
 }
 

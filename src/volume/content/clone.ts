@@ -15,7 +15,9 @@ import { canCopyOnServer, copyData } from './copy.ts';
 
 type Cloning = Creation<Extract<Content, { from: 'clone' }>>;
 
-export function createClone(creation: Cloning): Promise<VolumeRecord> {
+export async function createClone(creation: Cloning): Promise<VolumeRecord> {
+  // Asked now as well, so that a refusal does not come after a long copy.
+  await creation.occupy(() => Promise.resolve());
   return creation.pool.use(creation.content.access, (from) => clone(from, creation));
 }
 

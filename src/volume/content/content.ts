@@ -3,6 +3,7 @@ import type { ShareAccess } from '../../share/access.ts';
 import type { MountedShare, SharePool } from '../../share/pool.ts';
 import type { Requester } from '../fencing/lock.ts';
 import type { VolumeRecord } from '../format/record.ts';
+import type { Owner } from '../owners/owner.ts';
 import type { VolumeLocation } from '../settings/location.ts';
 
 /** Where a new volume's data comes from. Each has a file in this folder. */
@@ -27,6 +28,6 @@ export interface Creation<C extends Content = Content> {
   options: VolumeLocation['options'];
   requester: Requester;
   progress: Progress;
-  /** Runs the step that gives the volume its name, if that may have the path. */
-  occupy: <T>(step: () => Promise<T>) => Promise<T>;
+  /** Runs the step that gives the volume its name, if it may have that path. The step is told who else has it. */
+  occupy: <T>(step: (others: Owner[]) => Promise<T>) => Promise<T>;
 }

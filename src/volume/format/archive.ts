@@ -7,12 +7,13 @@ const PREFIX = 'archived-';
 export async function archiveFolder(
   share: Share,
   folder: string,
+  isTaken: (path: string) => boolean,
   beforeRename?: (archive: string) => Promise<void>,
 ): Promise<string> {
   const { parent, name } = splitPath(folder);
   for (let count = 1; ; count++) {
     const archive = joinPath(parent, `${PREFIX}${name.slice(0, 180)}${count > 1 ? `-${count}` : ''}`);
-    if (await share.stat(archive)) continue;
+    if (isTaken(archive) || (await share.stat(archive))) continue;
     await beforeRename?.(archive);
     await share.rename(folder, archive);
     return archive;

@@ -1,3 +1,4 @@
+import type { Dirent } from 'node:fs';
 import { Problem } from '../../base/errors.ts';
 import { PROBE_PREFIX } from '../../share/locking.ts';
 
@@ -23,6 +24,10 @@ export interface Survey {
 
 const IMAGE = /^disk-(0|[1-9]\d{0,14})\.img$/;
 const MARKER = /^hold-(0|[1-9]\d{0,14})-(read|write)-([0-9a-f]+)-([\w.-]+)\.lock$/;
+
+export function hasRecord(entries: Dirent[]): boolean {
+  return entries.some((entry) => entry.name === RECORD_NAME && entry.isFile());
+}
 
 export function imageName(generation: number): string {
   return `disk-${generation}.img`;

@@ -14,6 +14,10 @@ const recordSchema = z.looseObject({
   claim: reference.optional(),
   volumeType: z.enum(['image', 'directory']),
   subDir: z.string(),
+  /** The same from the share's root, which tells a volume from a copy of its folder. */
+  path: z.string().optional(),
+  /** How many folders at the end of `subDir` depend on the claim's name, counted from the first that does. */
+  claimNamedDepth: z.number().int().positive().optional(),
   sizeBytes: z.number().int().nonnegative(),
   /** Absent for a directory and for a raw block volume. */
   fsType: z.enum(['ext2', 'ext3', 'ext4', 'xfs']).optional(),
@@ -73,7 +77,11 @@ export function parseRecord(text: string, where: string): VolumeRecord {
 
 /** Undefined if there is no such file. */
 export async function readRecord(share: Share, path: string): Promise<VolumeRecord | undefined> {
-  const text = await share.readText(path);
+  const text = await share.readText(path).catch(async (error: unknown) => {
+    // A claim can be named volume.json too.
+    if ((await share.stat(path))?.isDirectory()) return undefined;
+    throw error;
+  });
   return text === undefined ? undefined : parseRecord(text, share.describe(path));
 }
 

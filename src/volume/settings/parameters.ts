@@ -6,7 +6,7 @@ import { isObjectName, type Reference } from '../../base/reference.ts';
 import { limitLength, quote } from '../../base/text.ts';
 import type { FsType } from '../../linux/mkfs.ts';
 import { checkFilesystemOptions, parseMountOptions } from '../../share/options.ts';
-import { parseFolder } from '../../share/path.ts';
+import { lineage, parseFolder } from '../../share/path.ts';
 import { parseSource } from '../../share/source.ts';
 import type { VolumeRecord } from '../format/record.ts';
 import { locationFields, type VolumeLocation } from './location.ts';
@@ -14,6 +14,7 @@ import { locationFields, type VolumeLocation } from './location.ts';
 /** A StorageClass, applied to one claim. */
 export interface VolumeClass {
   location: Omit<VolumeLocation, 'readOnlyMany'>;
+  claimNamedDepth?: VolumeRecord['claimNamedDepth'];
   volumePlugin: VolumeRecord['volumePlugin'];
   fsType: FsType;
   allocation: VolumeRecord['allocation'];
@@ -80,12 +81,19 @@ export function parseClass(
   const node = secret('node-stage') ?? secret('node-publish');
   return {
     location: { source: parseSource(fields.source), subDir, volumeType, options, onDelete },
+    claimNamedDepth: claimNamedDepth(fields.subDir, subDir, names),
     volumePlugin,
     fsType,
     allocation,
     controllerSecret: provisioner ?? common ?? node,
     nodeSecret: node ?? common ?? provisioner,
   };
+}
+
+function claimNamedDepth(template: string, subDir: string, names: VolumeNames): number | undefined {
+  const [, fixed] = /^(.*?)[^/\\]*\$\{\s*pvc\.(?:metadata\.)?name\s*\}/s.exec(template) ?? [];
+  if (fixed === undefined) return undefined;
+  return lineage(subDir).length - lineage(parseFolder('subDir', expand('subDir', fixed, names))).length;
 }
 
 function pickFsType(own: FsType | undefined, standard: FsType | undefined): FsType {

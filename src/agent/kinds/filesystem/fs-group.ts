@@ -1,9 +1,12 @@
-import { chmod, lchown, lstat, readdir } from 'node:fs/promises';
+import { constants } from 'node:fs';
+import { chmod, lchown, lstat, open, readdir } from 'node:fs/promises';
 import { unless } from '../../../base/errors.ts';
 import type { ShareQueue } from '../../../share/queue.ts';
 
 const GROUP_READ_WRITE = 0o660;
 const DIRECTORY_BITS = 0o2770;
+// The kernel takes 4,096 bytes of a path, and a pod can make a longer one step by step.
+const LONG_PATH_BYTES = 3000;
 
 /**
  * Gives every file to `gid`, as the kubelet would, unless the root shows that this was done. The root
@@ -19,8 +22,11 @@ export async function applyFsGroup(root: string, gid: number, queue: ShareQueue)
 async function applyBelow(path: Buffer, gid: number, queue: ShareQueue): Promise<void> {
   const stats = await queue(() => lstat(path));
   if (stats.isDirectory()) {
+    await using shortcut =
+      path.length > LONG_PATH_BYTES ? await queue(() => open(path, constants.O_DIRECTORY)) : undefined;
+    const folder = shortcut ? Buffer.from(`/proc/self/fd/${shortcut.fd}`) : path;
     for (const name of await queue(() => readdir(path, { encoding: 'buffer' }))) {
-      await unless(['ENOENT'], applyBelow(Buffer.concat([path, Buffer.from('/'), name]), gid, queue));
+      await unless(['ENOENT'], applyBelow(Buffer.concat([folder, Buffer.from('/'), name]), gid, queue));
     }
   }
   await queue(async () => {

@@ -81,7 +81,7 @@ async function findImage(
 /** Gives a further pod the loop device that this node already has. */
 async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): Promise<void> {
   const { node, request, mode } = job;
-  const { share, key } = job.image.mounted;
+  const { share, key, formerKey } = job.image.mounted;
   const volume = share.describe(attachment.subDir);
   const here = node.settings.requester.name;
   if (attachment.mode !== mode && (mode === 'write' || !job.image.behaviour.hasFilesystem)) {
@@ -98,7 +98,7 @@ async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): 
       `${volume} is still mounted on ${here}, but ${condition.message} It mounts afresh once the pods that have it there are deleted`,
     );
   }
-  if (key !== attachment.shareKey) await proveAccess(job, attachment);
+  if (![key, formerKey].includes(attachment.shareKey)) await proveAccess(job, attachment);
   await using mount = await node.queueOf(attachment)(() => DetachedMount.clone(sibling.path));
   await finish(job, attachment, mount);
 }

@@ -8,6 +8,7 @@ import { attempt } from '../../../linux/run.ts';
 import { splitPath } from '../../../share/path.ts';
 import type { MountedShare } from '../../../share/pool.ts';
 import { lockBareImage, withImage, type Requester, type LockedImage } from '../../fencing/lock.ts';
+import { survey } from '../../format/layout.ts';
 import { recordPath, requireRecord } from '../../format/record.ts';
 import { readSuperblock } from '../image/file.ts';
 import { kindOf } from '../kind.ts';
@@ -29,8 +30,11 @@ export interface FsckJob {
 /** Checks or repairs a volume's folder or a bare image, under its lock. */
 export async function fsck(mounted: MountedShare, path: string, job: FsckJob): Promise<Verdict> {
   if ((await mounted.share.stat(path))?.isFile()) {
-    const { parent } = splitPath(path);
-    if (parent && (await mounted.share.stat(recordPath(parent)))) return fsck(mounted, parent, job);
+    const { parent, name } = splitPath(path);
+    // A volume's own image is locked by way of its folder. Any other file there is a bare image.
+    const isNamedAsImage = survey([name.toLowerCase()]).generations.length > 0;
+    if (parent && isNamedAsImage && (await mounted.share.stat(recordPath(parent)))?.isFile())
+      return fsck(mounted, parent, job);
     const image = await lockBareImage(mounted, path, 'write');
     await using _file = image.file;
     return await examine(image, false, job);

@@ -78,7 +78,7 @@ export async function publishFolder(
 /** Archiving or deleting the outer volume would take the inner one along. */
 export async function refuseNesting(share: Share, folder: string): Promise<void> {
   for (const ancestor of lineage(folder)) {
-    if (await share.stat(recordPath(ancestor))) {
+    if ((await share.stat(recordPath(ancestor)))?.isFile()) {
       throw new Problem(
         'exists',
         `${share.describe(ancestor)} is the folder of an image volume: choose a subDir outside it`,

@@ -1,0 +1,70 @@
+import type { V1PersistentVolume } from '@kubernetes/client-node';
+import { isProblem } from '../base/errors.ts';
+import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
+import { parseVolumeId } from '../csi/volume-id.ts';
+import { dialectOf, isOldDriver } from '../flex/dialects.ts';
+import type { KubeClient } from '../kube/client.ts';
+import { listAll } from '../kube/follow.ts';
+import { paths } from '../kube/paths.ts';
+import { joinPath, parseFolder } from '../share/path.ts';
+import { parseSource } from '../share/source.ts';
+import type { ClusterOwner } from '../volume/owners/owner.ts';
+import type { VolumeLocation } from '../volume/settings/location.ts';
+import { PROVISIONED_BY } from './decide.ts';
+
+type Place = Pick<VolumeLocation, 'source' | 'subDir' | 'volumeType'>;
+
+const SMB_CSI_DRIVER = 'smb.csi.k8s.io';
+
+/** The folder that a PV uses, whoever wrote it. Undefined if it is on no share, or is itself being reclaimed. */
+export function clusterOwnerOf(pv: V1PersistentVolume): ClusterOwner | undefined {
+  const { metadata, spec, status } = pv;
+  const isGivenUp =
+    metadata?.annotations?.[PROVISIONED_BY] === LOOPNAS &&
+    status?.phase === 'Released' &&
+    spec?.persistentVolumeReclaimPolicy === 'Delete';
+  try {
+    const place = isGivenUp ? undefined : placeOf(pv);
+    if (!place) return undefined;
+    const { source, subDir, volumeType } = place;
+    const names = { pvName: metadata?.name ?? '', namespace: spec?.claimRef?.namespace };
+    return { ...names, source, path: joinPath(source.folder, subDir), volumeType, state: 'live' };
+  } catch (error) {
+    if (isProblem(error, 'invalid')) return undefined; // no node can mount it either
+    throw error;
+  }
+}
+
+/** For those who do not watch the PVs. */
+export async function listClusterOwners(client: KubeClient): Promise<ClusterOwner[]> {
+  const owners: (ClusterOwner | undefined)[] = [];
+  await listAll<V1PersistentVolume>(client, paths.volumes, (pv) => owners.push(clusterOwnerOf(pv)));
+  return owners.filter((owner) => owner !== undefined);
+}
+
+/** Reads only the place, so that a mistake in another option costs a PV no protection. */
+function placeOf({ metadata, spec }: V1PersistentVolume): Place | undefined {
+  const { driver = '', options = {} } = spec?.flexVolume ?? {
+    driver: spec?.csi?.driver,
+    options: spec?.csi?.volumeAttributes,
+  };
+  if (isOldDriver(driver)) {
+    const { location, kind } = dialectOf(driver)({
+      options,
+      volumeName: metadata?.name ?? '',
+      fsGroup: undefined,
+    });
+    // A bare image is a file, which `import` moves while its PV still exists.
+    return kind === 'bare' ? { ...location, volumeType: 'directory' } : location;
+  }
+  if (![FLEX_DRIVER, LOOPNAS, SMB_CSI_DRIVER].includes(driver)) return undefined;
+  const option = (name: string): string =>
+    Object.entries(options).find(([key]) => key.trim().toLowerCase() === name)?.[1] ?? '';
+  const isDirectory = driver === SMB_CSI_DRIVER || option('volumetype').trim().toLowerCase() === 'directory';
+  // A PV of the sidecars may have its place in its handle alone.
+  if (!option('source')) return parseVolumeId(spec?.csi?.volumeHandle ?? '')?.location;
+  const subDir = parseFolder('subDir', option('subdir').replace(/^\/+/, ''));
+  // With no folder it names no image, and cannot be mounted.
+  if (!isDirectory && !subDir) return undefined;
+  return { source: parseSource(option('source')), subDir, volumeType: isDirectory ? 'directory' : 'image' };
+}

@@ -1,0 +1,39 @@
+import { isProblem, Problem } from '../../../base/errors.ts';
+import { faultInName, RESERVED_PREFIX } from '../../../share/path.ts';
+import type { Share } from '../../../share/share.ts';
+import { readRecord, type VolumeRecord } from '../../format/record.ts';
+import type { Owner } from '../../owners/owner.ts';
+
+// Pods see all of a directory volume, and several volumes may share one, so the records are kept apart.
+export const DIRECTORY_RECORDS = `${RESERVED_PREFIX}-directories`;
+
+export function directoryRecordPath(pvName: string): string {
+  return `${DIRECTORY_RECORDS}/${pvName}.json`;
+}
+
+export function stateOf({ archivedAs, awaitsArchive }: VolumeRecord): Owner['state'] {
+  if (archivedAs !== undefined) return 'archived';
+  return awaitsArchive ? 'awaitsArchive' : 'live';
+}
+
+export async function listDirectoryRecords(
+  share: Share,
+  onUnreadable: (problem: Problem) => void,
+): Promise<VolumeRecord[]> {
+  const records: VolumeRecord[] = [];
+  for (const entry of (await share.entries(DIRECTORY_RECORDS)) ?? []) {
+    // No PV's name starts with a dot, and what macOS and editors leave beside a file does.
+    if (!entry.isFile() || !/^[^.].*\.json$/.test(entry.name)) continue;
+    const path = `${DIRECTORY_RECORDS}/${entry.name}`;
+    try {
+      const record = await readRecord(share, path);
+      if (record && (record.archivedAs ?? record.subDir).split(/[/\\]/).some(faultInName))
+        throw new Problem('damaged', `${share.describe(path)} names a folder outside its source: remove it`);
+      if (record) records.push(record);
+    } catch (error) {
+      if (!isProblem(error, 'damaged', 'unsupported')) throw error;
+      onUnreadable(error);
+    }
+  }
+  return records;
+}

@@ -1,0 +1,47 @@
+import { joinPath } from '../../../share/path.ts';
+import { archiveFolder } from '../../format/archive.ts';
+import { readRecord, rewriteRecord, type VolumeRecord } from '../../format/record.ts';
+import { inStagingFolder } from '../../format/staging.ts';
+import { isSamePath, ownerOf } from '../../owners/owner.ts';
+import type { Retirement } from '../../retire.ts';
+import { directoryRecordPath } from './records.ts';
+
+/** `discard` removes only an empty folder. Returns what was left on the share and why, if anything. */
+export async function retireDirectory({
+  mounted,
+  owners,
+  pvName,
+  subDir,
+  removal,
+}: Retirement): Promise<string | undefined> {
+  const { share } = mounted;
+  const path = directoryRecordPath(pvName);
+  const record = await readRecord(share, path);
+  if (!record || (record.archivedAs && (await share.stat(record.archivedAs)))) return undefined;
+  if (!isSamePath(record.subDir, subDir))
+    return `kept ${share.describe(subDir)}: the volume was made as ${share.describe(record.subDir)}`;
+  const amend = (change: Partial<VolumeRecord>): Promise<void> =>
+    rewriteRecord(share, path, { ...record, ...change });
+
+  const volume = ownerOf(record, joinPath(share.source.folder, subDir));
+  return owners.vacate(mounted, volume, removal, async (reasonToKeep, isTaken) => {
+    const exists = Boolean(await share.stat(subDir));
+    const reason = exists ? reasonToKeep : undefined;
+    if (exists && removal === 'archive') {
+      // The record stays. It keeps others from deleting a folder that was kept, and it learns the
+      // archive's name before the rename, so that a repeat never moves a later volume's folder.
+      await (reason
+        ? amend({ awaitsArchive: true, archivedAs: undefined })
+        : archiveFolder(share, subDir, isTaken, (archivedAs) => amend({ archivedAs })));
+    } else {
+      if (exists && !reason) {
+        // By way of a staging folder, so that a later volume never finds it half emptied.
+        await (removal === 'discard'
+          ? share.removeEmptyFolder(subDir)
+          : inStagingFolder(share, pvName, (staging) => share.rename(subDir, `${staging}/deleted`)));
+      }
+      await share.removeFile(path);
+    }
+    return reason && `kept ${share.describe(subDir)}: ${reason}`;
+  });
+}

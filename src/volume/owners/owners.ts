@@ -1,0 +1,156 @@
+import { lookup } from 'node:dns/promises';
+import { isProblem, Problem } from '../../base/errors.ts';
+import { joinPath, lineage, splitPath } from '../../share/path.ts';
+import type { MountedShare, SharePool } from '../../share/pool.ts';
+import { shareIdentity, type Source } from '../../share/source.ts';
+import { isSamePath, isWithin, overlaps, type ClusterOwner, type Owner } from './owner.ts';
+import { directoriesOf, ownersInside } from './recorded.ts';
+import { objectionTo, reasonToKeep, type Removal } from './rules.ts';
+
+/** How much of a share must be read to know a folder's owners. */
+interface Search {
+  /** The folders that may hold the record of a directory volume which overlaps it, from the share's root. */
+  sources: string[];
+  /** Whether to look through the folder itself. */
+  inside: boolean;
+  /** Whether a record that cannot be read stops the work. */
+  isStrict: boolean;
+}
+
+/**
+ * Says who else has a path. All that makes, deletes or archives a volume asks here, and so learns of
+ * every PV of the cluster and every record on the share, whichever class or source they came from.
+ */
+export class Owners {
+  readonly #pool: SharePool;
+  readonly #listVolumes: () => Promise<ClusterOwner[]>;
+  readonly #locks = new Set<{ path: string; ended: Promise<unknown> }>();
+
+  /** With no cluster to list, only the share's records count. */
+  constructor(pool: SharePool, listVolumes = (): Promise<ClusterOwner[]> => Promise.resolve([])) {
+    this.#pool = pool;
+    this.#listVolumes = listVolumes;
+  }
+
+  /** Runs the step that gives a new volume its folder, unless it must not have that. `step` is told who else has it. */
+  occupy<T>(mounted: MountedShare, wanted: Owner, step: (others: Owner[]) => Promise<T>): Promise<T> {
+    return this.#locked(mounted, wanted.path, async () => {
+      const isDirectory = wanted.volumeType === 'directory';
+      // An image's folder is new, so it can only lie in another's.
+      const sources = ancestorsOf(isDirectory ? wanted.path : splitPath(wanted.path).parent);
+      // A fixed folder may be a large library, and whoever wrote the class knows what is in it.
+      const inside = isDirectory && wanted.fixedPath !== undefined;
+      const others = await this.#find(mounted, wanted, { sources, inside, isStrict: false });
+      const objection = objectionTo(wanted, others);
+      if (objection)
+        throw new Problem('exists', `${mounted.share.describe(belowSource(mounted, wanted))} ${objection}`);
+      return step(others);
+    });
+  }
+
+  /** Runs the step that deletes or archives a volume. It is told why the data must stay, if it must. */
+  vacate<T>(
+    mounted: MountedShare,
+    volume: Owner,
+    removal: Removal,
+    step: (reasonToKeep: string | undefined, isTaken: (subDir: string) => boolean) => Promise<T>,
+  ): Promise<T> {
+    const isArchiving = removal === 'archive';
+    // An archive gets a name beside its volume's.
+    const scope = isArchiving ? splitPath(volume.path).parent : volume.path;
+    return this.#locked(mounted, scope, async () => {
+      const isDirectory = volume.volumeType === 'directory';
+      const sources = isDirectory || isArchiving ? ancestorsOf(volume.path) : [];
+      const inside = isDirectory ? Boolean(volume.ownsFolder) : isArchiving;
+      const near = await this.#find(mounted, volume, { sources, inside, isStrict: isDirectory }, scope);
+      const others = near.filter(({ path }) => overlaps(path, volume.path));
+      const isTaken = (subDir: string): boolean =>
+        near.some(({ path }) => isWithin(path, joinPath(mounted.share.source.folder, subDir)));
+      return step(reasonToKeep(volume, others, removal), isTaken);
+    });
+  }
+
+  /** The owners, other than `volume`, whose folders overlap `scope`. */
+  async #find(mounted: MountedShare, volume: Owner, search: Search, scope = volume.path): Promise<Owner[]> {
+    const { share } = mounted;
+    const isOther = ({ pvName, path }: Owner): boolean =>
+      overlaps(path, scope) && !(pvName === volume.pvName && isSamePath(path, volume.path));
+    const inCluster: Owner[] = [];
+    for (const pv of (await this.#listVolumes()).filter(isOther)) {
+      if (await isSameShare(pv.source, share.source)) inCluster.push(pv);
+    }
+    const recorded = [
+      ...(await this.#directoriesAround(mounted, search)),
+      ...(search.inside ? await ownersInside(share, belowSource(mounted, volume)) : []),
+    ].filter(isOther);
+    // A record knows more, and a PV knows better whose it is now.
+    const twinOf = (owner: Owner, among: Owner[]): Owner | undefined =>
+      among.find(({ pvName, path }) => pvName === owner.pvName && isSamePath(path, owner.path));
+    return [
+      ...recorded.map((owner) => {
+        const pv = twinOf(owner, inCluster);
+        return pv ? { ...owner, state: pv.state, namespace: pv.namespace ?? owner.namespace } : owner;
+      }),
+      ...inCluster.filter((pv) => !twinOf(pv, recorded)),
+    ];
+  }
+
+  async #directoriesAround({ share, access }: MountedShare, { sources, isStrict }: Search): Promise<Owner[]> {
+    const onUnreadable = (problem: Error): void => {
+      if (isStrict) throw problem;
+    };
+    const readAll = async (from: typeof share, folders: string[]): Promise<Owner[]> =>
+      (await Promise.all(folders.map((folder) => directoriesOf(from, folder, onUnreadable)))).flat();
+    const depth = lineage(share.source.folder).length;
+    const [above, below] = [sources.slice(0, depth), sources.slice(depth)];
+    const own = await readAll(
+      share,
+      below.map((path) => joinPath(...path.split('/').slice(depth))),
+    );
+    if (above.length === 0) return own;
+    try {
+      const root = { ...access, source: { ...access.source, folder: '' } };
+      return [...own, ...(await this.#pool.use(root, (whole) => readAll(whole.share, above)))];
+    } catch (error) {
+      // A login may open only its own folder. What lies above it is then known by its PVs alone.
+      if (isProblem(error, 'denied')) return own;
+      throw error;
+    }
+  }
+
+  /** So that no volume appears between another's look at a folder and its removal. */
+  async #locked<T>({ share }: MountedShare, folder: string, work: () => Promise<T>): Promise<T> {
+    const path = joinPath(shareIdentity(share.source), folder);
+    const earlier = [...this.#locks].filter((lock) => overlaps(lock.path, path)).map(({ ended }) => ended);
+    const result = Promise.all(earlier).then(work);
+    const lock = { path, ended: result.catch(() => undefined) };
+    this.#locks.add(lock);
+    try {
+      return await result;
+    } finally {
+      this.#locks.delete(lock);
+    }
+  }
+}
+
+/** The share's root, and each folder from there to the parent of `path`. */
+function ancestorsOf(path: string): string[] {
+  return ['', ...lineage(path)].slice(0, -1);
+}
+
+function belowSource({ share }: MountedShare, { path }: Owner): string {
+  return joinPath(...path.split('/').slice(lineage(share.source.folder).length));
+}
+
+/** A server may be named in one place and numbered in another. If DNS cannot tell, it counts as the same. */
+async function isSameShare(a: Source, b: Source): Promise<boolean> {
+  if (shareIdentity({ ...a, host: b.host }) !== shareIdentity(b)) return false;
+  if (a.host === b.host) return true;
+  const addressesOf = ({ host }: Source): Promise<string[] | undefined> =>
+    lookup(host, { all: true }).then(
+      (found) => found.map(({ address }) => address),
+      () => undefined,
+    );
+  const [ofA, ofB] = await Promise.all([addressesOf(a), addressesOf(b)]);
+  return !ofA || !ofB || ofA.some((address) => ofB.includes(address));
+}

@@ -1,0 +1,61 @@
+// The owners that the records on a share tell of.
+import { isProblem } from '../../base/errors.ts';
+import { joinPath } from '../../share/path.ts';
+import type { Share } from '../../share/share.ts';
+import { isArchive } from '../format/archive.ts';
+import { hasRecord, survey } from '../format/layout.ts';
+import { readRecord, recordPath } from '../format/record.ts';
+import { DIRECTORY_RECORDS, listDirectoryRecords, stateOf } from '../kinds/directory/records.ts';
+import { ownerOf, type Owner } from './owner.ts';
+
+/** The directory volumes of the classes whose source is `folder`. */
+export async function directoriesOf(
+  share: Share,
+  folder: string,
+  onUnreadable: (problem: Error) => void,
+): Promise<Owner[]> {
+  const inner = share.below(folder);
+  return (await listDirectoryRecords(inner, onUnreadable)).map((record) =>
+    ownerOf(record, joinPath(inner.source.folder, record.archivedAs ?? record.subDir), stateOf(record)),
+  );
+}
+
+/** The image volume whose folder this is. */
+export async function imageAt(share: Share, folder: string): Promise<Owner[]> {
+  const path = joinPath(share.source.folder, folder);
+  try {
+    const record = await readRecord(share, recordPath(folder));
+    return record ? [ownerOf(record, path, isArchive(folder, record.subDir) ? 'archived' : 'live')] : [];
+  } catch (error) {
+    if (!isProblem(error, 'damaged', 'unsupported')) throw error;
+    return [unknownOwner(path, 'image')];
+  }
+}
+
+/** Looks through all of a folder, however deep. */
+export async function ownersInside(share: Share, folder: string): Promise<Owner[]> {
+  const entries = (await share.entries(folder)) ?? [];
+  const names = entries.map(({ name }) => name);
+  const owners: Owner[] = [];
+  if (hasRecord(entries) && survey(names).generations.length > 0)
+    owners.push(...(await imageAt(share, folder)));
+  if (names.includes(DIRECTORY_RECORDS)) {
+    const unreadable = (): void =>
+      void owners.push(unknownOwner(joinPath(share.source.folder, folder), 'directory'));
+    owners.push(...(await directoriesOf(share, folder, unreadable)));
+  }
+  for (const entry of entries) {
+    if (entry.isDirectory()) owners.push(...(await ownersInside(share, joinPath(folder, entry.name))));
+  }
+  return owners;
+}
+
+function unknownOwner(path: string, volumeType: Owner['volumeType']): Owner {
+  return {
+    pvName: `in ${path}, whose record cannot be read,`,
+    namespace: undefined,
+    path,
+    volumeType,
+    state: 'live',
+  };
+}
