@@ -1,57 +1,45 @@
-// strace kills a process just before a chosen system call, so each step is hit for certain.
-import { readFileSync, rmSync } from 'node:fs';
-import { createInterface } from 'node:readline';
+import { mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { exec, restartApiServer, waitFor } from '../lab/index.ts';
 import { api, gone, list, remove } from '../support/api.ts';
-import { callShim, inVolume, mount, newTarget, noTracesOf, sh, tryMount, unmount } from '../support/nodes.ts';
+import { capabilityOf, csiOf } from '../support/csi.ts';
+import { killAt, ONE_THREAD, straceToKillAt } from '../support/kill.ts';
+import {
+  callShim,
+  inVolume,
+  sizeOf,
+  mount,
+  newTarget,
+  noTracesOf,
+  sh,
+  tryMount,
+  unmount,
+} from '../support/nodes.ts';
 import { installPackage } from '../support/package.ts';
 import {
   bound,
   cloneOf,
   damageIn,
   deleteVolume,
+  GiB,
+  handOver,
   imageOf,
+  login,
   makeClaim,
   makeClass,
   makeVolume,
   namesIn,
   unique,
 } from '../support/storage.ts';
-import { lendKubeconfig, startBeside, stopController } from '../support/workloads.ts';
-
-// strace counts calls for each thread, so the pool gets just one.
-const ONE_THREAD = { UV_THREADPOOL_SIZE: '1' };
+import { enterAgent, lendKubeconfig, startBeside, stopController } from '../support/workloads.ts';
+import { startWriter } from '../support/writer.ts';
 
 // The first two remove mkfs's local folder. The third comes when the volume has its name but no PV.
 const ONCE_NAMED = 'rmdir:3';
 
 // The agent does not wait for this before it answers.
 const DROPPING_SHARE = 'umount2:2';
-
-/** Returns once the trap is set. `step` is a call's name, and `:n` for its nth use. */
-async function killAt(victim, step) {
-  const [call, nth = 1] = step.split(':');
-  const strace = exec(
-    victim.node,
-    [
-      'strace',
-      '-f',
-      '--detach-on=execve',
-      '-o/dev/null',
-      `-etrace=${call}`,
-      `-einject=${call}:signal=KILL:when=${nth}`,
-      '-p',
-      victim.pid,
-    ],
-    { reject: false, stdin: 'ignore' },
-  );
-  for await (const line of createInterface(strace.stderr)) if (line.includes('attached')) break;
-  let isDead = false;
-  void victim.ended.then(() => (isDead = true));
-  return () => waitFor(`the kill at ${step}`, () => isDead, { intervalMs: 100 });
-}
 
 const uuidOf = (volume) => readFileSync(imageOf(volume)).toString('hex', 1128, 1144);
 
@@ -89,6 +77,97 @@ async function killAgentAtEachStep(node, storageClass, volume) {
   }
   expect(await inVolume(node, volume, 'cat file')).toBe('data');
   expect(await damageIn(volume)).toBe('');
+}
+
+async function killCsiAtEachStep(node, storageClass, volume) {
+  const socket = `/var/lib/kubelet/loopnas-test/${unique('csi')}/csi.sock`;
+  const flags = [
+    '--flex=off',
+    '--csi=off',
+    '--run-dir=/run/loopnas/third',
+    `--csi-endpoint=unix://${socket}`,
+  ];
+  const start = () =>
+    startBeside(node, ['loopnas', 'agent', ...flags, '--keepalive-interval=off'], ONE_THREAD);
+  const csi = csiOf(node, socket);
+  const [volumeId, stagingTargetPath, targetPath] = [
+    volume.pv.spec.csi.volumeHandle,
+    newTarget(),
+    newTarget(),
+  ];
+  const request = {
+    volumeId,
+    stagingTargetPath,
+    targetPath,
+    volumeCapability: capabilityOf(),
+    secrets: login,
+  };
+  await sh(node, 'mkdir -p "$1"', stagingTargetPath);
+  let agent = await start();
+  const interrupt = async (step, method, fields = request) => {
+    await waitFor('the socket', () => csi.Probe());
+    const killed = await killAt(agent, step);
+    await expect(csi[method](fields), `${method} ${step}`).rejects.toThrow(/UNAVAILABLE|CANCELLED|INTERNAL/);
+    await killed();
+    agent = await start();
+  };
+  // The kubelet repeats a call until it works.
+  const finish = (method, fields = request) => waitFor(method, () => csi[method](fields));
+  try {
+    // The latch, and the router above it, exist and have no table.
+    for (const step of ['ioctl:4', 'ioctl:11']) await interrupt(step, 'NodeStageVolume');
+    await finish('NodeStageVolume');
+    await interrupt('move_mount', 'NodePublishVolume');
+    await finish('NodePublishVolume');
+
+    const writer = startWriter(node, targetPath, { pauseSeconds: 1 });
+    const growth = { volumeId, volumePath: targetPath, capacityRange: { requiredBytes: 2 * GiB } };
+    // Before the image is longer, between the tables of its devices, and before its record is written.
+    for (const step of ['truncate', 'ioctl:8', 'pwrite64']) await interrupt(step, 'NodeExpandVolume', growth);
+    await finish('NodeExpandVolume', growth);
+    expect((await sizeOf(node, targetPath)).bytes).toBeGreaterThan(1.9 * GiB);
+    await writer.advance();
+    expect(await writer.stop()).toBe('');
+
+    await finish('NodeUnpublishVolume');
+    await interrupt('unlink', 'NodeUnstageVolume');
+    await finish('NodeUnstageVolume');
+    await noTracesOf(node, storageClass, volume);
+  } finally {
+    await agent.stop();
+  }
+  expect(namesIn(volume.dir)).toEqual(['disk-0.img', 'volume.json']);
+  expect(await damageIn(volume)).toBe('');
+}
+
+async function killImportAtEachStep(node) {
+  const { source, dir } = await makeClass();
+  mkdirSync(dir);
+  await execa('mkfs.ext4', ['-q', `${dir}/old.img`, '16M']);
+  handOver(dir);
+  const { ino } = statSync(`${dir}/old.img`);
+  const enter = await enterAgent(node, {
+    ...ONE_THREAD,
+    LOOPNAS_USERNAME: login.username,
+    LOOPNAS_PASSWORD: login.password,
+  });
+  const run = (...trap) =>
+    exec(node, [...trap, ...enter, 'loopnas', 'import', source, 'old.img'], {
+      reject: false,
+      stdin: 'ignore',
+    });
+  // Writing the record; then, after clearing that attempt away and naming the folder, moving the image.
+  for (const step of ['pwrite64', 'renameat2:3']) {
+    expect(await run(...straceToKillAt(step), '--seccomp-bpf'), step).toMatchObject({
+      failed: true,
+      stdout: '',
+    });
+    expect(statSync(`${dir}/old.img`).ino).toBe(ino);
+  }
+  expect(namesIn(`${dir}/old`)).toEqual(['volume.json']);
+  expect((await run()).stdout).toContain('kind: PersistentVolume');
+  expect(statSync(imageOf({ dir: `${dir}/old` })).ino).toBe(ino);
+  expect(namesIn(dir)).toEqual(['old']);
 }
 
 async function killControllerAtEachStep(node, original) {
@@ -147,6 +226,21 @@ async function killControllerAtEachStep(node, original) {
     const clone = await bound(claim, storageClass);
     expect(await inVolume(node, clone, 'cat file')).toBe('data');
     expect(namesIn(storageClass.dir)).toEqual([clone.options.subDir]);
+
+    const archiving = [
+      ['image', 'unlink'], // the folder has its new name, and still our marker
+      ['directory', 'renameat2'], // the record has the archive's name, and the folder not yet
+    ];
+    for (const [volumeType, step] of archiving) {
+      const archived = await makeClass({ volumeType, onDelete: 'archive' });
+      const volume = await makeVolume(archived, '16Mi');
+      writeFileSync(`${volume.dir}/file`, 'data');
+      await interrupt(step, () => remove(volume.claim));
+      await gone(volume.pv);
+      const name = `archived-${volume.options.subDir}`;
+      expect(namesIn(archived.dir).filter((entry) => !entry.startsWith('.'))).toEqual([name]);
+      expect(readFileSync(`${archived.dir}/${name}/file`, 'utf8')).toBe('data');
+    }
   } finally {
     await controller.stop();
   }
@@ -169,11 +263,13 @@ async function startInstalled(node, installed, storageClass) {
   return controller;
 }
 
-let storageClass, forAgent, forClone, installing;
+let csiClass, forCsi, storageClass, forAgent, forClone, installing;
 
 beforeAll(async () => {
   installing = Promise.all([installPackage('tarball'), installPackage('git')]);
   storageClass = await makeClass();
+  csiClass = await makeClass({ volumePlugin: 'csi' });
+  forCsi = await makeVolume(csiClass);
   [forAgent, forClone] = await Promise.all([
     makeVolume(storageClass, '16Mi'),
     makeVolume(await makeClass(), '16Mi'),
@@ -189,8 +285,17 @@ test.concurrent('kill -9 of the agent at each step of mount and unmount leaks no
   killAgentAtEachStep('node2', storageClass, forAgent),
 );
 
+test.concurrent(
+  'kill -9 of the agent at each step of staging, publishing and growth through CSI leaks nothing',
+  () => killCsiAtEachStep('node1', csiClass, forCsi),
+);
+
+test.concurrent('kill -9 of import at each step leaves the image whole, and a repeat finishes', () =>
+  killImportAtEachStep('node2'),
+);
+
 // On node1, since the lab's own controller runs on the newer kernel.
-test.concurrent('kill -9 of the controller at each step of create, clone and delete converges', () =>
+test.concurrent('kill -9 of the controller at each step of create, clone, delete and archive converges', () =>
   killControllerAtEachStep('node1', forClone),
 );
 

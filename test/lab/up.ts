@@ -106,8 +106,9 @@ async function startNode(node: NodeName): Promise<void> {
   await setDelay(node, 0);
 }
 
-async function publishLoopnas(): Promise<string> {
-  const local = await buildImage(loopnasSource);
+/** Builds a checkout's image, and gives its name in the lab's registry. */
+export async function publishLoopnas(context = loopnasSource.context): Promise<string> {
+  const local = await buildImage({ ...loopnasSource, context });
   const image = loopnasRepository + local.slice(local.lastIndexOf(':'));
   await pushImage(local, image);
   return image;

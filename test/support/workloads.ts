@@ -61,14 +61,14 @@ export function loopnas(args, { pod = undefined, ...options } = {}) {
   );
 }
 
-/** Starts a further workload inside the agent's container, where the kubelet neither restarts it nor backs off. */
-export async function startBeside(node, argv, env = {}) {
+/** The words that run a command inside the agent's container. */
+export async function enterAgent(node, env = {}) {
   const variables = Object.entries({
     PATH: '/usr/local/bin:/usr/bin:/usr/sbin',
     NODE_NAME: node,
     ...env,
   }).map(([name, value]) => `${name}=${value}`);
-  const enter = [
+  return [
     'nsenter',
     '-t',
     await containerPid(await agentOn(node)),
@@ -79,9 +79,12 @@ export async function startBeside(node, argv, env = {}) {
     'env',
     '-i',
     ...variables,
-    ...argv,
-    '--http-port=0',
   ];
+}
+
+/** Starts a further workload inside the agent's container, where the kubelet neither restarts it nor backs off. */
+export async function startBeside(node, argv, env = {}) {
+  const enter = [...(await enterAgent(node, env)), ...argv, '--http-port=0'];
   const subprocess = exec(node, ['sh', '-c', 'echo $$; exec "$@" 2>&1', 'sh', ...enter], {
     reject: false,
     stdin: 'ignore',

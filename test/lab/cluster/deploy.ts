@@ -9,10 +9,10 @@ import { kubectl } from './kubectl.ts';
 import { waitForRollout } from './rollout.ts';
 
 /** Applies `manifests/` with nothing changed but the image and the controller's node, and waits until its pods are ready. */
-export async function deployLoopnas(image: string): Promise<void> {
+export async function deployLoopnas(image: string, checkout = checkoutDir): Promise<void> {
   const overlay = runPath('overlay');
   await rm(overlay, { recursive: true, force: true });
-  await cp(`${checkoutDir}/manifests`, `${overlay}/manifests`, { recursive: true });
+  await cp(`${checkout}/manifests`, `${overlay}/manifests`, { recursive: true });
   const [newName, newTag] = image.split(/:(?=[^:]*$)/);
   const images = [{ name: await findImageName(`${overlay}/manifests`), newName, newTag }];
   const patches = [{ patch: stringify(controllerPlacement()) }];
