@@ -116,7 +116,7 @@ async function addDirectories(
   enclosing: VolumeRecord[],
 ): Promise<void> {
   const inner = share.below(folder);
-  for (const record of await listDirectoryRecords(inner, (problem) => warn(problem.message))) {
+  for (const [, record] of await listDirectoryRecords(inner, (problem) => warn(problem.message))) {
     const subDir = record.archivedAs ?? record.subDir;
     if (!(await inner.stat(subDir))?.isDirectory()) continue;
     const place = { source: inner.source, subDir, path: joinPath(folder, subDir) };

@@ -15,6 +15,8 @@ export interface Owner {
   fixedPath?: string;
   /** Whether loopnas made the folder. */
   ownsFolder?: boolean;
+  /** Of a directory volume that has a record, from the share's root. */
+  recordPath?: string;
 }
 
 /** A PV of the cluster, which may be on any share. */

@@ -1,7 +1,9 @@
 import { lookup } from 'node:dns/promises';
 import { isProblem, Problem } from '../../base/errors.ts';
+import type { ShareAccess } from '../../share/access.ts';
 import { joinPath, lineage, splitPath } from '../../share/path.ts';
 import type { MountedShare, SharePool } from '../../share/pool.ts';
+import type { Share } from '../../share/share.ts';
 import { shareIdentity, type Source } from '../../share/source.ts';
 import { isSamePath, isWithin, overlaps, type ClusterOwner, type Owner } from './owner.ts';
 import { directoriesOf, ownersInside } from './recorded.ts';
@@ -43,7 +45,7 @@ export class Owners {
       const others = await this.#find(mounted, wanted, { sources, inside, isStrict: false });
       const objection = objectionTo(wanted, others);
       if (objection)
-        throw new Problem('exists', `${mounted.share.describe(belowSource(mounted, wanted))} ${objection}`);
+        throw new Problem('exists', `${mounted.share.describe(belowSource(mounted.share, wanted.path))} ${objection}`);
       return step(others);
     });
   }
@@ -66,8 +68,20 @@ export class Owners {
       const others = near.filter(({ path }) => overlaps(path, volume.path));
       const isTaken = (subDir: string): boolean =>
         near.some(({ path }) => isWithin(path, joinPath(mounted.share.source.folder, subDir)));
-      return step(reasonToKeep(volume, others, removal), isTaken);
+      const reason = reasonToKeep(volume, others, removal);
+      if (isDirectory && isArchiving && !reason) await this.#forgetWaiting(mounted, others);
+      return step(reason, isTaken);
     });
+  }
+
+  /** Their data goes into this volume's archive. Their records would name the folder's next user. */
+  async #forgetWaiting({ share, access }: MountedShare, others: Owner[]): Promise<void> {
+    for (const { state, recordPath } of others) {
+      if (state !== 'awaitsArchive' || !recordPath) continue;
+      await (isWithin(recordPath, share.source.folder)
+        ? share.removeFile(belowSource(share, recordPath))
+        : this.#pool.use(rootOf(access), (whole) => whole.share.removeFile(recordPath)));
+    }
   }
 
   /** The owners, other than `volume`, whose folders overlap `scope`. */
@@ -81,7 +95,7 @@ export class Owners {
     }
     const recorded = [
       ...(await this.#directoriesAround(mounted, search)),
-      ...(search.inside ? await ownersInside(share, belowSource(mounted, volume)) : []),
+      ...(search.inside ? await ownersInside(share, belowSource(share, volume.path)) : []),
     ].filter(isOther);
     // A record knows more, and a PV knows better whose it is now.
     const twinOf = (owner: Owner, among: Owner[]): Owner | undefined =>
@@ -99,7 +113,7 @@ export class Owners {
     const onUnreadable = (problem: Error): void => {
       if (isStrict) throw problem;
     };
-    const readAll = async (from: typeof share, folders: string[]): Promise<Owner[]> =>
+    const readAll = async (from: Share, folders: string[]): Promise<Owner[]> =>
       (await Promise.all(folders.map((folder) => directoriesOf(from, folder, onUnreadable)))).flat();
     const depth = lineage(share.source.folder).length;
     const [above, below] = [sources.slice(0, depth), sources.slice(depth)];
@@ -109,8 +123,7 @@ export class Owners {
     );
     if (above.length === 0) return own;
     try {
-      const root = { ...access, source: { ...access.source, folder: '' } };
-      return [...own, ...(await this.#pool.use(root, (whole) => readAll(whole.share, above)))];
+      return [...own, ...(await this.#pool.use(rootOf(access), (whole) => readAll(whole.share, above)))];
     } catch (error) {
       // A login may open only its own folder. What lies above it is then known by its PVs alone.
       if (isProblem(error, 'denied')) return own;
@@ -138,7 +151,11 @@ function ancestorsOf(path: string): string[] {
   return ['', ...lineage(path)].slice(0, -1);
 }
 
-function belowSource({ share }: MountedShare, { path }: Owner): string {
+function rootOf(access: ShareAccess): ShareAccess {
+  return { ...access, source: { ...access.source, folder: '' } };
+}
+
+function belowSource(share: Share, path: string): string {
   return joinPath(...path.split('/').slice(lineage(share.source.folder).length));
 }
 

@@ -15,9 +15,10 @@ export async function directoriesOf(
   onUnreadable: (problem: Error) => void,
 ): Promise<Owner[]> {
   const inner = share.below(folder);
-  return (await listDirectoryRecords(inner, onUnreadable)).map((record) =>
-    ownerOf(record, joinPath(inner.source.folder, record.archivedAs ?? record.subDir), stateOf(record)),
-  );
+  return [...(await listDirectoryRecords(inner, onUnreadable))].map(([path, record]) => ({
+    ...ownerOf(record, joinPath(inner.source.folder, record.archivedAs ?? record.subDir), stateOf(record)),
+    recordPath: joinPath(inner.source.folder, path),
+  }));
 }
 
 /** The image volume whose folder this is. */

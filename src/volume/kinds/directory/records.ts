@@ -16,11 +16,12 @@ export function stateOf({ archivedAs, awaitsArchive }: VolumeRecord): Owner['sta
   return awaitsArchive ? 'awaitsArchive' : 'live';
 }
 
+/** By the path of each. */
 export async function listDirectoryRecords(
   share: Share,
   onUnreadable: (problem: Problem) => void,
-): Promise<VolumeRecord[]> {
-  const records: VolumeRecord[] = [];
+): Promise<Map<string, VolumeRecord>> {
+  const records = new Map<string, VolumeRecord>();
   for (const entry of (await share.entries(DIRECTORY_RECORDS)) ?? []) {
     // No PV's name starts with a dot, and what macOS and editors leave beside a file does.
     if (!entry.isFile() || !/^[^.].*\.json$/.test(entry.name)) continue;
@@ -29,7 +30,7 @@ export async function listDirectoryRecords(
       const record = await readRecord(share, path);
       if (record && (record.archivedAs ?? record.subDir).split(/[/\\]/).some(faultInName))
         throw new Problem('damaged', `${share.describe(path)} names a folder outside its source: remove it`);
-      if (record) records.push(record);
+      if (record) records.set(path, record);
     } catch (error) {
       if (!isProblem(error, 'damaged', 'unsupported')) throw error;
       onUnreadable(error);
