@@ -25,6 +25,7 @@ test('any path comes back from the mount table as it was', () => {
           shared: tags !== '',
           fsType: 'cifs',
           source: `/${path}`,
+          options: ['rw', 'vers=3.1.1'],
         });
       },
     ),

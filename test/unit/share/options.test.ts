@@ -129,7 +129,7 @@ test('no accepted list undoes what an image needs of its share mount', () => {
       );
       expect(parameters).toMatchObject({
         hard: true,
-        cache: 'strict',
+        cache: 'loose',
         actimeo: '0',
         noserverino: true,
         nostrictsync: true,

@@ -80,7 +80,7 @@ async function findImage(
 
 /** Gives a further pod the loop device that this node already has. */
 async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): Promise<void> {
-  const { node, request, mode } = job;
+  const { node, mode } = job;
   const { share, key, formerKey } = job.image.mounted;
   const volume = share.describe(attachment.subDir);
   const here = node.settings.requester.name;
