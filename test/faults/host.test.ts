@@ -55,7 +55,8 @@ test.concurrent.for(nodeNames)(
     await sh(node, TRIGGER);
     if (hasMultipathd) {
       await sh(node, 'multipathd reconfigure; multipath -F');
-      expect(await sh(node, 'multipathd show maps; multipath -ll')).toBe('');
+      // That is its answer for an empty list.
+      expect(await sh(node, 'multipathd show maps; multipath -ll')).toBe('ok');
       expect(await sh(node, 'multipathd show paths')).not.toMatch(/loop\d|dm-\d/);
     }
     await server.stop();

@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { nodeNames, waitFor } from '../lab/index.ts';
 import { mount, noTracesOf, abortConnections, sh, unmount } from '../support/nodes.ts';
 import { login, makeClass, makeVolume, ownServer, unique } from '../support/storage.ts';
+import { kernelOf } from '../support/versions.ts';
 import { agentOn, loopnas, startBeside } from '../support/workloads.ts';
 
 /** Kills a server as it takes a new connection, which leaves the kernel with no SMB credits for it. */
@@ -18,7 +19,7 @@ async function killInMidGreeting(server, node) {
 }
 
 test.concurrent(
-  'on Linux 6.1 the last unmount from a dead share does not keep another share from reconnecting',
+  'the last unmount from a dead share does not keep another share from reconnecting',
   async (context) => {
     const node = 'node1';
     const [dead, living] = [await ownServer(context), await ownServer(context)];
@@ -44,9 +45,12 @@ test.concurrent(
     await sh(node, 'truncate -s 1M "$1/file"', deadPath);
     await killInMidGreeting(dead, node);
     try {
-      await waitFor('the writeback of that inode to get stuck', () =>
-        sh(node, 'cat /proc/[0-9]*/stack 2>/dev/null | grep smb2_wait_mtu_credits'),
-      );
+      // Later kernels do not get stuck there.
+      if (kernelOf(node) === '6.1') {
+        await waitFor('the writeback of that inode to get stuck', () =>
+          sh(node, 'cat /proc/[0-9]*/stack 2>/dev/null | grep smb2_wait_mtu_credits'),
+        );
+      }
       await unmount(node, deadPath, pluginDir);
       await abortConnections(node, living);
       // The first write may fail for meeting the reset.

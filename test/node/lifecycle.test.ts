@@ -23,7 +23,7 @@ import {
   recordOf,
   unique,
 } from '../support/storage.ts';
-import { loopnas, podsOf, startBeside } from '../support/workloads.ts';
+import { loopnas, loopnasElsewhere, podsOf, startBeside } from '../support/workloads.ts';
 
 test.concurrent.for(nodeNames)(
   'on %s a 64 MiB volume grows to 10 GiB, with inodes to match, and never shrinks',
@@ -234,7 +234,7 @@ test.concurrent.for(['ext2', 'ext3', 'ext4', 'xfs'])(
     handOver(storageClass.dir);
     const { ino } = statSync(image);
 
-    const importIt = () => loopnas(['import', storageClass.source, `${name}.img`, '--claim', name]);
+    const importIt = () => loopnasElsewhere(['import', storageClass.source, `${name}.img`, '--claim', name]);
     const { stdout, stderr } = await importIt();
     expect(stderr).toBe('');
     if (fsType === 'ext4') expect((await importIt()).stdout).toBe(stdout);

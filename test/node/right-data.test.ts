@@ -20,7 +20,7 @@ import {
   recordOf,
   unique,
 } from '../support/storage.ts';
-import { loopnas } from '../support/workloads.ts';
+import { loopnasElsewhere } from '../support/workloads.ts';
 
 const directoryClass = (parameters = {}) => makeClass({ volumeType: 'directory', ...parameters });
 const put = ({ dir }, name = 'file') => (writeFileSync(`${dir}/${name}`, 'precious'), handOver(dir));
@@ -35,7 +35,7 @@ async function claimIn(namespace, name, storageClass) {
 
 /** What `restore` brings back, as `claim: folder`. */
 async function restored({ source }, ...flags) {
-  const { stdout, stderr } = await loopnas(['restore', source, '-o', 'json', ...flags]);
+  const { stdout, stderr } = await loopnasElsewhere(['restore', source, '-o', 'json', ...flags]);
   if (!stdout) return [stderr];
   const pvs = JSON.parse(stdout).items.filter(({ kind }) => kind === 'PersistentVolume');
   return pvs.map(({ spec }) => `${spec.claimRef.name}: ${spec.flexVolume.options.subDir}`).sort();
@@ -119,7 +119,7 @@ test.concurrent('fsck of a copy beside the image repairs the copy', async () => 
   cpSync(image, `${volume.dir}/safety.img`);
   handOver(volume.dir);
   const repair = (name) =>
-    loopnas(['fsck', '--repair', storageClass.source, `${volume.options.subDir}/${name}`]);
+    loopnasElsewhere(['fsck', '--repair', storageClass.source, `${volume.options.subDir}/${name}`]);
   expect((await repair('safety.img')).stdout).toContain('repaired');
   expect(readFileSync(image).equals(before)).toBe(true);
   expect((await execa('e2fsck', ['-fn', `${volume.dir}/safety.img`])).exitCode).toBe(0);
@@ -225,7 +225,7 @@ test.concurrent.for(['image', 'directory'])(
     const storageClass = await makeClass({ volumeType, subDir: 'data', onDelete: 'archive' });
     const volume = await makeVolume(storageClass, '16Mi');
     await deleteVolume(volume);
-    const { stdout } = await loopnas(['restore', storageClass.source, '--archived', '-o', 'json']);
+    const { stdout } = await loopnasElsewhere(['restore', storageClass.source, '--archived', '-o', 'json']);
     const [, claim] = await Promise.all(JSON.parse(stdout).items.map(create));
     const again = await bound(claim, storageClass);
     await waitFor(
@@ -252,7 +252,7 @@ test.concurrent("import refuses another provisioner's class, and follows the onD
   mkdirSync(storageClass.dir);
   await execa('mkfs.ext4', ['-q', `${storageClass.dir}/old.img`, '16M']);
   handOver(storageClass.dir);
-  const importIt = (...flags) => loopnas(['import', storageClass.name, 'old.img', '-o', 'json', ...flags]);
+  const importIt = (...flags) => loopnasElsewhere(['import', storageClass.name, 'old.img', '-o', 'json', ...flags]);
   expect((await importIt('--class', foreign.name)).stderr).toContain('smb.csi.k8s.io');
   expect(namesIn(storageClass.dir)).toEqual(['old.img']);
   const [pv] = JSON.parse((await importIt()).stdout).items;
@@ -264,7 +264,7 @@ test.concurrent(
   async () => {
     const volume = await makeVolume(await makeClass(), '16Mi');
     const descend = (step) =>
-      `perl -e 'for (1..25) { $_ = "d" x 200; ${step} chdir or die } open F, ">>f"; print((stat "f")[5])'`;
+      `perl -e 'for (1..25) { $_ = "d" x 200; ${step} chdir $_ or die } open F, ">>f"; print((stat "f")[5])'`;
     await inVolume('node2', volume, descend('mkdir;'));
     await unmount('node2', await mount('node2', volume, { fsGroup: 2000 }));
     expect(await inVolume('node2', volume, descend(''))).toBe('2000');

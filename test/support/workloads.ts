@@ -1,8 +1,9 @@
 // loopnas's own pods, and further processes run from its image.
+import { randomUUID } from 'node:crypto';
 import { createInterface } from 'node:readline';
 import { exec, HopelessError, kubectl, waitFor } from '../lab/index.ts';
 import { api, list, pathOf } from './api.ts';
-import { sh } from './nodes.ts';
+import { otherThan, sh } from './nodes.ts';
 
 export async function podsOf(component) {
   const pods = await list('Pod', 'loopnas', `labelSelector=app.kubernetes.io/component=${component}`);
@@ -61,6 +62,16 @@ export function loopnas(args, { pod = undefined, ...options } = {}) {
   );
 }
 
+let elsewhere;
+
+/** The same, with the admin's kubeconfig, on the node that has no controller. Each start costs an emulated node seconds. */
+export async function loopnasElsewhere(args) {
+  const [{ spec }] = await podsOf('controller');
+  const node = otherThan(spec.nodeName);
+  const enter = await enterAgent(node, await (elsewhere ??= lendKubeconfig(node)));
+  return exec(node, [...enter, 'loopnas', ...args], { reject: false, stdin: 'ignore' });
+}
+
 /** The words that run a command inside the agent's container. */
 export async function enterAgent(node, env = {}) {
   const variables = Object.entries({
@@ -117,7 +128,7 @@ export async function startBeside(node, argv, env = {}) {
 /** Where `startBeside` finds the admin's kubeconfig. */
 export async function lendKubeconfig(node) {
   const { stdout } = await kubectl(['config', 'view', '--raw', '--flatten']);
-  const KUBECONFIG = '/var/lib/kubelet/loopnas-test/kubeconfig';
+  const KUBECONFIG = `/var/lib/kubelet/loopnas-test/kubeconfig-${randomUUID()}`;
   await exec(node, ['install', '-D', '-m600', '/dev/stdin', KUBECONFIG], { input: stdout });
   return { KUBECONFIG };
 }
