@@ -252,7 +252,8 @@ test.concurrent("import refuses another provisioner's class, and follows the onD
   mkdirSync(storageClass.dir);
   await execa('mkfs.ext4', ['-q', `${storageClass.dir}/old.img`, '16M']);
   handOver(storageClass.dir);
-  const importIt = (...flags) => loopnasElsewhere(['import', storageClass.name, 'old.img', '-o', 'json', ...flags]);
+  const importIt = (...flags) =>
+    loopnasElsewhere(['import', storageClass.name, 'old.img', '-o', 'json', ...flags]);
   expect((await importIt('--class', foreign.name)).stderr).toContain('smb.csi.k8s.io');
   expect(namesIn(storageClass.dir)).toEqual(['old.img']);
   const [pv] = JSON.parse((await importIt()).stdout).items;

@@ -45,7 +45,10 @@ export class Owners {
       const others = await this.#find(mounted, wanted, { sources, inside, isStrict: false });
       const objection = objectionTo(wanted, others);
       if (objection)
-        throw new Problem('exists', `${mounted.share.describe(belowSource(mounted.share, wanted.path))} ${objection}`);
+        throw new Problem(
+          'exists',
+          `${mounted.share.describe(belowSource(mounted.share, wanted.path))} ${objection}`,
+        );
       return step(others);
     });
   }
