@@ -158,9 +158,10 @@ async function killImportAtEachStep(node) {
     });
   // Writing the record; then, after clearing that attempt away and naming the folder, moving the image.
   for (const step of ['pwrite64', 'renameat2:3']) {
-    expect(await run(...straceToKillAt(step), '--seccomp-bpf'), step).toMatchObject({
+    expect(await run(...straceToKillAt(step)), step).toMatchObject({
       failed: true,
       stdout: '',
+      stderr: expect.stringMatching(/^(.*Killed.*)?$/),
     });
     expect(statSync(`${dir}/old.img`).ino).toBe(ino);
   }

@@ -69,8 +69,10 @@ export class Owners {
       const inside = isDirectory ? Boolean(volume.ownsFolder) : isArchiving;
       const near = await this.#find(mounted, volume, { sources, inside, isStrict: isDirectory }, scope);
       const others = near.filter(({ path }) => overlaps(path, volume.path));
+      // Its own record may have an archive's name from an attempt that was killed before the rename.
+      const neighbours = near.filter(({ recordPath }) => !recordPath || recordPath !== volume.recordPath);
       const isTaken = (subDir: string): boolean =>
-        near.some(({ path }) => isWithin(path, joinPath(mounted.share.source.folder, subDir)));
+        neighbours.some(({ path }) => isWithin(path, joinPath(mounted.share.source.folder, subDir)));
       const reason = reasonToKeep(volume, others, removal);
       if (isDirectory && isArchiving && !reason) await this.#forgetWaiting(mounted, others);
       return step(reason, isTaken);

@@ -23,7 +23,8 @@ export async function retireDirectory({
   const amend = (change: Partial<VolumeRecord>): Promise<void> =>
     rewriteRecord(share, path, { ...record, ...change });
 
-  const volume = ownerOf(record, joinPath(share.source.folder, subDir));
+  const { folder } = share.source;
+  const volume = { ...ownerOf(record, joinPath(folder, subDir)), recordPath: joinPath(folder, path) };
   return owners.vacate(mounted, volume, removal, async (reasonToKeep, isTaken) => {
     const exists = Boolean(await share.stat(subDir));
     const reason = exists ? reasonToKeep : undefined;
