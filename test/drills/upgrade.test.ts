@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { copyFileSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { execa } from 'execa';
 import { afterAll, expect, test } from 'vitest';
@@ -16,7 +16,7 @@ const RELEASED = '4bda0fda2b39f66e98de4ab67244ec0cdb970c77';
 
 const LOAD = `n=0; while :; do n=$((n + 1))
   for d in flex csi; do echo $n >> /$d/log; dd if=/dev/zero of=/$d/large bs=256k count=1 conv=notrunc,fsync 2>/dev/null; done
-  sync /flex/log /csi/log; sleep 1; done`;
+  sync /flex/log /csi/log; sleep 1; done &`;
 
 afterAll(() => up());
 
@@ -27,6 +27,8 @@ test('volumes that the first release made and mounted go through an upgrade unde
     '-xC',
     released,
   ]);
+  // On today's Debian packages, which the nodes have: an emulated node takes minutes to unpack others.
+  copyFileSync(`${checkoutDir}/Dockerfile`, `${released}/Dockerfile`);
   await deployLoopnas(await publishLoopnas(released), released);
 
   const classes = await Promise.all(['flex', 'csi'].map((volumePlugin) => makeClass({ volumePlugin })));
