@@ -40,12 +40,15 @@ test("the reset filter touches only loopnas's connections, works with no agent, 
   const server = await ownServer(context);
   const { pluginDir, start, rules } = agentOfOurOwn(context);
   const volume = await makeVolume(await makeClass({}, { server, mountOptions: ['seal'] }), '64Mi');
-  let agent = await start();
-  const path = await mount(node, volume, { pluginDir });
-  const writer = startWriter(node, path);
   const sockets = async () =>
     (await sh(node, 'ss -Htn state established dst "$1"', server.address)).match(/(?<=:)\d{5}/g) ?? [];
   const covered = async () => [...(await rules()).matchAll(/ \. 445 \. (\d+)/g)].map(([, port]) => port);
+  let agent = await start();
+  // It may run on this node, and uses the host's network.
+  await waitFor('the controller to drop its idle connection', async () => (await sockets()).length === 0);
+  const path = await mount(node, volume, { pluginDir });
+  const writer = startWriter(node, path);
+  await waitFor("the lock trial's connection to close", async () => (await sockets()).length === 1);
   const [ours] = await sockets();
 
   const plain = `/mnt/${unique('plain')}`;
