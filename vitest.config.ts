@@ -24,6 +24,7 @@ function inLab(name: string, groupOrder: number, { files = 1, folder = name } = 
     test: {
       name,
       include: [`test/${folder}/*.test.ts`],
+      tags: [{ name: 'long', description: 'CI leaves these out, to stay under an hour.' }],
       globalSetup: 'test/support/global-setup.ts',
       testTimeout: 12 * MINUTE,
       hookTimeout: 12 * MINUTE,

@@ -1,3 +1,4 @@
+// @module-tag long
 // One story in order: the cluster is lost, loopnas is installed as the README says, then from the chart.
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';

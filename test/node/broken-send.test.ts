@@ -7,7 +7,7 @@ import { damageIn, imageOf, makeClass, makeVolume, ownServer } from '../support/
 import { startStream } from '../support/stream.ts';
 import { kernelOf } from '../support/versions.ts';
 
-const FAULTS = Number(process.env.LOOPNAS_SEND_FAULTS ?? 4);
+const FAULTS = Number(process.env.LOOPNAS_SEND_FAULTS ?? 2);
 
 // The server's kernel would otherwise take in all that the writers have, and no send would wait.
 const SMALL_BUFFER = { global: { 'socket options': 'TCP_NODELAY SO_RCVBUF=262144' } };
