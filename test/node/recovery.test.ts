@@ -1,17 +1,21 @@
+import { once } from 'node:events';
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
+import { relative } from 'node:path';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { inLab } from '../lab/index.ts';
-import { inVolume, mount, noTracesOf, sh, tryMount, unmount } from '../support/nodes.ts';
+import { exec, inLab } from '../lab/index.ts';
+import { inVolume, mount, noTracesOf, pairs, sh, tryMount, unmount } from '../support/nodes.ts';
 import {
   damageIn,
   handOver,
   imageOf,
+  login,
   makeClass,
   makeVolume,
   MiB,
   namesIn,
   ownServer,
+  unique,
 } from '../support/storage.ts';
 import { loopnas } from '../support/workloads.ts';
 
@@ -50,6 +54,31 @@ test.concurrent.for([
     expect(await sh('node2', 'cat "$1/file"', path)).toBe('synced');
     await unmount('node2', path);
     expect(namesIn(copy.dir)).toEqual(['disk-1.img', 'volume.json']);
+  },
+);
+
+test.concurrent.for(pairs)(
+  'while $holder has an image open but has lost its lock, $other neither takes it nor renames it',
+  async ({ holder, other }, context) => {
+    const server = await ownServer(context);
+    const volume = await makeVolume(await makeClass({}, { server }), '16Mi');
+    // What a kernel leaves when it reopens the image after a reconnect, and its lock does not reach the server.
+    writeFileSync(`${volume.dir}/hold-0-write-0123456789abcdef-${holder}.lock`, '');
+    handOver(volume.dir);
+    const before = namesIn(volume.dir);
+    const plain = `/mnt/${unique('plain')}`;
+    const options = `username=${login.username},password=${login.password}`;
+    await sh(holder, 'mkdir "$2"; mount -t cifs "$1" "$2" -o "$3"', server.source, plain, options);
+    const image = `${plain}/${relative(server.shareDir, imageOf(volume))}`;
+    const opener = exec(holder, ['sh', '-c', 'exec 3<>"$1"; echo open; cat', 'sh', image]);
+    await once(opener.stdout, 'data');
+
+    expect((await tryMount(other, volume)).message).toContain(`in use by ${holder}`);
+    expect(namesIn(volume.dir)).toEqual(before);
+
+    opener.stdin.end();
+    await opener;
+    await sh(holder, 'umount "$1"', plain);
   },
 );
 

@@ -10,8 +10,9 @@ class Server {
   imageNames = new Set([imageName(0)]);
   listedImage = imageName(0);
   markers = new Set();
-  /** Each is `{ node, lock }`. */
+  /** Each is `{ node, lock, serial }`. */
   handles = new Set();
+  opens = 0;
 
   constructor(traits) {
     this.traits = traits;
@@ -19,7 +20,7 @@ class Server {
 
   open(node, name) {
     if (!this.imageNames.has(name)) throw failure('ENOENT');
-    const handle = { node, lock: undefined };
+    const handle = { node, lock: undefined, serial: ++this.opens };
     this.handles.add(handle);
     return handle;
   }
@@ -79,7 +80,7 @@ export class World {
     const node = this.nodes[pick % this.nodes.length];
     if (kind < 62) this.#advanceCall(pick);
     else if (kind < 70) this.#ask(node, pick % 7 === 0 ? 'read' : 'write');
-    else if (kind < 88) this.#runKernel(node);
+    else if (kind < 88) this.#runKernel(node, pick);
     else if (kind < 90) this.#unmount(node);
     else if (kind < 92) this.#loseSession(node, false);
     else if (kind < 93) this.#crash(node);
@@ -98,6 +99,7 @@ export class World {
   #ask(node, mode) {
     if (node.isBusy || node.held) return;
     node.isBusy = true;
+    node.opensBeforeAsking = this.server.opens;
     const holder = { holderId: (++this.#holderIds).toString(16), holderName: node.name, mode };
     const granted = ({ handle, marker, fenced }) => {
       this.takeovers += Math.sign(fenced.length);
@@ -123,7 +125,7 @@ export class World {
   }
 
   /** The kernel's own steps, which no process of ours can order: reopen by name, lock again, write. */
-  #runKernel(node) {
+  #runKernel(node, pick) {
     const file = node.held;
     if (!file || !node.isConnected) return;
     if (file.isOver && file.mode === 'write') this.staleWritesTried++;
@@ -131,17 +133,28 @@ export class World {
       if (!this.server.imageNames.has(file.name)) return;
       file.handle = this.server.open(node, file.name);
       file.mustRelock = true;
-    } else if (file.mustRelock) this.#relock(file);
+    } else if (file.mustRelock) this.#relock(file, this.server.traits.grantsLeases && pick % 5 === 0);
     else if (file.mode === 'write' && file.isOver) {
       const isAccepted = !this.server.traits.blocksReads || !this.server.isKeptOut(file.handle, 'write');
       if (isAccepted) this.violations.push('a node wrote an image that it had lost');
     }
   }
 
-  /** A failure is only logged, and the handle stays. */
-  #relock(file) {
+  /** A failure is only logged, and the handle stays. Under a lease the kernel may keep the lock to itself. */
+  #relock(file, staysLocal = false) {
     file.mustRelock = false;
-    if (this.server.handles.has(file.handle)) this.server.lock(file.handle, file.lock);
+    if (!staysLocal && this.server.handles.has(file.handle)) this.server.lock(file.handle, file.lock);
+  }
+
+  /** A holder whose image has another name fails at its next reconnect, so only a close race may do that to it. */
+  #rename(node, from, to) {
+    const { server } = this;
+    server.rename(from, to);
+    if (!server.traits.grantsLeases || server.traits.withoutLeaseCheck) return;
+    const wasOpenAllAlong = ({ held }) =>
+      held && server.handles.has(held.handle) && held.handle.serial <= node.opensBeforeAsking;
+    if (this.nodes.some(wasOpenAllAlong))
+      this.violations.push('an image was renamed under a holder that had it open all along');
   }
 
   #unmount(node) {
@@ -205,7 +218,7 @@ export class World {
         }),
       create: (name) => later(() => server.markers.add(name)),
       remove: (name) => later(() => server.markers.delete(name)),
-      rename: (from, to) => later(() => server.rename(from, to)),
+      rename: (from, to) => later(() => this.#rename(node, from, to)),
       open: (name) => later(() => open(name)),
       nowMs: () => this.nowMs,
       pause: (ms) =>
