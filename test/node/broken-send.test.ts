@@ -60,6 +60,7 @@ test.concurrent.for(nodeNames)(
         await fault();
         await advance();
       }
+      if (round % 10 === 9) console.log(`Linux ${kernelOf(node)}: ${round + 1} of each fault`);
     }
     // The kernel that would drop a failed send must see none.
     const failures = (await failedSends(node, server)).length;

@@ -133,6 +133,7 @@ function markAndLock<H extends ImageHandle>(
     if (!isNothingNew(listing, announced)) throw inUse(folder, announced.rivals);
 
     if (isTakeover) {
+      if (await isOpenElsewhere(folder, listing)) throw inUse(folder, listing.rivals);
       await folder.rename(imageName(listing.generation), image).catch(lostRace(folder));
       if (!folder.locking.grantsLeases) await folder.pause(SETTLE_MS);
     }
@@ -175,6 +176,23 @@ async function isLocked<H extends ImageHandle>(
     // Only the lease check of a takeover would notice a writer that has gone on without its lock.
     const isTrySafe = grantsLeases || !modes.includes('write');
     return isTryNeeded && isTrySafe && !(await handle.tryLock('write'));
+  } finally {
+    await handle.close();
+  }
+}
+
+/**
+ * A living holder may have no lock: its kernel reopens the image after a reconnect, and takes no notice if
+ * the lock does not reach the server. A rename would not shut it out, only break its next reconnect.
+ */
+async function isOpenElsewhere<H extends ImageHandle>(
+  folder: VolumeFolder<H>,
+  { generation }: Listing,
+): Promise<boolean> {
+  if (!folder.locking.grantsLeases) return false;
+  const handle = await folder.open(imageName(generation), 'write').catch(lostRace(folder));
+  try {
+    return !(await handle.isSoleOpener());
   } finally {
     await handle.close();
   }
