@@ -15,6 +15,7 @@ const projects = [
   inLab('cluster', 4),
   inLab('faults', 5),
   inLab('drills', 6),
+  inLab('healing', 7),
 ];
 
 export default defineConfig({ test: { reporters: ['verbose'], projects } });

@@ -30,11 +30,17 @@ spec:
       terminationGracePeriodSeconds: 15
       nodeSelector:
         kubernetes.io/os: linux
+      tolerations:
+        - effect: NoExecute
+          key: node.kubernetes.io/unreachable
+          operator: Exists
+          tolerationSeconds: 20
       containers:
         - name: controller
           args:
             - controller
             - --http-port=9761
+            - --replace-pods=on
           env:
             - name: NODE_NAME
               valueFrom: { fieldRef: { fieldPath: spec.nodeName } }

@@ -28,6 +28,17 @@ rules:
   - apiGroups: [storage.k8s.io]
     resources: [storageclasses]
     verbs: [get, list]
+  # To find the pods of a stopped volume, for their events.
+  - apiGroups: ['']
+    resources: [pods]
+    verbs: [list]
+  # These two rules are for --replace-pods=on alone.
+  - apiGroups: ['']
+    resources: [pods]
+    verbs: [delete]
+  - apiGroups: ['']
+    resources: [nodes]
+    verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -46,6 +57,13 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, create, update]
+  # The agents report stopped volumes in their logs.
+  - apiGroups: ['']
+    resources: [pods]
+    verbs: [watch]
+  - apiGroups: ['']
+    resources: [pods/log]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

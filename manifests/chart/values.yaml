@@ -42,6 +42,9 @@ classes: []
 controller:
   replicas: 1
   port: 9761
+  # Deletes pods whose volume has stopped, and carries out a class's failoverAfter. Without it, the
+  # controller may delete no pod.
+  replacePods: true
   extraArgs: []
   nodeSelector: {}
   tolerations: []

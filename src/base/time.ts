@@ -43,11 +43,15 @@ export function backoffMs(failures: number, firstMs: number, maxMs: number): num
 
 const unitMs = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 
-/** Reads `90s`, `15m`, `24h` or `7d`. `off` and `0` give 0. */
-export function parseInterval(text: string): number {
+/** Reads `90s`, `15m`, `1h30m` or `7d`. `off` and `0` give 0. */
+export function parseInterval(text: string, field?: string): number {
   if (text === 'off' || text === '0') return 0;
-  const match = /^(\d{1,6})([smhd])$/.exec(text);
-  if (!match)
-    throw new Problem('invalid', `${quote(text)} is not an interval: write 90s, 15m, 24h, 7d or off`);
-  return Number(match[1]) * unitMs[match[2] as keyof typeof unitMs];
+  if (!/^(\d{1,6}[smhd]){1,4}$/.test(text)) {
+    const subject = field ? `${field} is ${quote(text)}, which` : quote(text);
+    throw new Problem('invalid', `${subject} is not an interval: write 90s, 15m, 24h, 7d or off`);
+  }
+  return [...text.matchAll(/(\d+)(\D)/g)].reduce(
+    (sum, [, count, unit]) => sum + Number(count) * unitMs[unit as keyof typeof unitMs],
+    0,
+  );
 }

@@ -6,6 +6,7 @@ import { log } from '../base/log.ts';
 import { LOOPNAS } from '../base/names.ts';
 import { clusterVolumes } from '../controller/cluster-volumes.ts';
 import { Controller } from '../controller/controller.ts';
+import { Healer } from '../controller/healing/healer.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
 import { SharePool } from '../share/pool.ts';
@@ -16,11 +17,24 @@ interface Options extends WorkloadOptions {
   namespace: string;
   leaderElection: boolean;
   watch: boolean;
+  replacePods: 'on' | 'off';
 }
 
 export const command = addWorkloadOptions(new Command('controller'), 9761)
   .description('make a volume for each claim, and retire those of released PVs')
-  .addOption(new Option('--namespace <name>', 'where the Lease is').env('POD_NAMESPACE').default(LOOPNAS))
+  .addOption(
+    new Option('--namespace <name>', 'where the Lease and the agents are')
+      .env('POD_NAMESPACE')
+      .default(LOOPNAS),
+  )
+  .addOption(
+    new Option(
+      '--replace-pods <on|off>',
+      'delete pods whose volume has stopped, or whose class has failoverAfter and whose node is unreachable',
+    )
+      .choices(['on', 'off'])
+      .default('on'),
+  )
   .option('--no-leader-election', 'work without holding the Lease')
   .option('--csi-endpoint <unix://path>', 'also serve the CSI Controller service there')
   .option('--no-watch', 'leave claims and PVs to the standard CSI sidecars')
@@ -32,8 +46,7 @@ async function run(options: Options): Promise<void> {
   const requester = newRequester(`controller-on-${options.nodeName}`);
 
   const watches = options.watch && (hasCluster() || !options.csiEndpoint);
-  const client = watches ? new KubeClient() : undefined;
-  const controller = client && new Controller({ client, events: new Events(client), pool, requester });
+  const controller = watches ? newController(options, pool, requester) : undefined;
   await serveStatus(options.httpPort, () => controller?.isReady() ?? true);
   if (options.csiEndpoint) await serveCsi(options.csiEndpoint, pool, requester);
   log.info('started');
@@ -42,6 +55,17 @@ async function run(options: Options): Promise<void> {
   const election = options.leaderElection ? { namespace: options.namespace, identity } : undefined;
   await (controller ? controller.run(election, signal) : once(signal, 'abort'));
   await exitWhenIdle();
+}
+
+function newController(
+  { namespace, nodeName, replacePods }: Options,
+  pool: SharePool,
+  requester: Requester,
+): Controller {
+  const client = new KubeClient();
+  const events = new Events(client);
+  const healer = new Healer({ client, events, namespace, nodeName, replacesPods: replacePods === 'on' });
+  return new Controller({ client, events, pool, requester }, healer);
 }
 
 async function serveCsi(endpoint: string, pool: SharePool, requester: Requester): Promise<void> {

@@ -4,6 +4,7 @@ import { Election } from '../kube/lease.ts';
 import { paths } from '../kube/paths.ts';
 import type { ClusterOwner } from '../volume/owners/owner.ts';
 import { Owners } from '../volume/owners/owners.ts';
+import type { Healer } from './healing/healer.ts';
 import { commitmentOf, exportControllerMetrics, type Commitment } from './metrics.ts';
 import { claimTask, volumeTask, type Services } from './tasks.ts';
 import { clusterOwnerOf } from './volume-owners.ts';
@@ -22,10 +23,12 @@ export class Controller {
   readonly #volumes = new Map<string, ClusterOwner>();
   readonly #queue = new WorkQueue();
   readonly #services: Services;
+  readonly #healer: Healer | undefined;
   readonly #listed = new Set<string>();
   #isLeader = false;
 
-  constructor(services: Omit<Services, 'owners'>) {
+  constructor(services: Omit<Services, 'owners'>, healer?: Healer) {
+    this.#healer = healer;
     // The watch brings changes in order, so a PV's release is never seen before an older PV.
     const owners = new Owners(services.pool, () => Promise.resolve([...this.#volumes.values()]));
     this.#services = { ...services, owners };
@@ -42,11 +45,13 @@ export class Controller {
     const resync = setInterval(() => this.#queue.resync(), RESYNC_MS);
     const onLeadership = (isLeader: boolean): void => {
       this.#isLeader = isLeader;
+      this.#healer?.setPaused(!isLeader);
       this.#pauseOrResume();
     };
     await Promise.all([
       this.#follow(paths.claims, this.#onClaim.bind(this), signal),
       this.#follow(paths.volumes, this.#onVolume.bind(this), signal),
+      this.#healer?.run(signal),
       election
         ? new Election(client, { ...election, name: 'loopnas-controller' }).run(onLeadership, signal)
         : onLeadership(true),

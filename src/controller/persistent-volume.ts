@@ -81,7 +81,7 @@ export function readVolume({
   const csi = spec?.csi?.driver === LOOPNAS ? spec.csi : undefined;
   if (!flex && !csi) return undefined;
   const location = parseLocation(flex?.options ?? csi?.volumeAttributes ?? {}, spec?.mountOptions);
-  const nodeSecret = flex?.secretRef ?? csi?.nodeStageSecretRef ?? csi?.nodePublishSecretRef;
+  const nodeSecret = nodeSecretOf({ spec });
   const [namespace = nodeSecret?.namespace ?? spec?.claimRef?.namespace ?? LOOPNAS, name = nodeSecret?.name] =
     controllerSecretOf(metadata?.annotations ?? {});
   return {
@@ -89,6 +89,13 @@ export function readVolume({
     location,
     secret: name ? { namespace, name } : undefined,
   };
+}
+
+/** The Secret that the kubelet brings to the agent. */
+export function nodeSecretOf({ spec }: V1PersistentVolume): Reference | undefined {
+  const { name, namespace = spec?.claimRef?.namespace ?? LOOPNAS } =
+    spec?.flexVolume?.secretRef ?? spec?.csi?.nodeStageSecretRef ?? spec?.csi?.nodePublishSecretRef ?? {};
+  return name ? { namespace, name } : undefined;
 }
 
 /** The sidecars may have asked for a name that did not suit a folder. A copy of a PV under another name stays another volume. */

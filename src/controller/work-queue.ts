@@ -50,6 +50,10 @@ export class WorkQueue {
     this.#start(fresh);
   }
 
+  revisionOf(id: string): string | undefined {
+    return this.#entries.get(id)?.task.revision;
+  }
+
   ids(): string[] {
     return [...this.#entries.keys()];
   }

@@ -4,6 +4,7 @@ import * as http from 'node:http';
 import * as https from 'node:https';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
+import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
 // The package's index would load every generated API, which doubles the controller's memory.
 import { KubeConfig } from '@kubernetes/client-node/dist/config.js';
@@ -58,12 +59,35 @@ export class KubeClient {
   }
 
   /** A PATCH is a strategic merge. */
-  async request<T>(method: string, path: string, body?: object, deadlineMs = DEADLINE_MS): Promise<T> {
+  request<T>(method: string, path: string, body?: object, deadlineMs = DEADLINE_MS): Promise<T> {
+    return this.#send(
+      method,
+      path,
+      body,
+      AbortSignal.timeout(deadlineMs),
+      async (response) => JSON.parse(await text(response)) as T,
+    );
+  }
+
+  /** Gives each line of an answer as it comes, until the server ends it or `signal` does. */
+  readLines(path: string, onLine: (line: string) => void, signal: AbortSignal): Promise<void> {
+    return this.#send('GET', path, undefined, signal, async (response) => {
+      for await (const line of createInterface(response)) onLine(line);
+    });
+  }
+
+  async #send<T>(
+    method: string,
+    path: string,
+    body: object | undefined,
+    signal: AbortSignal,
+    read: (response: http.IncomingMessage) => Promise<T>,
+  ): Promise<T> {
     const url = new URL(`${this.config.getCurrentCluster()?.server ?? ''}${path}`);
     const payload = body ? JSON.stringify(body) : '';
     const options: https.RequestOptions = {
       method,
-      signal: AbortSignal.timeout(deadlineMs),
+      signal,
       headers: {
         'user-agent': 'loopnas',
         // Node would send the body of a DELETE with no length.
@@ -81,7 +105,9 @@ export class KubeClient {
     try {
       const [response] = (await once(request, 'response')) as [http.IncomingMessage];
       request.on('error', () => undefined); // the body reports it
-      return parseResponse<T>(`${method} ${url.pathname}`, response.statusCode ?? 0, await text(response));
+      const status = response.statusCode ?? 0;
+      if (status >= 300) throw apiError(`${method} ${url.pathname}`, status, await text(response));
+      return await read(response);
     } catch (error) {
       // The connections may be dead, or the certificates renewed.
       if (!(error instanceof ApiError) || error.status === 401) this.#agent = undefined;
@@ -90,10 +116,9 @@ export class KubeClient {
   }
 }
 
-function parseResponse<T>(request: string, status: number, body: string): T {
-  if (status < 300) return JSON.parse(body) as T;
+function apiError(request: string, status: number, body: string): ApiError {
   const message = /"message":\s*"((?:[^"\\]|\\.)*)"/.exec(body)?.[1]?.replaceAll('\\"', '"');
-  throw new ApiError(
+  return new ApiError(
     status,
     `the API server answered ${request} with ${status}: ${message ?? body.slice(0, 200)}`,
   );

@@ -7,7 +7,7 @@ import type { KubeClient } from './client.ts';
 import { paths } from './paths.ts';
 
 export interface Subject {
-  kind: 'PersistentVolume' | 'PersistentVolumeClaim';
+  kind: 'PersistentVolume' | 'PersistentVolumeClaim' | 'Pod';
   metadata?: V1ObjectMeta;
 }
 

@@ -74,7 +74,7 @@ export async function listAll<T>(
   for (let next = ''; ;) {
     const page = await client.request<List<T>>(
       'GET',
-      `${path}?limit=${PAGE_SIZE}&continue=${encodeURIComponent(next)}`,
+      `${path}${path.includes('?') ? '&' : '?'}limit=${PAGE_SIZE}&continue=${encodeURIComponent(next)}`,
     );
     page.items.forEach(visit);
     if (!page.metadata.continue) return page.metadata.resourceVersion;

@@ -4,6 +4,9 @@ import { KeyedQueue } from '../base/keyed-queue.ts';
 import type { ShareAccess } from './access.ts';
 import { shareIdentity } from './source.ts';
 
+/** How the kernel says that the server has refused a login. */
+export const LOGIN_REFUSALS = ['EACCES', 'EKEYEXPIRED', 'EKEYREVOKED'];
+
 const FIRST_WAIT_MS = 30_000;
 const MAX_WAIT_MS = 600_000;
 
@@ -32,7 +35,7 @@ export function guardLogin<T>({ source, credentials }: ShareAccess, logIn: () =>
       refusals.delete(key);
       return result;
     } catch (error) {
-      if (credentials.username && hasCode(error, 'EACCES', 'EKEYEXPIRED', 'EKEYREVOKED')) {
+      if (credentials.username && hasCode(error, ...LOGIN_REFUSALS)) {
         const count = (earlier?.count ?? 0) + 1;
         const waitMs = Math.min(MAX_WAIT_MS, FIRST_WAIT_MS * 2 ** (count - 1));
         refusals.set(key, { error, count, until: performance.now() + waitMs });

@@ -173,15 +173,16 @@ test('with flex off, the agent serves pods through CSI', async () => {
 });
 
 // Here, since this cluster has no claims left over that fail and are retried.
-test('an idle controller asks the API server for nothing but its watches and its Lease', async () => {
+test("an idle controller asks the API server for nothing but its watches, the agents' logs and its Lease", async () => {
   const before = (await controllerRequests()).length;
-  const idle = await waitFor('both watches, and ten times the Lease, to be renewed', async () => {
+  const idle = await waitFor('all watches, and ten times the Lease, to be renewed', async () => {
     const requests = (await controllerRequests()).slice(before);
     const watches = requests.filter((request) => request.startsWith('watch'));
-    return watches.length >= 2 && requests.length >= 12 && requests;
+    return new Set(watches).size >= 4 && requests.length >= 14 && requests;
   });
-  expect(new Set(idle)).toEqual(
-    new Set(['update leases', 'watch persistentvolumeclaims', 'watch persistentvolumes']),
+  const watched = ['persistentvolumeclaims', 'persistentvolumes', 'pods', 'nodes'];
+  expect(new Set([...idle, 'get pods/log'])).toEqual(
+    new Set(['update leases', 'get pods/log', ...watched.map((resource) => `watch ${resource}`)]),
   );
 });
 

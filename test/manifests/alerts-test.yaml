@@ -13,6 +13,8 @@ tests:
       - { series: 'loopnas_volume_fenced{claim="a/b",instance="n2"}', values: 0x30 }
       - { series: 'loopnas_volume_failed{claim="a/c",instance="n1"}', values: 1x30 }
       - { series: 'loopnas_volume_failed{claim="a/b",instance="n1"}', values: 0x30 }
+      - { series: 'loopnas_pod_replacements_total{cause="full"}', values: 0x10 1x20 }
+      - { series: 'loopnas_pod_replacements_total{cause="fenced"}', values: 3x30 }
       - { series: loopnas_queue_failing, values: 2x30 }
     alert_rule_test:
       - alertname: LoopnasShareNearlyFull
@@ -29,13 +31,18 @@ tests:
         eval_time: 20m
         exp_alerts:
           - exp_labels: { severity: warning, claim: a/b, instance: n1 }
-            exp_annotations: { summary: 'a/b was taken over from n1. Delete its pod there.' }
+            exp_annotations: { summary: 'a/b was taken over from n1. See the events of its pod there.' }
       - alertname: LoopnasVolumeFailed
         eval_time: 20m
         exp_alerts:
           - exp_labels: { severity: critical, claim: a/c, instance: n1 }
+            exp_annotations: { summary: 'a/c stopped after an I/O error. See the events of its pod.' }
+      - alertname: LoopnasPodsReplaced
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, cause: full }
             exp_annotations:
-              { summary: 'a/c stopped after an I/O error. Mend the share, then delete its pod.' }
+              summary: 'Pods were replaced in the last 30 minutes, with the cause "full". See the events of their claims.'
       - { alertname: LoopnasClaimsFailing, eval_time: 10m, exp_alerts: [] }
       - alertname: LoopnasClaimsFailing
         eval_time: 20m

@@ -70,8 +70,32 @@ test('credentials become a Secret that outlives the release, and monitoring can 
     secretNamespace: 'loopnas',
   });
   expect(find(objects, 'PodMonitor').spec.podMetricsEndpoints).toEqual([{ port: 'http' }]);
-  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(5);
+  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(6);
 });
+
+test.for([{ replacePods: false }, { extraArgs: ['--replace-pods=off'] }])(
+  'with %j the controller may neither delete pods nor see nodes',
+  async (controller) => {
+    const summary = async (values) => {
+      const objects = objectsIn(await renderChart(values));
+      const { containers, tolerations } = find(objects, 'Deployment').spec.template.spec;
+      const rights = objects
+        .flatMap(({ rules = [] }) => rules)
+        .flatMap(({ resources, verbs }) => verbs.map((verb) => `${verb} ${resources}`));
+      return {
+        flag: containers[0].args.findLast((word) => word.startsWith('--replace-pods')),
+        rights: rights.filter((right) => /delete pods|nodes/.test(right)),
+        leavesAfter: tolerations?.[0].tolerationSeconds,
+      };
+    };
+    expect(await summary({})).toEqual({
+      flag: '--replace-pods=on',
+      rights: ['delete pods', 'list nodes', 'watch nodes'],
+      leavesAfter: 20,
+    });
+    expect(await summary({ controller })).toEqual({ flag: '--replace-pods=off', rights: [] });
+  },
+);
 
 test("in another namespace, a class's Secret is looked for there", async () => {
   const classes = [{ secretName: 'nas' }, { secretName: 'nas', secretNamespace: 'other' }, {}].map(

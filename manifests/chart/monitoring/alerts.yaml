@@ -18,13 +18,18 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations:
-          summary: '{{ $labels.claim }} was taken over from {{ $labels.instance }}. Delete its pod there.'
+          summary: '{{ $labels.claim }} was taken over from {{ $labels.instance }}. See the events of its pod there.'
       - alert: LoopnasVolumeFailed
         expr: max by (claim, instance) (loopnas_volume_failed) == 1
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: '{{ $labels.claim }} stopped after an I/O error. Mend the share, then delete its pod.'
+          summary: '{{ $labels.claim }} stopped after an I/O error. See the events of its pod.'
+      - alert: LoopnasPodsReplaced
+        expr: sum by (cause) (increase(loopnas_pod_replacements_total[30m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: 'Pods were replaced in the last 30 minutes, with the cause "{{ $labels.cause }}". See the events of their claims.'
       - alert: LoopnasClaimsFailing
         expr: max(loopnas_queue_failing) > 0
         for: 15m

@@ -17,6 +17,22 @@
 {{ if and .Values.flex.enabled (ne .Values.distribution "talos") }}true{{ end }}
 {{- end }}
 
+{{/* "true", or nothing. An upgrade with --reuse-values has no such value. */}}
+{{- define "loopnas.replacePods" -}}
+{{ if and (ne (toString .Values.controller.replacePods) "false") (not (has "--replace-pods=off" .Values.controller.extraArgs)) }}true{{ end }}
+{{- end }}
+
+{{/* The controller's values. It leaves a dead node soon, so that it can take other pods from there. */}}
+{{- define "loopnas.controllerValues" -}}
+{{- $values := deepCopy .Values.controller }}
+{{- $own := $values.tolerations | default list }}
+{{- $key := "node.kubernetes.io/unreachable" }}
+{{- if and (include "loopnas.replacePods" .) (not (contains $key (toJson $own))) }}
+{{- $_ := set $values "tolerations" (prepend $own (dict "key" $key "operator" "Exists" "effect" "NoExecute" "tolerationSeconds" 20)) }}
+{{- end }}
+{{- toJson $values }}
+{{- end }}
+
 {{/* Advice on the choice of plugin for this cluster, or nothing. */}}
 {{- define "loopnas.pluginAdvice" -}}
 {{- if and .Values.csi.enabled (semverCompare "<1.29.0-0" .Capabilities.KubeVersion.Version) -}}

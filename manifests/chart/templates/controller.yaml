@@ -20,12 +20,13 @@ spec:
     spec:
       serviceAccountName: loopnas-controller
       priorityClassName: system-cluster-critical
-      {{- include "loopnas.pod" (list . .Values.controller) | nindent 6 }}
+      {{- include "loopnas.pod" (list . (include "loopnas.controllerValues" . | fromJson)) | nindent 6 }}
       containers:
         - name: controller
           args:
             - controller
             - --http-port={{ .Values.controller.port }}
+            - --replace-pods={{ if include "loopnas.replacePods" . }}on{{ else }}off{{ end }}
             {{- range .Values.controller.extraArgs }}
             - {{ . | quote }}
             {{- end }}

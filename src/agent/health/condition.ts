@@ -3,14 +3,20 @@ import { succeeds } from '../../base/errors.ts';
 import { countExt4Errors } from '../../linux/filesystem.ts';
 import { hasTripped, isQueueing } from '../../linux/latch.ts';
 import type { MountEntry } from '../../linux/mount-table.ts';
+import { workingSpaceBytes } from '../../volume/format/size.ts';
 import { deviceOf, latchesOf, type LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
 import { readImage } from './keepalive.ts';
+import type { StopCause } from './stop-report.ts';
 
-export interface Condition {
-  state: 'healthy' | 'away' | 'fenced' | 'failed';
+/** The condition of a mount whose I/O fails. */
+export interface Stop {
+  state: 'fenced' | 'failed';
+  cause: StopCause;
   message: string;
 }
+
+export type Condition = Stop | { state: 'healthy' | 'away'; message: string };
 
 export const HEALTHY: Condition = { state: 'healthy', message: 'the volume is healthy' };
 
@@ -22,24 +28,34 @@ export async function examine(
 ): Promise<Condition> {
   const fault = await readImage(node, attachment);
   if (fault) return fault;
-  const queue = node.queueOf(attachment);
-  // After a fatal error xfs fails every call.
-  const hasFailed =
-    (await Promise.all(latchesOf(attachment).map(hasFailedForGood))).includes(true) ||
-    countExt4Errors(deviceOf(attachment)) > 0 ||
-    !(await succeeds(
-      ['EIO'],
-      queue(() => lstat(mount.path)),
-    ));
-  return hasFailed
-    ? {
-        state: 'failed',
-        message:
-          'the filesystem has stopped writing after an error: the share was full, or a write could not be sent.',
-      }
-    : HEALTHY;
+  const latches = latchesOf(attachment);
+  const hasLatchFailed = (await Promise.all(latches.map(hasFailedForGood))).includes(true);
+  if (!hasLatchFailed && !(await hasFilesystemFailed(node, attachment, mount))) return HEALTHY;
+
+  const stop = (cause: StopCause, reason: string): Stop => ({
+    state: 'failed',
+    cause,
+    message: `the volume has stopped writing after an error: ${reason}.`,
+  });
+  const space = node.shareOf(attachment)?.lastSeen?.space;
+  if (space && space.freeBytes < workingSpaceBytes(space))
+    return stop('full', `the share ${attachment.source} is full`);
+  return hasLatchFailed
+    ? stop('write', `a request to ${attachment.source} failed, and could not be repeated`)
+    : stop('filesystem', 'its filesystem met one, which `dmesg` on the node shows');
 }
 
 async function hasFailedForGood({ label }: { label: string }): Promise<boolean> {
   return (await hasTripped(label)) && !(await isQueueing(label));
+}
+
+async function hasFilesystemFailed(
+  node: AgentNode,
+  attachment: LiveAttachment,
+  mount: MountEntry,
+): Promise<boolean> {
+  if (countExt4Errors(deviceOf(attachment)) > 0) return true;
+  // After a fatal error xfs fails every call.
+  const statting = node.queueOf(attachment)(() => lstat(mount.path));
+  return !(await succeeds(['EIO'], statting));
 }

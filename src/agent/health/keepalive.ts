@@ -1,5 +1,6 @@
-import { isProblem, messageOf } from '../../base/errors.ts';
+import { hasCode, isProblem, messageOf } from '../../base/errors.ts';
 import { readHead } from '../../linux/loop.ts';
+import { LOGIN_REFUSALS } from '../../share/login-guard.ts';
 import { splitPath } from '../../share/path.ts';
 import type { LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
@@ -12,15 +13,21 @@ import type { Condition } from './condition.ts';
 export async function readImage(node: AgentNode, attachment: LiveAttachment): Promise<Condition | undefined> {
   const share = node.shareOf(attachment);
   const queue = node.queueOf(attachment);
+  let isRefused = false;
   try {
     // A read of a loop device cannot be interrupted, and would keep the agent from exiting.
     await share?.ping();
   } catch (error) {
     if (isProblem(error, 'unreachable')) return { state: 'away', message: error.message };
+    isRefused = hasCode(error, ...LOGIN_REFUSALS);
   }
   try {
     await (share ? share.run.bind(share) : queue)(() => readHead(attachment.loop));
   } catch (error) {
+    if (isRefused) {
+      const message = `${attachment.source} now refuses the login with which the volume was mounted.`;
+      return { state: 'failed', cause: 'login', message };
+    }
     const { parent, name } = splitPath(attachment.loop.imagePath);
     const isStillThere = await share?.names(parent).then(
       (names) => names?.includes(name) ?? false,
@@ -29,12 +36,10 @@ export async function readImage(node: AgentNode, attachment: LiveAttachment): Pr
     return isStillThere === false
       ? {
           state: 'fenced',
-          message: 'the volume was taken over while this node was out of touch, and all I/O here fails',
+          cause: 'fenced',
+          message: 'the volume was taken over while this node was out of touch, and all I/O here fails.',
         }
-      : {
-          state: 'failed',
-          message: `the image cannot be read (${messageOf(error)}): was the password changed?`,
-        };
+      : { state: 'failed', cause: 'unreadable', message: `the image cannot be read (${messageOf(error)}).` };
   }
   return undefined;
 }

@@ -5,9 +5,10 @@ import { repeat, startChore } from '../background/chores.ts';
 import { isLive, mountsOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
 import { examine, HEALTHY, type Condition } from './condition.ts';
+import { StopReporter } from './reporter.ts';
+import { confirmedStop, judge, type Verdict } from './verdict.ts';
 
-interface Finding {
-  condition: Condition;
+interface Finding extends Verdict {
   allocation?: { bytes: number | undefined; writes: number };
 }
 
@@ -15,6 +16,7 @@ interface Finding {
 export class HealthMonitor {
   readonly #node: AgentNode;
   readonly #findings = new Map<string, Finding>();
+  readonly #reporter = new StopReporter();
 
   constructor(node: AgentNode) {
     this.#node = node;
@@ -43,6 +45,7 @@ export class HealthMonitor {
     const table = attachments.length > 0 ? readMountTable() : [];
     const holders = new Set(attachments.map(({ holderId }) => holderId));
     for (const holderId of this.#findings.keys()) if (!holders.has(holderId)) this.#findings.delete(holderId);
+    this.#reportStops();
     // Shares that have only directory volumes are asked too, for the metrics.
     for (const share of this.#node.pool.shares()) share.ping().catch(() => undefined);
     for (const attachment of attachments) {
@@ -52,12 +55,24 @@ export class HealthMonitor {
     }
   }
 
+  #reportStops(): void {
+    this.#reporter.report(
+      this.#node.attachments.all().flatMap((attachment) => {
+        const finding = this.#findings.get(attachment.holderId);
+        const stop = finding && confirmedStop(finding);
+        return stop ? [{ attachment, stop }] : [];
+      }),
+    );
+  }
+
   async #examine(attachment: LiveAttachment, mount: MountEntry): Promise<void> {
     const before = this.conditionOf(attachment);
     if (before.state === 'fenced') return;
-    const condition = await examine(this.#node, attachment, mount);
+    const found = await examine(this.#node, attachment, mount);
     if (!isLive(attachment)) return;
-    const finding = { ...this.#findings.get(attachment.holderId), condition };
+    const earlier = this.#findings.get(attachment.holderId);
+    const finding = { ...earlier, ...judge(earlier, found) };
+    const { condition } = finding;
     this.#findings.set(attachment.holderId, finding);
     if (condition.state !== before.state)
       log.warn({ volume: attachment.name, state: condition.state }, condition.message);

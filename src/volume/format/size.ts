@@ -1,6 +1,7 @@
 import { Problem } from '../../base/errors.ts';
 import { formatBytes, formatQuantity, MiB, TiB } from '../../base/quantity.ts';
 import { minimumBytes } from '../../linux/mkfs.ts';
+import type { Space } from '../../share/share.ts';
 import type { VolumeRecord } from './record.ts';
 
 /** The largest file that ext4, the usual disk of a NAS, can hold is just under 16 TiB. */
@@ -25,4 +26,9 @@ export function requireSpace(share: string, freeBytes: number, neededBytes: numb
     'full',
     `the share ${share} is too full: this needs ${formatBytes(neededBytes)}, and ${formatBytes(freeBytes)} is free. Free some space on the server`,
   );
+}
+
+/** With less than this free, a share counts as full: a volume that was mounted afresh would soon stop again. */
+export function workingSpaceBytes({ totalBytes }: Space): number {
+  return Math.min(64 * MiB, Math.floor(totalBytes / 20));
 }

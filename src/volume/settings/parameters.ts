@@ -4,6 +4,7 @@ import { choice, parseFields } from '../../base/fields.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import { isObjectName, type Reference } from '../../base/reference.ts';
 import { limitLength, quote } from '../../base/text.ts';
+import { parseInterval } from '../../base/time.ts';
 import type { FsType } from '../../linux/mkfs.ts';
 import { checkFilesystemOptions, parseMountOptions } from '../../share/options.ts';
 import { lineage, parseFolder } from '../../share/path.ts';
@@ -18,6 +19,8 @@ export interface VolumeClass {
   volumePlugin: VolumeRecord['volumePlugin'];
   fsType: FsType;
   allocation: VolumeRecord['allocation'];
+  /** How long a node may be unreachable before its pods leave it. 0 is for ever. */
+  failoverAfterMs: number;
   /** The Secret with which the controller logs in, and the one for nodes. Usually the same. */
   controllerSecret?: Reference;
   nodeSecret?: Reference;
@@ -46,6 +49,7 @@ const schema = z.object({
   fsType: choice('ext4', 'xfs').optional(),
   [`${CSI}fstype` as const]: choice('ext4', 'xfs').optional(),
   allocation: choice('sparse', 'full').default('sparse'),
+  failoverAfter: z.string().default('off'),
   ...(Object.fromEntries(
     secretRoles.flatMap((role) =>
       ['name', 'namespace'].map((part) => [`${CSI}${role}-secret-${part}`, z.string().optional()]),
@@ -85,6 +89,7 @@ export function parseClass(
     volumePlugin,
     fsType,
     allocation,
+    failoverAfterMs: readFailoverAfter(fields.failoverAfter, volumeType),
     controllerSecret: provisioner ?? common ?? node,
     nodeSecret: node ?? common ?? provisioner,
   };
@@ -94,6 +99,15 @@ function claimNamedDepth(template: string, subDir: string, names: VolumeNames): 
   const [, fixed] = /^(.*?)[^/\\]*\$\{\s*pvc\.(?:metadata\.)?name\s*\}/s.exec(template) ?? [];
   if (fixed === undefined) return undefined;
   return lineage(subDir).length - lineage(parseFolder('subDir', expand('subDir', fixed, names))).length;
+}
+
+function readFailoverAfter(text: string, volumeType: VolumeLocation['volumeType']): number {
+  const afterMs = parseInterval(text.trim().toLowerCase(), 'parameter failoverAfter');
+  if (afterMs === 0 || volumeType === 'image') return afterMs;
+  throw new Problem(
+    'invalid',
+    `parameter failoverAfter is ${quote(text)}, but nothing would keep an unreachable node from writing a directory: remove it, or use volumeType: image`,
+  );
 }
 
 function pickFsType(own: FsType | undefined, standard: FsType | undefined): FsType {

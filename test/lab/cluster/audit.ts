@@ -21,7 +21,10 @@ export async function writeAuditPolicy(): Promise<void> {
 export async function controllerRequests(): Promise<string[]> {
   const lines = (await readFile(logFile, 'utf8')).split('\n').slice(0, -1);
   return lines.map((line) => {
-    const { verb, objectRef } = JSON.parse(line) as { verb: string; objectRef?: { resource: string } };
-    return `${verb} ${objectRef?.resource}`;
+    const { verb, objectRef } = JSON.parse(line) as {
+      verb: string;
+      objectRef?: { resource: string; subresource?: string };
+    };
+    return `${verb} ${[objectRef?.resource, objectRef?.subresource].filter(Boolean).join('/')}`;
   });
 }
