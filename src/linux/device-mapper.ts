@@ -4,7 +4,7 @@ import { call } from './libc.ts';
 import { readAttribute } from './loop.ts';
 import { DM_COOKIE } from './udev.ts';
 
-/** A table of one target, which covers all of a device below it. */
+/** A table of one target, which covers all of a device below it, and is read-only if that is. */
 export interface Table {
   sizeOf: { name: string };
   target: string;
@@ -14,7 +14,7 @@ export interface Table {
 const CONTROL = '/dev/mapper/control';
 const IOCTL_BASE = 0xc138fd00;
 const COMMAND = { create: 3, remove: 4, resume: 6, load: 9, status: 12, message: 14 };
-const FLAG = { table: 1 << 4, skipFreeze: 1 << 10, noFlush: 1 << 11, deferred: 1 << 17 };
+const FLAG = { readOnly: 1, table: 1 << 4, skipFreeze: 1 << 10, noFlush: 1 << 11, deferred: 1 << 17 };
 const OFFSET = {
   size: 12,
   dataStart: 16,
@@ -43,7 +43,7 @@ export async function loadTable(label: string, { sizeOf, target, parameters }: T
   table.writeBigUInt64LE(BigInt(readAttribute(sizeOf.name, 'size') ?? 0), TARGET.lengthOffset);
   table.write(target, TARGET.typeOffset);
   table.write(parameters, TARGET.bytes);
-  await control(COMMAND.load, label, 0, table);
+  await control(COMMAND.load, label, readAttribute(sizeOf.name, 'ro') === '1' ? FLAG.readOnly : 0, table);
   await control(COMMAND.resume, label, FLAG.skipFreeze);
 }
 

@@ -40,8 +40,9 @@ export async function renameWithoutReplacing(from: string, to: string): Promise<
 }
 
 /** Writes a filesystem back. False if a write to it has failed since anyone last asked. */
-export async function checkWrites(mountPath: string): Promise<boolean> {
+export async function checkWrites(mountPath: string, beforeAsking?: () => void): Promise<boolean> {
   await using root = await open(mountPath, 'r');
+  beforeAsking?.();
   return await call('syncfs', root.fd).then(
     () => true,
     () => false,

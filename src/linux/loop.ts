@@ -16,7 +16,7 @@ export interface LoopSettings {
   blockBytes: number;
 }
 
-const IOCTL = { clear: 0x4c01, setStatus: 0x4c04, setCapacity: 0x4c07, configure: 0x4c0a, getFree: 0x4c82 };
+const IOCTL = { clear: 0x4c01, setCapacity: 0x4c07, configure: 0x4c0a, getFree: 0x4c82 };
 const FLAG = { readOnly: 1, autoclear: 4, directIo: 16 };
 const BLKRASET = 0x1262;
 const READ_AHEAD_SECTORS = 8192;
@@ -88,11 +88,6 @@ export async function whenDetached(device: LoopDevice, limitMs: number): Promise
 /** Reads 4 MiB ahead, as a plain CIFS mount does. The default, 128 KiB, suits a disk with no round trip. */
 export function widenReadAhead(device: FileHandle): void {
   callNow('ioctl', device.fd, BLKRASET, READ_AHEAD_SECTORS);
-}
-
-/** Keeps the device when nothing has it open, until `detachLoop`. */
-export async function keepLoop(handle: FileHandle): Promise<void> {
-  await call('ioctl', handle.fd, IOCTL.setStatus, loopInfo(0));
 }
 
 /** The device goes once its last user has closed it; `isAttached` tells when. */

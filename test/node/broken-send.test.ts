@@ -1,45 +1,12 @@
 // `npm run test:sends` runs this with 50 faults of each kind.
-import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { nodeAddresses, nodeNames, waitFor } from '../lab/index.ts';
-import { abortConnections, failedSends, mount, sh, unmount } from '../support/nodes.ts';
-import { damageIn, imageOf, makeClass, makeVolume, ownServer } from '../support/storage.ts';
-import { startStream } from '../support/stream.ts';
+import { nodeAddresses, nodeNames } from '../lab/index.ts';
+import { abortConnections, failedSends, unmount } from '../support/nodes.ts';
+import { mountStreams, SMALL_BUFFER, stallSend } from '../support/sends.ts';
+import { damageIn, ownServer } from '../support/storage.ts';
 import { kernelOf } from '../support/versions.ts';
 
 const FAULTS = Number(process.env.LOOPNAS_SEND_FAULTS ?? 2);
-
-// The server's kernel would otherwise take in all that the writers have, and no send would wait.
-const SMALL_BUFFER = { global: { 'socket options': 'TCP_NODELAY SO_RCVBUF=262144' } };
-
-/** Whether a socket to the server has no room left, so that its sender waits. */
-async function isSendStalled(node, { address }) {
-  const sockets = await sh(node, 'ss -Htnm state established dst "$1"', address);
-  return [...sockets.matchAll(/,tb(\d+),f\d+,w(\d+)/g)].some(([, room, queued]) => Number(queued) >= room);
-}
-
-/** Holds the server still at a moment when a send is under way. */
-function stallSend(node, server) {
-  const catchOne = async () => {
-    await server.freeze();
-    if ((await isSendStalled(node, server)) || (await isSendStalled(node, server))) return true;
-    await server.thaw();
-    return false;
-  };
-  return waitFor(`a send on ${node} to stall`, catchOne, { intervalMs: 100 });
-}
-
-async function mountStreams(node, server, kinds) {
-  const storageClass = await makeClass({}, { server });
-  return Promise.all(
-    kinds.map(async ({ how, blockBytes }) => {
-      const volume = await makeVolume(storageClass, '256Mi');
-      if (blockBytes) await execa('mkfs.ext4', ['-qF', `-b${blockBytes}`, '-Enodiscard', imageOf(volume)]);
-      const path = await mount(node, volume);
-      return { volume, path, stream: startStream(node, { volume, path }, how) };
-    }),
-  );
-}
 
 test.concurrent.for(nodeNames)(
   `on %s, ${FAULTS} restarts and ${FAULTS} resets cause no error and lose no byte of large, unaligned or 1 KiB-block writes`,

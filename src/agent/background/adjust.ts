@@ -6,7 +6,7 @@ import { writeLimitOf } from '../devices/write-limit.ts';
 import type { AgentNode } from '../node.ts';
 
 /**
- * Tunes the queues of a writer's stack, which takes too long for a mount to wait for. It also gives a
+ * Tunes the queues of a stack, which takes too long for a mount to wait for. It also gives a
  * stack what its kernel needs if an older agent built it, or the server is back with a smaller maximum write.
  */
 export class Adjuster {
@@ -35,7 +35,8 @@ export class Adjuster {
       await node.volumes.run(seen.id, () => share.run(() => this.#setQueues(seen, limitBytes)));
       this.#tuned.add(seen.holderId);
     }
-    const connection = !seen.connection && (await node.resetFilter.identify(share, seen.shareKey));
+    const connection =
+      seen.mode === 'write' && !seen.connection && (await node.resetFilter.identify(share, seen.shareKey));
     const attachment = connection && this.#current(seen);
     if (attachment) node.attachments.save({ ...attachment, connection });
   }

@@ -26,7 +26,7 @@ const attachmentSchema = z.object({
   allocation: z.enum(['sparse', 'full']),
   /** Set once the image is locked and on a loop device. */
   loop: z.object({ name: z.string(), sequence: z.string(), imagePath: z.string() }).optional(),
-  /** A writer has a latch, and on some kernels the other two: see stack.ts. */
+  /** On some kernels a writer has the other two as well: see stack.ts. A reader of the first release has none. */
   latch: mappingSchema.optional(),
   readLatch: mappingSchema.optional(),
   router: mappingSchema.optional(),

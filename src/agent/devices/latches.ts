@@ -1,3 +1,5 @@
+import { existsSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode } from '../../base/errors.ts';
 import { KeyedQueue } from '../../base/keyed-queue.ts';
@@ -38,16 +40,24 @@ export async function tendLatch(
  */
 export function checkForLostWrites(node: AgentNode, attachment: Attachment): Promise<void> {
   return turns.run(attachment.shareKey, async () => {
+    // This file exists from the question until the answer is acted on. An agent that finds it assumes the worst.
+    const asking = join(node.settings.runDir, `checking-${attachment.shareKey}`);
+    const wasInterrupted = existsSync(asking);
     const share = node.shareOf(attachment);
-    if (share && (await hasLostNone(share.localPath('')))) return;
-    const neighbours = node.attachments.all().filter(({ shareKey }) => shareKey === attachment.shareKey);
-    for (const { label } of neighbours.flatMap(latchesOf)) await stopQueueing(label);
+    const hasLostNone = share && (await askKernel(share.localPath(''), () => writeFileSync(asking, '')));
+    if (wasInterrupted || !hasLostNone) {
+      const writers = node.attachments
+        .all()
+        .filter(({ shareKey, mode }) => shareKey === attachment.shareKey && mode === 'write');
+      for (const { label } of writers.flatMap(latchesOf)) await stopQueueing(label);
+    }
+    rmSync(asking, { force: true });
   });
 }
 
-async function hasLostNone(mountPath: string): Promise<boolean> {
+async function askKernel(mountPath: string, beforeAsking: () => void): Promise<boolean> {
   try {
-    return await checkWrites(mountPath);
+    return await checkWrites(mountPath, beforeAsking);
   } catch (error) {
     // Opening the share met a reconnect. Nothing is decided, and the next round tries again.
     if (hasCode(error, 'EAGAIN', 'EINTR')) throw error;

@@ -6,11 +6,11 @@ import type { Attachment } from './attachments.ts';
 /** The largest write that is safe on an attachment's share mount. Undefined where any is. */
 export async function writeLimitOf(
   node: AgentNode,
-  { shareKey }: Attachment,
+  { shareKey, mode }: Attachment,
   table?: MountEntry[],
 ): Promise<number | undefined> {
   const client = await probeCifsClient();
-  if (!client.hidesFailedPart) return undefined;
+  if (mode === 'read' || !client.hidesFailedPart) return undefined;
   const mount = mountAt(table ?? readMountTable(), node.hostMounts.pathOf(shareKey));
   return wholeWriteBytes(client, mount?.options);
 }

@@ -7,13 +7,12 @@ import { writeLimitOf } from '../write-limit.ts';
 import { liveAttachment, type Layer } from './layer.ts';
 import { addMapping, openMapping, removeMappings } from './mapping.ts';
 
-/** A writer's latch, which also keeps writes to the size that the kernel needs. */
+/** The latch, which also keeps writes to the size that the kernel needs. */
 export const latchLayer: Layer = {
   async build(stack) {
     const attachment = liveAttachment(stack);
-    if (attachment.mode === 'read') return;
     // A failure from before must not count against this volume.
-    await checkForLostWrites(stack.node, attachment);
+    if (attachment.mode === 'write') await checkForLostWrites(stack.node, attachment);
     const latch = await addMapping(stack, 'latch', (label) => addLatch(label, attachment.loop));
     const limitBytes = await writeLimitOf(stack.node, attachment);
     if (limitBytes) await limitRequests(latch, limitBytes);

@@ -1,4 +1,4 @@
-import { attachLoop, detachLoop, keepLoop, refreshCapacity, whenDetached } from '../../../linux/loop.ts';
+import { attachLoop, detachLoop, refreshCapacity, whenDetached } from '../../../linux/loop.ts';
 import { isLive, type Attachment } from '../attachments.ts';
 import { record, type Layer } from './layer.ts';
 
@@ -15,7 +15,6 @@ export const loopLayer: Layer = {
     const { device, handle } = await locked.file.use(({ fd }) => attachLoop(fd, settings));
     stack.handles.push(handle);
     record(stack, { loop: { ...device, imagePath: locked.path } });
-    if (staysUnopened(attachment)) await keepLoop(handle);
   },
 
   resize: (_, { loop }) => refreshCapacity(loop),
@@ -27,7 +26,7 @@ export const loopLayer: Layer = {
   },
 };
 
-/** Nothing keeps a raw block reader's device open: it has neither a filesystem nor a latch on it. */
-function staysUnopened({ block, mode }: Attachment): boolean {
-  return block && mode === 'read';
+/** The first release gave a raw block reader no latch. Nothing keeps its device open, so it was told to stay. */
+function staysUnopened({ block, mode, latch }: Attachment): boolean {
+  return block && mode === 'read' && !latch;
 }
