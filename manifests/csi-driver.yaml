@@ -7,4 +7,6 @@ spec:
   # The SMB server keeps a volume to one node, with no help from an attacher.
   attachRequired: false
   podInfoOnMount: false
+  # Each minute or so the kubelet then brings the agent the Secret, which may have a new password.
+  requiresRepublish: true
   volumeLifecycleModes: [Persistent]

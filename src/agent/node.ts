@@ -8,6 +8,7 @@ import type { Requester } from '../volume/fencing/lock.ts';
 import { requirePropagation } from './calls/target.ts';
 import { AttachmentRecords, type Attachment } from './devices/attachments.ts';
 import { ResetFilter } from './devices/reset-filter.ts';
+import { NewPasswords } from './passwords.ts';
 import { HostMounts } from './share-mounts.ts';
 
 export interface NodeSettings {
@@ -28,6 +29,7 @@ export class AgentNode {
   readonly hostMounts: HostMounts;
   readonly pool: SharePool;
   readonly resetFilter: ResetFilter;
+  readonly passwords: NewPasswords;
   /** Take a target's turn before a volume's. */
   readonly targets = new KeyedQueue();
   readonly volumes = new KeyedQueue();
@@ -39,12 +41,14 @@ export class AgentNode {
     this.settings = { ...settings, runDir };
     this.attachments = new AttachmentRecords(runDir);
     this.hostMounts = new HostMounts(runDir);
+    this.passwords = new NewPasswords(this.hostMounts);
     this.pool = new SharePool(this.hostMounts);
     this.resetFilter = new ResetFilter(this.attachments, runDir, settings.filterResets);
   }
 
-  /** Undefined if someone has unmounted it. */
+  /** Undefined if the attachment has let go of it, or someone has unmounted it. */
   shareOf(attachment: Attachment): Share | undefined {
+    if (attachment.isDisconnected) return undefined;
     return this.pool.find(attachment.shareKey, parseSource(attachment.source));
   }
 
@@ -55,10 +59,12 @@ export class AgentNode {
 
   /** Does not wait, since one of them may be dead. */
   dropUnusedShares(): void {
-    for (const key of this.hostMounts.keys()) {
+    const keys = this.hostMounts.keys();
+    this.passwords.forgetAllBut(keys);
+    for (const key of keys) {
       const isNeeded = (): boolean =>
-        this.attachments.all().some((attachment) => attachment.shareKey === key) ||
-        this.hostMounts.isBound(key);
+        this.attachments.all().some(({ shareKey, isDisconnected }) => shareKey === key && !isDisconnected) ||
+        this.hostMounts.bindsOf(key).length > 0;
       void this.pool.release(key, isNeeded);
     }
   }

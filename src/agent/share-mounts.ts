@@ -6,21 +6,28 @@ import {
   readFileSync,
   renameSync,
   rmdirSync,
+  rmSync,
   writeFileSync,
 } from 'node:fs';
+import { isIPv6, SocketAddress } from 'node:net';
 import { join } from 'node:path';
-import { unmount, type DetachedMount } from '../linux/mount.ts';
-import { mountAt, readMountTable } from '../linux/mount-table.ts';
-import type { MountStore } from '../share/mount-store.ts';
+import { unmount } from '../linux/mount.ts';
+import { mountAt, optionOf, readMountTable, type MountEntry } from '../linux/mount-table.ts';
+import type { MountedServer, MountStore, ShareMount } from '../share/mount-store.ts';
+
+const NOTES = ['port', 'password-changed'] as const;
 
 /** Share mounts on the host, where they outlive the agent. */
 export class HostMounts implements MountStore {
   readonly salt: Buffer;
   readonly #folder: string;
+  readonly #notesFolder: string;
 
   constructor(runDir: string) {
     this.#folder = join(runDir, 'shares');
-    mkdirSync(this.#folder, { recursive: true, mode: 0o700 });
+    this.#notesFolder = join(runDir, 'share-notes');
+    for (const folder of [this.#folder, this.#notesFolder])
+      mkdirSync(folder, { recursive: true, mode: 0o700 });
     const saltPath = join(runDir, 'salt');
     if (!existsSync(saltPath)) {
       writeFileSync(`${saltPath}.new`, randomBytes(32), { mode: 0o600 });
@@ -29,10 +36,11 @@ export class HostMounts implements MountStore {
     this.salt = readFileSync(saltPath);
   }
 
-  async keep(key: string, mount: DetachedMount): Promise<string> {
+  async keep(key: string, mount: ShareMount): Promise<string> {
     await using detached = mount;
     const path = this.pathOf(key);
     mkdirSync(path, { recursive: true });
+    writeFileSync(this.#notePath(key, 'port'), String(mount.server.port));
     detached.attach(path);
     return path;
   }
@@ -44,6 +52,7 @@ export class HostMounts implements MountStore {
   async drop(key: string): Promise<void> {
     const path = this.pathOf(key);
     if (this.find(key)) await unmount(path, { lazy: true });
+    for (const note of NOTES) rmSync(this.#notePath(key, note), { force: true });
     // Never recursive: were the share still there, that would delete its volumes.
     if (this.keys().includes(key)) rmdirSync(path);
   }
@@ -56,13 +65,49 @@ export class HostMounts implements MountStore {
     return readdirSync(this.#folder);
   }
 
-  /** Whether a pod has a folder of this mount as its directory volume. */
-  isBound(key: string): boolean {
-    const table = readMountTable();
+  /** The mounts by which pods have folders of this one as their directory volumes. */
+  bindsOf(key: string, table = readMountTable()): MountEntry[] {
     const own = mountAt(table, this.pathOf(key));
-    return (
-      own !== undefined &&
-      table.some((entry) => entry.device === own.device && !entry.path.endsWith(`/${key}`))
-    );
+    return table.filter((entry) => entry.device === own?.device && !entry.path.endsWith(`/${key}`));
   }
+
+  /** The key of the share mount that a directory volume's mount is a part of. */
+  keyBehind({ device }: MountEntry, table: MountEntry[]): string | undefined {
+    return this.keys().find((key) => mountAt(table, this.pathOf(key))?.device === device);
+  }
+
+  servers(): MountedServer[] {
+    const keys = this.keys();
+    const table = keys.length > 0 ? readMountTable() : [];
+    return keys.flatMap((key) => {
+      const mount = mountAt(table, this.pathOf(key));
+      const address = mount && optionOf(mount, 'addr');
+      if (!address) return [];
+      const port = Number(this.#readNote(key, 'port') ?? 445);
+      return [{ host: mount.source.split('/')[2] ?? '', address: shortForm(address), port }];
+    });
+  }
+
+  notePasswordChange(key: string): void {
+    writeFileSync(this.#notePath(key, 'password-changed'), '');
+  }
+
+  hasChangedPassword(key: string): boolean {
+    return existsSync(this.#notePath(key, 'password-changed'));
+  }
+
+  /** What the mount table does not tell of a mount. */
+  #notePath(key: string, note: (typeof NOTES)[number]): string {
+    return join(this.#notesFolder, `${key}.${note}`);
+  }
+
+  #readNote(key: string, note: (typeof NOTES)[number]): string | undefined {
+    const path = this.#notePath(key, note);
+    return existsSync(path) ? readFileSync(path, 'utf8') : undefined;
+  }
+}
+
+/** The kernel writes an IPv6 address in full, and DNS does not. */
+function shortForm(address: string): string {
+  return isIPv6(address) ? new SocketAddress({ address, family: 'ipv6' }).address : address;
 }

@@ -8,3 +8,8 @@ export const FLEX_DRIVER = 'loopnas/smb';
 export function ownNamespace(): string {
   return process.env.POD_NAMESPACE || LOOPNAS;
 }
+
+/** Whether a PV has the name that Kubernetes gives one that was made for a claim. */
+export function isProvisionedName(pvName: string): boolean {
+  return /^pvc-[0-9a-f-]{36}$/.test(pvName);
+}

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { startBackgroundWork } from '../agent/background/scheduler.ts';
+import { tableNameOf } from '../agent/devices/reset-filter.ts';
 import { exportNodeMetrics } from '../agent/health/metrics.ts';
 import { HealthMonitor } from '../agent/health/monitor.ts';
 import { AgentNode } from '../agent/node.ts';
@@ -14,6 +15,7 @@ import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
 import { resolveHostPath } from '../linux/host-path.ts';
 import { installUdevRule } from '../linux/udev.ts';
+import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester } from '../volume/fencing/lock.ts';
 import { addNodeOptions, type NodeOptions } from './support/node-options.ts';
 import {
@@ -74,6 +76,11 @@ async function run(options: Options): Promise<void> {
   startBackgroundWork(node, health, options.trimInterval);
   health.start(options.keepaliveInterval);
   exportNodeMetrics(node, health);
+  const { runDir } = node.settings;
+  // With no servers to follow, it removes what an earlier agent left.
+  new AddressRedirects(`${tableNameOf(runDir)}_moved`, join(runDir, 'redirects.nft')).follow(() =>
+    options.followAddress === 'on' ? node.pool.servers() : [],
+  );
 
   await installUdevRule(options.hostRoot).catch((error: unknown) =>
     log.warn(

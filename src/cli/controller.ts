@@ -1,5 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { Command, Option } from 'commander';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
@@ -10,6 +12,7 @@ import { Healer } from '../controller/healing/healer.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
 import { SharePool } from '../share/pool.ts';
+import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester, type Requester } from '../volume/fencing/lock.ts';
 import { addWorkloadOptions, exitWhenIdle, stopSignal, type WorkloadOptions } from './support/workload.ts';
 
@@ -43,6 +46,10 @@ export const command = addWorkloadOptions(new Command('controller'), 9761)
 async function run(options: Options): Promise<void> {
   const signal = stopSignal();
   const pool = new SharePool().releaseWhenIdle();
+  if (options.followAddress === 'on')
+    new AddressRedirects('loopnas_controller_moved', join(tmpdir(), 'redirects.nft')).follow(() =>
+      pool.servers(),
+    );
   const requester = newRequester(`controller-on-${options.nodeName}`);
 
   const watches = options.watch && (hasCluster() || !options.csiEndpoint);

@@ -1,12 +1,15 @@
 import * as z from 'zod';
 import { Problem } from '../base/errors.ts';
 import { measure } from '../base/metrics.ts';
+import { isProvisionedName } from '../base/names.ts';
 import { GiB, MiB } from '../base/quantity.ts';
 import { unattended } from '../base/time.ts';
 import { storageAccess } from '../share/access.ts';
 import { MissingFolder } from '../share/connect.ts';
 import type { SecretValues } from '../share/credentials.ts';
 import type { SharePool } from '../share/pool.ts';
+import { formatSource } from '../share/source.ts';
+import { StorageAway } from '../share/storage-presence.ts';
 import { EMPTY, type Content } from '../volume/content/content.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
 import { readRecord, recordPath, type VolumeRecord } from '../volume/format/record.ts';
@@ -120,7 +123,7 @@ async function lookUp(
   const described = parseVolumeId(volumeId);
   if (described) return { ...described, secrets };
   // Taking it for a volume that is gone would leave its storage behind with no word.
-  if (!cluster && /^pvc-[0-9a-f-]{36}$/.test(volumeId)) {
+  if (!cluster && isProvisionedName(volumeId)) {
     throw new Problem(
       'unsupported',
       `only its PV says where ${volumeId} is: serve this socket from loopnas's controller, in the cluster`,
@@ -242,6 +245,7 @@ async function remove(
     );
   } catch (error) {
     if (!(error instanceof MissingFolder)) throw error;
+    if (location.onDelete !== 'retain') throw new StorageAway(formatSource(location.source));
   }
 }
 

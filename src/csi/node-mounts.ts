@@ -15,7 +15,7 @@ import { mountAt, readMountTable } from '../linux/mount-table.ts';
 import { formatLocation, parseLocation } from '../volume/settings/location.ts';
 import * as field from './fields.ts';
 import type { Stages } from './stages.ts';
-import { requireVolumeId } from './volume-id.ts';
+import { parseVolumeId, requireVolumeId } from './volume-id.ts';
 
 const volumeFields = {
   volumeCapability: field.capability,
@@ -174,6 +174,7 @@ function readVolume({
   // The kubelet passes only a PV's first access mode, so with `whenReadOnly` this one says nothing.
   const isReader = accessMode === 'ReadOnlyMany' && location.readOnlyMany !== 'whenReadOnly';
   return {
+    volumeName: parseVolumeId(volumeId)?.pvName ?? volumeId,
     location: isReader ? { ...location, readOnlyMany: 'always' } : location,
     secret: secrets,
     readOnly: isReader,

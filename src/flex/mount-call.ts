@@ -18,12 +18,14 @@ export function parseMountCall(driver: string, json: string): Omit<PublishReques
     );
   const secretData = pick((key) => key.startsWith(SECRET), SECRET.length);
   const fsGroup = parseFsGroup(all[`${KUBELET}mounterArgs.FsGroup`] ?? all[`${KUBELET}fsGroup`]);
+  const volumeName = all[`${KUBELET}pvOrVolumeName`] ?? '';
   const volume = dialectOf(driver)({
     options: pick((key) => !key.startsWith(KUBELET)),
-    volumeName: all[`${KUBELET}pvOrVolumeName`] ?? '',
+    volumeName,
     fsGroup,
   });
   return {
+    volumeName,
     secret:
       Object.keys(secretData).length > 0
         ? { label: 'the Secret', values: decodeSecret(secretData) }

@@ -11,6 +11,7 @@ const syscallNumbers = {
   fsopen: 430,
   fsconfig: 431,
   fsmount: 432,
+  fspick: 433,
   mount_setattr: 442,
 };
 

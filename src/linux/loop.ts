@@ -102,7 +102,7 @@ export async function refreshCapacity(device: LoopDevice): Promise<void> {
   await call('ioctl', handle.fd, IOCTL.setCapacity);
 }
 
-export function capacityBytes(device: LoopDevice): number {
+export function capacityBytes(device: { name: string }): number {
   return Number(readAttribute(device.name, 'size')) * 512;
 }
 

@@ -37,6 +37,11 @@ export function mountAround(table: MountEntry[], path: string): MountEntry | und
     .at(-1);
 }
 
+/** The value of one of the filesystem's options. */
+export function optionOf({ options }: MountEntry, name: string): string | undefined {
+  return options.find((option) => option.startsWith(`${name}=`))?.slice(name.length + 1);
+}
+
 function parseLine(line: string): MountEntry {
   const fields = line.split(' ');
   const separator = fields.indexOf('-', 6);

@@ -20,7 +20,7 @@ export type MountAttribute = keyof typeof attributeBits;
 
 const ATIME_MASK = 0x70;
 const CLOEXEC = 1;
-const FSCONFIG = { flag: 0, string: 1, create: 6 };
+const FSCONFIG = { flag: 0, string: 1, create: 6, reconfigure: 7 };
 const OPEN_TREE_CLONE_CLOEXEC = 0x80001;
 const AT_EMPTY_PATH = 0x1000;
 const MOVE_MOUNT_F_EMPTY_PATH = 4;
@@ -92,6 +92,17 @@ export class DetachedMount implements AsyncDisposable {
   /** Unmounts, unless the mount was attached. */
   [Symbol.asyncDispose](): Promise<void> {
     return closeDescriptor(this.#fd);
+  }
+}
+
+/** Remounts the filesystem at `path` with these parameters. */
+export async function reconfigure(path: string, parameters: MountParameter[]): Promise<void> {
+  const context = await call('fspick', AT_FDCWD, path, CLOEXEC);
+  try {
+    for (const parameter of parameters) configure(context, parameter);
+    await call('fsconfig', context, FSCONFIG.reconfigure);
+  } finally {
+    closeSync(context);
   }
 }
 

@@ -6,6 +6,7 @@ import { DetachedMount, RejectedParameter, type MountParameter } from '../linux/
 import type { ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
 import { guardLogin } from './login-guard.ts';
+import type { ShareMount } from './mount-store.ts';
 import { queueOf } from './queue.ts';
 import { Share } from './share.ts';
 import { formatSource, formatUnc, shareIdentity, type Source } from './source.ts';
@@ -21,7 +22,7 @@ export class MissingFolder extends Problem {
  * Mounts a source over a connection of its own, so the server checks the credentials each time.
  * With `create`, folders that are missing below the share are made.
  */
-export async function connect(access: ShareAccess, { create = false } = {}): Promise<DetachedMount> {
+export async function connect(access: ShareAccess, { create = false } = {}): Promise<ShareMount> {
   try {
     return await guardLogin(access, () => logIn(access));
   } catch (error) {
@@ -51,7 +52,7 @@ async function mountsWithoutDfs({ source, credentials, parameters }: ShareAccess
 }
 
 /** A domain controller takes `kim@home.example` whole, and a lone server wants it as a user and a domain. */
-async function logIn(access: ShareAccess): Promise<DetachedMount> {
+async function logIn(access: ShareAccess): Promise<ShareMount> {
   try {
     return await mountAnyAddress(access);
   } catch (error) {
@@ -61,12 +62,16 @@ async function logIn(access: ShareAccess): Promise<DetachedMount> {
   }
 }
 
-async function mountAnyAddress(access: ShareAccess): Promise<DetachedMount> {
-  const addresses = await lookup(access.source.host, { all: true });
+async function mountAnyAddress(access: ShareAccess): Promise<ShareMount> {
+  const { host, port = 445 } = access.source;
+  const addresses = await lookup(host, { all: true });
   let failure: unknown;
   for (const { address } of addresses.slice(0, 4)) {
     try {
-      return await queueOf(shareIdentity(access.source))(() => mount(kernelParameters(access, address)));
+      const mounted = await queueOf(shareIdentity(access.source))(() =>
+        mount(kernelParameters(access, address)),
+      );
+      return Object.assign(mounted, { server: { host, address, port } });
     } catch (error) {
       if (!hasCode(error, 'ECONNREFUSED', 'EHOSTUNREACH', 'ENETUNREACH', 'EINPROGRESS', 'ETIMEDOUT'))
         throw error;

@@ -1,19 +1,31 @@
 import { randomBytes } from 'node:crypto';
 import type { DetachedMount } from '../linux/mount.ts';
 
+/** The server of a mount, and the address at which the kernel looks for it. */
+export interface MountedServer {
+  host: string;
+  address: string;
+  port: number;
+}
+
+export type ShareMount = DetachedMount & { server: MountedServer };
+
 /** Where a pool keeps its mounts. */
 export interface MountStore {
   /** Keys are derived from passwords and can be seen in mount paths, so they are salted. */
   readonly salt: Buffer;
   /** Takes over `mount`, and returns the path of its root. */
-  keep(key: string, mount: DetachedMount): Promise<string>;
+  keep(key: string, mount: ShareMount): Promise<string>;
   find(key: string): string | undefined;
   drop(key: string): Promise<void>;
+  servers(): MountedServer[];
+  /** Whether the mount has been given another password than the one in its key. */
+  hasChangedPassword(key: string): boolean;
 }
 
 /** Mounts that only this process can see, and that end with it. */
 export function privateStore(): MountStore {
-  const mounts = new Map<string, DetachedMount>();
+  const mounts = new Map<string, ShareMount>();
   return {
     salt: randomBytes(32),
     keep: (key, mount) => {
@@ -21,6 +33,8 @@ export function privateStore(): MountStore {
       return Promise.resolve(mount.path);
     },
     find: (key) => mounts.get(key)?.path,
+    servers: () => [...mounts.values()].map(({ server }) => server),
+    hasChangedPassword: () => false,
     drop: async (key) => {
       const mount = mounts.get(key);
       mounts.delete(key);

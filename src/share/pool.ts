@@ -8,7 +8,7 @@ import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
 import { Flushes } from './flushes.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
-import { privateStore, type MountStore } from './mount-store.ts';
+import { privateStore, type MountedServer, type MountStore } from './mount-store.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
 import { Share, type Space } from './share.ts';
 import { pathIdentity, shareIdentity, type Source } from './source.ts';
@@ -54,13 +54,17 @@ export class SharePool {
     work: (mounted: MountedShare) => Promise<T>,
     { create = false } = {},
   ): Promise<T> {
-    const key = this.#keyOf(access);
+    const key = this.keyOf(access);
     if (this.#withoutOplocks.has(key)) {
       return this.use({ ...access, parameters: [...access.parameters, ['nolease', true]] }, work, { create });
     }
     this.#count(key, 1);
     try {
       const entry = await this.#changes.run(key, () => this.#mount(key, access, create));
+      if (this.#store.hasChangedPassword(key)) {
+        // The mount no longer shows that this password is good.
+        await using _proof = await connect(access);
+      }
       const space = await this.#ping(key, entry);
       // A flush takes the news of a failed write, so none may outlast the start of new work.
       await this.#flushes.underWay(key);
@@ -74,7 +78,7 @@ export class SharePool {
         name,
         name === 'cache' ? 'strict' : value,
       ]);
-      const formerKey = this.#keyOf({ ...access, parameters });
+      const formerKey = this.keyOf({ ...access, parameters });
       return await work({ key, formerKey, share: entry.share, access, space, locking });
     } catch (error) {
       if (!(error instanceof CachedLockLost && error.share === this.#entries.get(key)?.share))
@@ -91,6 +95,15 @@ export class SharePool {
     const root = this.#entries.has(key) ? undefined : this.#store.find(key);
     if (root) this.#entries.set(key, { share: new Share(source, root), lastUsed: performance.now() });
     return this.#entries.get(key)?.share;
+  }
+
+  /** A mount that this process has used. */
+  known(key: string): Share | undefined {
+    return this.#entries.get(key)?.share;
+  }
+
+  servers(): MountedServer[] {
+    return this.#store.servers();
   }
 
   /**
@@ -170,7 +183,7 @@ export class SharePool {
     if (entry) entry.lastUsed = performance.now();
   }
 
-  #keyOf({ source, credentials, parameters }: ShareAccess): string {
+  keyOf({ source, credentials, parameters }: ShareAccess): string {
     const parts = [
       pathIdentity(source),
       credentials.domain,

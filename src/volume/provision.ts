@@ -2,6 +2,7 @@ import { Problem } from '../base/errors.ts';
 import { formatBytes } from '../base/quantity.ts';
 import { joinPath } from '../share/path.ts';
 import type { MountedShare } from '../share/pool.ts';
+import { requireStorage } from '../share/storage-presence.ts';
 import { createClone } from './content/clone.ts';
 import { EMPTY, type Content, type Creation } from './content/content.ts';
 import { createEmpty } from './content/empty.ts';
@@ -60,6 +61,8 @@ export function planVolume(request: VolumeRequest, content: Content = EMPTY): Vo
 /** Makes the planned volume, or finds the one that an earlier attempt made. */
 export async function provisionVolume(owners: Owners, job: Omit<Creation, 'occupy'>): Promise<VolumeRecord> {
   const { mounted, content } = job;
+  // What is made on a NAS that has not mounted its disks would vanish beneath them.
+  if (await owners.hasProvisionedIn(mounted.share.source)) await requireStorage(mounted.share);
   const path = joinPath(mounted.share.source.folder, job.plan.subDir);
   const plan = { ...job.plan, path };
   const creation: Creation = {

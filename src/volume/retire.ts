@@ -1,5 +1,6 @@
 import type { Progress } from '../base/time.ts';
 import type { MountedShare } from '../share/pool.ts';
+import { markStorage, requireStorage } from '../share/storage-presence.ts';
 import type { Requester } from './fencing/lock.ts';
 import { clearStaging } from './format/staging.ts';
 import { retireDirectory } from './kinds/directory/retire.ts';
@@ -25,7 +26,13 @@ export async function retireVolume({
   removal,
   ...job
 }: Omit<Retirement, 'removal'> & { removal: Removal | 'retain' }): Promise<string | undefined> {
-  await clearStaging(job.mounted.share, job.pvName);
+  const { share } = job.mounted;
+  const mayHaveData = removal === 'delete' || removal === 'archive';
+  if (mayHaveData) await requireStorage(share);
+  const needsMark = mayHaveData && !(await markStorage(share));
+  await clearStaging(share, job.pvName);
   if (removal === 'retain') return undefined;
-  return (job.volumeType === 'directory' ? retireDirectory : retireImage)({ ...job, removal });
+  const kept = await (job.volumeType === 'directory' ? retireDirectory : retireImage)({ ...job, removal });
+  if (needsMark) await markStorage(share);
+  return kept;
 }

@@ -1,20 +1,12 @@
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { inLab, nodeNames, waitFor } from '../lab/index.ts';
-import { eventOf, eventsOf, get, patch } from '../support/api.ts';
+import { inLab, waitFor } from '../lab/index.ts';
+import { eventOf, eventsOf, get } from '../support/api.ts';
 import { acknowledgedTo, foundBy, startWriters, timed, uidsOf } from '../support/controllers.ts';
 import { inVolume } from '../support/nodes.ts';
-import { deletePods, plugins, runPod } from '../support/pods.ts';
+import { deletePods, runPod } from '../support/pods.ts';
 import { causeFilesystemError } from '../support/stops.ts';
-import {
-  imageOf,
-  login,
-  makeClass,
-  makeSecret,
-  makeVolume,
-  ownServer,
-  usingSecret,
-} from '../support/storage.ts';
+import { imageOf, makeClass, makeVolume } from '../support/storage.ts';
 import { lendKubeconfig, startBeside, stopController } from '../support/workloads.ts';
 
 test.concurrent('a filesystem error gets a pod replaced, and a second one soon after waits', async () => {
@@ -68,43 +60,6 @@ test('a pod with no controller only gets the event, and keeps those that share i
   await deletePods(bare);
   await app.writing(old);
   await app.remove();
-});
-
-test('after a change of password and a restart of the server, pods are replaced once the Secret has it too', async (context) => {
-  const server = await ownServer(context);
-  const secret = await makeSecret(login);
-  const apps = await Promise.all(
-    nodeNames.flatMap((node) =>
-      plugins.map(async (volumePlugin) => {
-        const volume = await makeVolume(
-          await makeClass({ volumePlugin, ...usingSecret(secret) }, { server }),
-          '64Mi',
-        );
-        const app = await startWriters('Deployment', node, volume);
-        return { volume, app, old: await app.writing() };
-      }),
-    ),
-  );
-  await server.setUser(login.username, 'changed');
-  await server.stop();
-  await server.start();
-  const acknowledged = await Promise.all(
-    apps.map(async ({ volume, app, old }) => {
-      await eventOf(volume.claim, /^VolumeStopped: .* now refuses the login/);
-      await eventOf(volume.claim, /^PodReplacementWaiting: .* refused the login/);
-      expect(uidsOf(await app.pods())).toEqual(uidsOf(old));
-      return acknowledgedTo(old[0]);
-    }),
-  );
-
-  await patch(secret, { stringData: { password: 'changed' } });
-  await Promise.all(
-    apps.map(async ({ app, old }, index) => {
-      const [fresh] = await timed('with the new password, a new pod wrote', app.writing(old));
-      expect(await foundBy(fresh)).toEqual(expect.arrayContaining(acknowledged[index]));
-      await app.remove();
-    }),
-  );
 });
 
 test('with --replace-pods=off a stopped volume gets its events, and no pod is deleted', async (context) => {

@@ -85,7 +85,9 @@ export function handOver(dir) {
   execFileSync('chown', ['-R', `--reference=${samba.shareDir}`, dir]);
 }
 
-export const namesIn = (dir) => (existsSync(dir) ? readdirSync(dir).sort() : []);
+/** All but the mark that a deletion leaves in its source. */
+export const namesIn = (dir) =>
+  (existsSync(dir) ? readdirSync(dir) : []).filter((name) => name !== '.loopnas-storage').sort();
 export const imageOf = ({ dir }) => `${dir}/${namesIn(dir).find((name) => name.endsWith('.img'))}`;
 export const recordOf = ({ dir }) => JSON.parse(readFileSync(`${dir}/volume.json`, 'utf8'));
 export const allocatedBytes = (volume) => statSync(imageOf(volume)).blocks * 512;

@@ -106,7 +106,7 @@ async function requireGrowable(
   if (state === 'healthy' && share) return share;
   throw new Problem(
     'unreachable',
-    `the volume cannot grow now: ${share ? message : 'its share was unmounted; restart the pod'}`,
+    `the volume cannot grow now: ${state !== 'healthy' ? message : 'its share was unmounted; restart the pod'}`,
   );
 }
 

@@ -21,12 +21,16 @@ export function publish(node: AgentNode, asked: PublishRequest, progress: Progre
     node.targets.run(request.target, async () => {
       progress.signal.throwIfAborted();
       const existing = mountAt(readMountTable(), request.target);
-      if (existing) return confirmSame(node, existing, request, access);
+      if (existing) {
+        confirmSame(node, existing, request, access);
+        return offerPassword(node, request.target, access);
+      }
       requirePropagation(request.target);
       try {
         await (kind === 'directory'
           ? publishDirectory(node, request, access, progress)
           : publishImage(node, request, { access, behaviour: behaviours[kind] }, progress));
+        offerPassword(node, request.target, access);
         log.info({ subDir: location.subDir, target: request.target }, 'mounted');
       } finally {
         node.dropUnusedShares();
@@ -49,6 +53,16 @@ export function accessFor(
   return volumeType === 'image'
     ? storageAccess(source, secret, options)
     : directoryAccess(source, secret, options, fsGroup);
+}
+
+/** The volume may be on a share mount that was made before its Secret changed. */
+function offerPassword(node: AgentNode, target: string, access: ShareAccess): void {
+  const ownKey = node.pool.keyOf(access);
+  if (node.hostMounts.keys().every((key) => key === ownKey)) return;
+  const table = readMountTable();
+  const mount = mountAt(table, target);
+  const key = mount && (node.attachments.behind(mount)?.shareKey ?? node.hostMounts.keyBehind(mount, table));
+  if (key && key !== ownKey) node.passwords.offer(key, access);
 }
 
 function confirmSame(

@@ -8,6 +8,8 @@ import type { VolumeLocation } from '../../volume/settings/location.ts';
 /** A request to make a volume appear at a path on this node. */
 export interface PublishRequest {
   target: string;
+  /** Its PV's name, as far as the caller has told it. */
+  volumeName: string;
   location: VolumeLocation;
   secret: SecretValues | undefined;
   readOnly: boolean;

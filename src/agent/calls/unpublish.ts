@@ -5,6 +5,7 @@ import type { Progress } from '../../base/time.ts';
 import { unmount } from '../../linux/mount.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { queueOf, type ShareQueue } from '../../share/queue.ts';
+import { requireStorage } from '../../share/storage-presence.ts';
 import { mountsOf, type Attachment } from '../devices/attachments.ts';
 import { releaseAttachment } from '../devices/stack.ts';
 import type { AgentNode } from '../node.ts';
@@ -36,17 +37,21 @@ async function unmountImage(
 ): Promise<void> {
   const isLast = mountsOf(attachment, readMountTable()).length === 1;
   // The last unmount writes. With the server away it would block, beyond the reach of any signal.
-  if (isLast) {
-    await node
-      .shareOf(attachment)
-      ?.ping()
-      .catch((error: unknown) => {
-        if (isProblem(error, 'unreachable')) throw error;
-      });
+  const share = isLast && node.shareOf(attachment);
+  if (share) {
+    await share
+      .ping()
+      .catch(rethrowIfAway)
+      .then(() => requireStorage(share))
+      .catch(rethrowIfAway);
   }
   await unmountIn(node.queueOf(attachment), mount, progress);
   // What cannot be released now, the background work releases later.
   if (isLast) await releaseAttachment(node, attachment.id);
+}
+
+function rethrowIfAway(error: unknown): void {
+  if (isProblem(error, 'unreachable')) throw error;
 }
 
 async function unmountIn(queue: ShareQueue, mount: MountEntry, progress: Progress): Promise<void> {

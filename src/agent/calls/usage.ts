@@ -4,6 +4,7 @@ import { within } from '../../base/time.ts';
 import { capacityBytes } from '../../linux/loop.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { queueOf } from '../../share/queue.ts';
+import { deviceOf } from '../devices/attachments.ts';
 import { HEALTHY, type Condition } from '../health/condition.ts';
 import type { HealthMonitor } from '../health/monitor.ts';
 import type { AgentNode } from '../node.ts';
@@ -29,7 +30,7 @@ export async function readUsage(node: AgentNode, health: HealthMonitor, path: st
   if (!mount) throw new Problem('missing', `no volume is mounted at ${path}`);
   const attachment = node.attachments.behind(mount);
   const condition = attachment ? health.conditionOf(attachment) : HEALTHY;
-  if (attachment?.block) return { bytes: { total: capacityBytes(attachment.loop) }, condition };
+  if (attachment?.block) return { bytes: { total: capacityBytes(deviceOf(attachment)) }, condition };
   try {
     const late = (): Error => new Error(`the server of ${mount.source} does not answer`);
     return { ...(await within(LIMIT_MS, measureOnce(mount), late)), condition };

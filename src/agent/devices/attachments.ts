@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import * as z from 'zod';
 import { RecordFolder } from '../../base/record-folder.ts';
 import { isStackedOn } from '../../linux/device-mapper.ts';
-import { devicePath, isAttached } from '../../linux/loop.ts';
+import { devicePath, isAttached, readAttribute } from '../../linux/loop.ts';
 import type { MountEntry } from '../../linux/mount-table.ts';
 import { pathIdentity, type Source } from '../../share/source.ts';
 
@@ -32,6 +32,8 @@ const attachmentSchema = z.object({
   router: mappingSchema.optional(),
   /** The share mount's, where the reset filter covers it. */
   connection: z.object({ clientGuid: z.string().regex(/^[\da-f]{32}$/), port: z.number() }).optional(),
+  /** Its devices fail all I/O, and have let go of the loop device: see disconnect.ts. */
+  isDisconnected: z.boolean().optional(),
   attachedAtMs: z.number(),
   trimmedAtMs: z.number().optional(),
 });
@@ -61,7 +63,7 @@ export function latchesOf({ latch, readLatch }: Attachment): Required<Mapping>[]
 
 /** The mounts of an attachment's filesystem or device node. */
 export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntry[] {
-  const { loop, latch, block } = attachment;
+  const { loop, latch, router, block } = attachment;
   if (!loop) return [];
   const device = deviceOf({ ...attachment, loop });
   const mounts = table.filter((entry) =>
@@ -69,6 +71,8 @@ export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntr
       ? entry.fsType === 'devtmpfs' && entry.root === `/${device.name}`
       : entry.source === devicePath(device),
   );
+  if (attachment.isDisconnected)
+    return readAttribute(device.name, 'dm/name') === (router ?? latch)?.label ? mounts : [];
   return mounts.length > 0 && isAttached(loop) && (!latch || isStackedOn(device.name, loop.name))
     ? mounts
     : [];

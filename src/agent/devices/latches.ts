@@ -1,4 +1,5 @@
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
+import { readdir, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode } from '../../base/errors.ts';
@@ -6,6 +7,7 @@ import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { log } from '../../base/log.ts';
 import { checkWrites } from '../../linux/file.ts';
 import { hasTripped, isQueueing, resetLatch, stopQueueing } from '../../linux/latch.ts';
+import { isStorageAway } from '../../share/storage-presence.ts';
 import type { AgentNode } from '../node.ts';
 import { latchesOf, type Attachment } from './attachments.ts';
 
@@ -25,6 +27,7 @@ export async function tendLatch(
   const { loop, name } = attachment;
   if (!loop) return;
   for (let resets = 0; (await hasTripped(latch.label)) && (await isQueueing(latch.label)); resets++) {
+    if (await mustWait(node, attachment)) return;
     await checkForLostWrites(node, attachment);
     if (resets === MAX_RESETS) await stopQueueing(latch.label);
     if (!(await isQueueing(latch.label)))
@@ -32,6 +35,18 @@ export async function tendLatch(
     await resetLatch(latch.label, loop);
     await sleep(RETRY_MS);
   }
+}
+
+/** While the NAS is without its disks, every repeat would fail. A refused login is mended first, if it can be. */
+async function mustWait(node: AgentNode, attachment: Attachment): Promise<boolean> {
+  const share = node.shareOf(attachment);
+  if (!share) return false;
+  await node.passwords
+    .withNewest(attachment.shareKey, () => statfs(share.localPath('')))
+    .catch(() => undefined);
+  return isStorageAway((folder) => readdir(share.localPath(folder), { withFileTypes: true })).catch(
+    (error: unknown) => hasCode(error, 'EAGAIN', 'EINTR'),
+  );
 }
 
 /**

@@ -27,7 +27,7 @@ export class ResetFilter {
   constructor(attachments: AttachmentRecords, runDir: string, isEnabled: boolean) {
     this.#attachments = attachments;
     this.#isEnabled = isEnabled;
-    this.#table = `loopnas_${createHash('sha256').update(runDir).digest('hex').slice(0, 8)}`;
+    this.#table = tableNameOf(runDir);
     this.#rulesFile = join(runDir, 'reset-filter.nft');
   }
 
@@ -69,6 +69,11 @@ export class ResetFilter {
     writeFileSync(this.#rulesFile, rules, { mode: 0o600 });
     return run('nft', ['--file', this.#rulesFile]);
   }
+}
+
+/** Agents with different run directories keep their rules apart. */
+export function tableNameOf(runDir: string): string {
+  return `loopnas_${createHash('sha256').update(runDir).digest('hex').slice(0, 8)}`;
 }
 
 function warnUncovered(error: unknown): undefined {

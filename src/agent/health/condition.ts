@@ -20,12 +20,19 @@ export type Condition = Stop | { state: 'healthy' | 'away'; message: string };
 
 export const HEALTHY: Condition = { state: 'healthy', message: 'the volume is healthy' };
 
+export function loginRefused(source: string): Stop {
+  const message = `${source} now refuses the login with which the volume was mounted.`;
+  return { state: 'failed', cause: 'login', message };
+}
+
 /** Asks the server, the devices and the filesystem how a mounted volume is. */
 export async function examine(
   node: AgentNode,
   attachment: LiveAttachment,
   mount: MountEntry,
 ): Promise<Condition> {
+  // The caller's copy may be older, and its loop device another volume's by now.
+  if (node.attachments.get(attachment.id)?.isDisconnected) return loginRefused(attachment.source);
   const fault = await readImage(node, attachment);
   if (fault) return fault;
   const latches = latchesOf(attachment);

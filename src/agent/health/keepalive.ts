@@ -2,9 +2,11 @@ import { hasCode, isProblem, messageOf } from '../../base/errors.ts';
 import { readHead } from '../../linux/loop.ts';
 import { LOGIN_REFUSALS } from '../../share/login-guard.ts';
 import { splitPath } from '../../share/path.ts';
+import type { Share } from '../../share/share.ts';
+import { requireStorage } from '../../share/storage-presence.ts';
 import type { LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
-import type { Condition } from './condition.ts';
+import { loginRefused, type Condition } from './condition.ts';
 
 /**
  * Reads the image through its loop device, and says why if it cannot. That makes the kernel reopen and
@@ -16,30 +18,35 @@ export async function readImage(node: AgentNode, attachment: LiveAttachment): Pr
   let isRefused = false;
   try {
     // A read of a loop device cannot be interrupted, and would keep the agent from exiting.
-    await share?.ping();
+    if (share) await node.passwords.withNewest(attachment.shareKey, () => share.ping());
   } catch (error) {
     if (isProblem(error, 'unreachable')) return { state: 'away', message: error.message };
     isRefused = hasCode(error, ...LOGIN_REFUSALS);
   }
   try {
     await (share ? share.run.bind(share) : queue)(() => readHead(attachment.loop));
+    return undefined;
   } catch (error) {
-    if (isRefused) {
-      const message = `${attachment.source} now refuses the login with which the volume was mounted.`;
-      return { state: 'failed', cause: 'login', message };
-    }
-    const { parent, name } = splitPath(attachment.loop.imagePath);
-    const isStillThere = await share?.names(parent).then(
-      (names) => names?.includes(name) ?? false,
-      () => true,
+    if (isRefused) return loginRefused(attachment.source);
+    const message = `the image cannot be read (${messageOf(error)}).`;
+    return (
+      (share && (await findLoss(share, attachment))) ?? { state: 'failed', cause: 'unreadable', message }
     );
-    return isStillThere === false
-      ? {
-          state: 'fenced',
-          cause: 'fenced',
-          message: 'the volume was taken over while this node was out of touch, and all I/O here fails.',
-        }
-      : { state: 'failed', cause: 'unreadable', message: `the image cannot be read (${messageOf(error)}).` };
   }
-  return undefined;
+}
+
+/** How the image has gone from the server, if it has. */
+async function findLoss(share: Share, { loop }: LiveAttachment): Promise<Condition | undefined> {
+  const { parent, name } = splitPath(loop.imagePath);
+  try {
+    await requireStorage(share);
+    if ((await share.names(parent))?.includes(name)) return undefined;
+  } catch (error) {
+    return isProblem(error, 'unreachable') ? { state: 'away', message: error.message } : undefined;
+  }
+  return {
+    state: 'fenced',
+    cause: 'fenced',
+    message: 'the volume was taken over while this node was out of touch, and all I/O here fails.',
+  };
 }

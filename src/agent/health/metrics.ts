@@ -2,7 +2,7 @@ import { exportSamples, type Sample } from '../../base/metrics.ts';
 import { readLoopTraffic, type Traffic } from '../../linux/io-stats.ts';
 import { capacityBytes } from '../../linux/loop.ts';
 import { exportShareMetrics } from '../../share/metrics.ts';
-import { isLive, type LiveAttachment } from '../devices/attachments.ts';
+import { isLive, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
 import type { HealthMonitor } from './monitor.ts';
 
@@ -12,14 +12,16 @@ export function exportNodeMetrics(node: AgentNode, health: HealthMonitor): void 
     node.attachments
       .all()
       .filter(isLive)
-      .map((attachment) => ({
-        labels: { claim: attachment.name, share: attachment.source, folder: attachment.subDir },
-        value: value(attachment),
-      }));
+      .map((attachment) => sampleOf(attachment, value(attachment)));
   const traffic = (key: keyof Traffic): (() => Sample[]) =>
     perVolume(({ loop }) => readLoopTraffic(loop)[key]);
-  const isIn = (state: string): (() => Sample[]) =>
-    perVolume((attachment) => Number(health.conditionOf(attachment).state === state));
+  const isIn =
+    (state: string): (() => Sample[]) =>
+    () =>
+      node.attachments
+        .all()
+        .filter((attachment) => isLive(attachment) || attachment.isDisconnected)
+        .map((attachment) => sampleOf(attachment, Number(health.conditionOf(attachment).state === state)));
   const labels = ['claim', 'share', 'folder'];
 
   exportShareMetrics(() => node.pool.shares());
@@ -62,4 +64,8 @@ export function exportNodeMetrics(node: AgentNode, health: HealthMonitor): void 
   );
   exportSamples('loopnas_volume_reads_total', 'Reads from an image.', labels, traffic('reads'));
   exportSamples('loopnas_volume_writes_total', 'Writes to an image.', labels, traffic('writes'));
+}
+
+function sampleOf({ name, source, subDir }: Attachment, value: number | undefined): Sample {
+  return { labels: { claim: name, share: source, folder: subDir }, value };
 }

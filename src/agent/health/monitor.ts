@@ -3,9 +3,12 @@ import { readLoopTraffic } from '../../linux/io-stats.ts';
 import { readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { repeat, startChore } from '../background/chores.ts';
 import { isLive, mountsOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
+import { disconnect } from '../devices/disconnect.ts';
 import type { AgentNode } from '../node.ts';
 import { examine, HEALTHY, type Condition } from './condition.ts';
+import { DirectoryMonitor } from './directories.ts';
 import { StopReporter } from './reporter.ts';
+import { userAt, type StoppedVolume } from './stop-report.ts';
 import { confirmedStop, judge, type Verdict } from './verdict.ts';
 
 interface Finding extends Verdict {
@@ -17,9 +20,11 @@ export class HealthMonitor {
   readonly #node: AgentNode;
   readonly #findings = new Map<string, Finding>();
   readonly #reporter = new StopReporter();
+  readonly #directories: DirectoryMonitor;
 
   constructor(node: AgentNode) {
     this.#node = node;
+    this.#directories = new DirectoryMonitor(node);
   }
 
   /** An interval of 0 turns it off. */
@@ -42,40 +47,42 @@ export class HealthMonitor {
 
   #examineAll(): void {
     const attachments = this.#node.attachments.all();
-    const table = attachments.length > 0 ? readMountTable() : [];
+    const table = attachments.length + this.#node.hostMounts.keys().length > 0 ? readMountTable() : [];
     const holders = new Set(attachments.map(({ holderId }) => holderId));
     for (const holderId of this.#findings.keys()) if (!holders.has(holderId)) this.#findings.delete(holderId);
-    this.#reportStops();
+    this.#reporter.report([...this.#stoppedImages(table), ...this.#directories.stopped(table)]);
+    this.#directories.examineAll(table);
     // Shares that have only directory volumes are asked too, for the metrics.
     for (const share of this.#node.pool.shares()) share.ping().catch(() => undefined);
     for (const attachment of attachments) {
       const [mount] = mountsOf(attachment, table);
-      if (mount && isLive(attachment))
-        startChore(`examining ${attachment.id}`, () => this.#examine(attachment, mount));
+      const { id, loop } = attachment;
+      if (mount && loop) startChore(`examining ${id}`, () => this.#examine({ ...attachment, loop }, mount));
     }
   }
 
-  #reportStops(): void {
-    this.#reporter.report(
-      this.#node.attachments.all().flatMap((attachment) => {
-        const finding = this.#findings.get(attachment.holderId);
-        const stop = finding && confirmedStop(finding);
-        return stop ? [{ attachment, stop }] : [];
-      }),
-    );
+  #stoppedImages(table: MountEntry[]): StoppedVolume[] {
+    return this.#node.attachments.all().flatMap((attachment) => {
+      const { holderId } = attachment;
+      const finding = this.#findings.get(holderId);
+      const stop = finding && confirmedStop(finding);
+      const users = stop ? mountsOf(attachment, table).flatMap(({ path }) => userAt(path) ?? []) : [];
+      return stop && users.length > 0 ? [{ holderId, cause: stop.cause, message: stop.message, users }] : [];
+    });
   }
 
   async #examine(attachment: LiveAttachment, mount: MountEntry): Promise<void> {
     const before = this.conditionOf(attachment);
     if (before.state === 'fenced') return;
     const found = await examine(this.#node, attachment, mount);
-    if (!isLive(attachment)) return;
+    if (!attachment.isDisconnected && !isLive(attachment)) return;
     const earlier = this.#findings.get(attachment.holderId);
     const finding = { ...earlier, ...judge(earlier, found) };
     const { condition } = finding;
     this.#findings.set(attachment.holderId, finding);
     if (condition.state !== before.state)
       log.warn({ volume: attachment.name, state: condition.state }, condition.message);
+    if (confirmedStop(finding)?.cause === 'login') await disconnect(this.#node, attachment);
     if (condition.state === 'healthy') await this.#measureAllocation(attachment, finding);
   }
 

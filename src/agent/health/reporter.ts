@@ -1,8 +1,5 @@
 import { log } from '../../base/log.ts';
-import { readMountTable } from '../../linux/mount-table.ts';
-import { mountsOf, type Attachment } from '../devices/attachments.ts';
-import type { Stop } from './condition.ts';
-import { REPORT_INTERVAL_MS, REPORT_MESSAGE, userAt, type StoppedVolume } from './stop-report.ts';
+import { REPORT_INTERVAL_MS, REPORT_MESSAGE, type StoppedVolume } from './stop-report.ts';
 
 /** Writes the line of stop-report.ts when it changes, and repeats it for a controller that starts later. */
 export class StopReporter {
@@ -10,14 +7,7 @@ export class StopReporter {
   readonly #log = log.child({}, { level: 'warn' });
   #last = { text: '[]', atMs: 0 };
 
-  report(stops: { attachment: Attachment; stop: Stop }[]): void {
-    const table = stops.length > 0 ? readMountTable() : [];
-    const stopped = stops
-      .map(({ attachment, stop: { cause, message } }): StoppedVolume => {
-        const users = mountsOf(attachment, table).flatMap(({ path }) => userAt(path) ?? []);
-        return { holderId: attachment.holderId, cause, message, users };
-      })
-      .filter(({ users }) => users.length > 0);
+  report(stopped: StoppedVolume[]): void {
     const text = JSON.stringify(stopped);
     const isDue = stopped.length > 0 && performance.now() - this.#last.atMs >= REPORT_INTERVAL_MS;
     if (text === this.#last.text && !isDue) return;

@@ -10,6 +10,7 @@ export interface WorkloadOptions {
   nodeName: string;
   httpPort: number;
   logLevel: string;
+  followAddress: 'on' | 'off';
   csiEndpoint?: string;
 }
 
@@ -31,6 +32,14 @@ export function addWorkloadOptions(command: Command, httpPort: number): Command 
       httpPort,
     )
     .addOption(new Option('--log-level <level>').choices(['debug', 'info', 'warn', 'error']).default('info'))
+    .addOption(
+      new Option(
+        '--follow-address <on|off>',
+        "redirect mounts, with nftables, when their server's name has a new address",
+      )
+        .choices(['on', 'off'])
+        .default('on'),
+    )
     .hook('preAction', () => {
       log.level = command.opts<WorkloadOptions>().logLevel;
       refuseHugePages();

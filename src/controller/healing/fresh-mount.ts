@@ -22,6 +22,7 @@ export async function requireMountable(client: KubeClient, pv: V1PersistentVolum
   const share = new Share(access.source, mount.path);
   try {
     const space = await share.ping();
+    if (location.volumeType === 'directory') return;
     const { allocation } = await requireRecord(share, location.subDir);
     const neededBytes = workingSpaceBytes(space);
     if (allocation === 'sparse' && space.freeBytes < neededBytes)

@@ -1,10 +1,11 @@
 import { lookup } from 'node:dns/promises';
 import { isProblem, Problem } from '../../base/errors.ts';
+import { isProvisionedName } from '../../base/names.ts';
 import type { ShareAccess } from '../../share/access.ts';
 import { joinPath, lineage, splitPath } from '../../share/path.ts';
 import type { MountedShare, SharePool } from '../../share/pool.ts';
 import type { Share } from '../../share/share.ts';
-import { shareIdentity, type Source } from '../../share/source.ts';
+import { pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
 import { isSamePath, isWithin, overlaps, type ClusterOwner, type Owner } from './owner.ts';
 import { directoriesOf, ownersInside } from './recorded.ts';
 import { objectionTo, reasonToKeep, type Removal } from './rules.ts';
@@ -77,6 +78,13 @@ export class Owners {
       if (isDirectory && isArchiving && !reason) await this.#forgetWaiting(mounted, others);
       return step(reason, isTaken);
     });
+  }
+
+  /** Whether the cluster has a PV that was made for a claim in this very source, which therefore cannot be empty. */
+  async hasProvisionedIn(source: Source): Promise<boolean> {
+    return (await this.#listVolumes()).some(
+      (pv) => isProvisionedName(pv.pvName) && pathIdentity(pv.source) === pathIdentity(source),
+    );
   }
 
   /** Their data goes into this volume's archive. Their records would name the folder's next user. */

@@ -54,8 +54,8 @@ export async function killDaemon(name: string): Promise<void> {
   await rm(runPath('pids', name), { force: true });
 }
 
-/** Stops a daemon and its children where they are, or lets them go on. */
-export async function signalDaemon(name: string, signal: 'SIGSTOP' | 'SIGCONT'): Promise<void> {
+/** Signals a daemon and its children, if it runs. */
+export async function signalDaemon(name: string, signal: NodeJS.Signals): Promise<void> {
   const pid = await findPid(name);
   if (pid !== undefined) process.kill(-pid, signal);
 }

@@ -1,8 +1,11 @@
-import { startDaemon } from '../host/daemon.ts';
+import { signalDaemon, startDaemon } from '../host/daemon.ts';
+import { putFile } from '../host/files.ts';
+import { runPath } from '../host/paths.ts';
 import { hostAddresses, labAddress, sambaHostNumber, sambaNames } from './addresses.ts';
 
 /** Serves the Samba server's names to nodes and pods, and NXDOMAIN for any other. */
 export async function startDns(): Promise<void> {
+  await putFile(runPath('hosts', 'none'), '');
   await startDaemon({
     name: 'dns',
     argv: [
@@ -13,10 +16,18 @@ export async function startDns(): Promise<void> {
       '--log-facility=-',
       '--no-resolv',
       '--no-hosts',
+      '--user=root',
+      `--addn-hosts=${runPath('hosts')}`,
       '--bind-interfaces',
       `--listen-address=${labAddress}`,
       '--local=/#/',
       ...sambaNames.map((name) => `--host-record=${name},${hostAddresses(sambaHostNumber).address}`),
     ],
   });
+}
+
+/** Adds a name, or gives it another address. */
+export async function setAddress(name: string, address: string): Promise<void> {
+  await putFile(runPath('hosts', name), `${address} ${name}\n`);
+  await signalDaemon('dns', 'SIGHUP');
 }

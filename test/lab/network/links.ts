@@ -47,6 +47,11 @@ export async function addAddresses({ address, addressV6 }: HostAddresses): Promi
   await ip('address', 'replace', `${addressV6}/64`, 'dev', dataBridge, 'nodad');
 }
 
+export async function removeAddresses({ address, addressV6 }: HostAddresses): Promise<void> {
+  await ip('address', 'delete', `${address}/24`, 'dev', dataBridge);
+  await ip('address', 'delete', `${addressV6}/64`, 'dev', dataBridge);
+}
+
 /** Takes a node off the network. Its link stays up, so its packets vanish without a word. */
 export async function cut(node: NodeName): Promise<void> {
   await ip('link', 'set', tapNames(node).data, 'nomaster');

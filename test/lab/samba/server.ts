@@ -1,6 +1,6 @@
 import { chown, copyFile, mkdir, rm } from 'node:fs/promises';
 import { execa } from 'execa';
-import { killDaemon, signalDaemon, startDaemon } from '../host/daemon.ts';
+import { killDaemon, logPath, signalDaemon, startDaemon } from '../host/daemon.ts';
 import { listIfPresent, putFile } from '../host/files.ts';
 import { checkoutDir, runPath } from '../host/paths.ts';
 import { hostAddresses, sambaHostNumber, type HostAddresses } from '../network/addresses.ts';
@@ -28,6 +28,7 @@ export interface SambaServer extends HostAddresses {
   secondShareDir: string;
   /** For `smbstatus --configfile` and the like. */
   configFile: string;
+  logFile: string;
   start: () => Promise<void>;
   /** Sends SIGKILL to all of the server's processes. */
   stop: () => Promise<void>;
@@ -100,6 +101,7 @@ function describeServer({ name, port = 445 }: ServerOptions, hostNumber: number)
     secondSource: `//${address}/${secondShareName}`,
     secondShareDir: `${folder}/shares/${secondShareName}`,
     configFile,
+    logFile: logPath(daemonName(name)),
     start: () =>
       startDaemon({
         name: daemonName(name),

@@ -1,8 +1,10 @@
 import { Problem } from '../../../base/errors.ts';
+import { isProvisionedName } from '../../../base/names.ts';
 import type { Progress } from '../../../base/time.ts';
 import { DetachedMount } from '../../../linux/mount.ts';
 import type { ShareAccess } from '../../../share/access.ts';
 import type { MountedShare } from '../../../share/pool.ts';
+import { requireStorage } from '../../../share/storage-presence.ts';
 import { expose } from '../../calls/expose.ts';
 import type { PublishRequest } from '../../calls/request.ts';
 import type { AgentNode } from '../../node.ts';
@@ -17,7 +19,11 @@ export function publishDirectory(
   const { subDir } = request.location;
   const create = !request.readOnly;
   const bind = async ({ share }: MountedShare): Promise<void> => {
-    if (create && !(await share.stat(subDir))) await share.makeFolders(subDir);
+    if (create && !(await share.stat(subDir))) {
+      // The folder of a claim's volume has been there before.
+      if (isProvisionedName(request.volumeName)) await requireStorage(share);
+      await share.makeFolders(subDir);
+    }
     if (!(await share.stat(subDir))?.isDirectory()) {
       throw new Problem(
         'missing',

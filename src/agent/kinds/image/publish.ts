@@ -8,7 +8,7 @@ import type { MountedShare } from '../../../share/pool.ts';
 import { survey, type LockMode } from '../../../volume/format/layout.ts';
 import { expose } from '../../calls/expose.ts';
 import { lockModeFor, type PublishRequest } from '../../calls/request.ts';
-import { attachmentId, isLive, mountsOf, type LiveAttachment } from '../../devices/attachments.ts';
+import { attachmentId, mountsOf, type LiveAttachment } from '../../devices/attachments.ts';
 import type { ImageToAttach } from '../../devices/layers/layer.ts';
 import { releaseAttachment, withNewStack, type Attached } from '../../devices/stack.ts';
 import { examine } from '../../health/condition.ts';
@@ -49,7 +49,7 @@ export function publishImage(
       };
       const attachment = node.attachments.get(id);
       const [sibling] = attachment ? mountsOf(attachment, readMountTable()) : [];
-      if (attachment && isLive(attachment) && sibling) return join(job, attachment, sibling);
+      if (attachment?.loop && sibling) return join(job, { ...attachment, loop: attachment.loop }, sibling);
       if (!(await releaseAttachment(node, id, mounted.share))) {
         throw new Problem(
           'busy',

@@ -1,0 +1,62 @@
+import { statfs } from 'node:fs/promises';
+import { hasCode } from '../../base/errors.ts';
+import { mountAt, type MountEntry } from '../../linux/mount-table.ts';
+import { LOGIN_REFUSALS } from '../../share/login-guard.ts';
+import { queueOf } from '../../share/queue.ts';
+import { startChore } from '../background/chores.ts';
+import type { AgentNode } from '../node.ts';
+import { HEALTHY, loginRefused, type Condition } from './condition.ts';
+import { userAt, type StoppedVolume } from './stop-report.ts';
+import { confirmedStop, judge, type Verdict } from './verdict.ts';
+
+/** Watches the share mounts of directory volumes. Of all faults, only a refused login leaves one dead for good. */
+export class DirectoryMonitor {
+  readonly #node: AgentNode;
+  /** By the key of the share mount. */
+  readonly #verdicts = new Map<string, Verdict>();
+
+  constructor(node: AgentNode) {
+    this.#node = node;
+  }
+
+  examineAll(table: MountEntry[]): void {
+    const { hostMounts } = this.#node;
+    const keys = hostMounts.keys().filter((key) => hostMounts.bindsOf(key, table).length > 0);
+    for (const key of this.#verdicts.keys()) if (!keys.includes(key)) this.#verdicts.delete(key);
+    for (const key of keys) {
+      const mount = mountAt(table, hostMounts.pathOf(key));
+      if (!mount) continue;
+      startChore(`examining the share mount ${key}`, async () => {
+        this.#verdicts.set(key, judge(this.#verdicts.get(key), await this.#examine(key, mount)));
+      });
+    }
+  }
+
+  stopped(table: MountEntry[]): StoppedVolume[] {
+    const volumes = new Map<string, StoppedVolume>();
+    for (const [key, verdict] of this.#verdicts) {
+      const stop = confirmedStop(verdict);
+      if (!stop) continue;
+      for (const user of this.#node.hostMounts
+        .bindsOf(key, table)
+        .flatMap(({ path }) => userAt(path) ?? [])) {
+        // The same on every node, so that the pods of one volume do not wait for each other.
+        const holderId = `directory-${user.volumeName}`;
+        const users = [...(volumes.get(holderId)?.users ?? []), user];
+        volumes.set(holderId, { holderId, cause: stop.cause, message: stop.message, users });
+      }
+    }
+    return [...volumes.values()];
+  }
+
+  async #examine(key: string, { path, source }: MountEntry): Promise<Condition> {
+    const { passwords, pool } = this.#node;
+    const ask = (): Promise<unknown> => pool.known(key)?.ping() ?? queueOf(source)(() => statfs(path));
+    try {
+      await passwords.withNewest(key, ask);
+    } catch (error) {
+      if (hasCode(error, ...LOGIN_REFUSALS)) return loginRefused(source);
+    }
+    return HEALTHY;
+  }
+}
