@@ -80,7 +80,7 @@ export class HealthMonitor {
     const finding = { ...earlier, ...judge(earlier, found) };
     const { condition } = finding;
     this.#findings.set(attachment.holderId, finding);
-    if (condition.state !== before.state)
+    if (condition.message !== before.message)
       log.warn({ volume: attachment.name, state: condition.state }, condition.message);
     if (confirmedStop(finding)?.cause === 'login') await disconnect(this.#node, attachment);
     if (condition.state === 'healthy') await this.#measureAllocation(attachment, finding);
