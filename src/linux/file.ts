@@ -15,6 +15,8 @@ const SIGURG = 23;
 const RENAME_NOREPLACE = 1;
 const FS_IOC_FIEMAP = 0xc020660b;
 const CIFS_IOC_COPYCHUNK_FILE = 0x4004cf03;
+const CIFS_IOC_SHUTDOWN = 0x8004587d;
+const SHUTDOWN_WITHOUT_FLUSH = 2;
 const FIEMAP = { headerBytes: 32, extentBytes: 56, batch: 512 };
 
 /** On a share this is a lock on the server over the whole file. It ends when the file is closed. */
@@ -47,6 +49,12 @@ export async function checkWrites(mountPath: string, beforeAsking?: () => void):
     () => true,
     () => false,
   );
+}
+
+/** Makes all further writes to a mounted share fail, for good. Since Linux 6.10 that ends those under way too. */
+export async function shutDownShare(mountPath: string): Promise<void> {
+  await using root = await open(mountPath, 'r');
+  await call('ioctl', root.fd, CIFS_IOC_SHUTDOWN, Buffer.from(Uint32Array.of(SHUTDOWN_WITHOUT_FLUSH).buffer));
 }
 
 /** Writes all of `data`. Some kernels report a failed write to a share as an empty or a huge one, and keep its error for fsync. */

@@ -32,6 +32,10 @@ export function readLoopTraffic(device: LoopDevice): Traffic {
   };
 }
 
+export function hasRequestsInFlight(device: LoopDevice): boolean {
+  return /[1-9]/.test(readAttribute(device.name, 'inflight') ?? '');
+}
+
 /** Totals for each `//server/share`, over all its mounts on this host. */
 export function readShareTraffic(): Map<string, ShareTraffic> {
   return parseCifsStats(existsSync(CIFS_STATS) ? readFileSync(CIFS_STATS, 'utf8') : '');

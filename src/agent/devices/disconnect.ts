@@ -1,11 +1,14 @@
 import { loadTable } from '../../linux/device-mapper.ts';
+import { shutDownShare } from '../../linux/file.ts';
+import { hasRequestsInFlight } from '../../linux/io-stats.ts';
+import { readMountTable } from '../../linux/mount-table.ts';
 import type { AgentNode } from '../node.ts';
 import { isLive, latchesOf, mountsOf, type Attachment } from './attachments.ts';
-import { readMountTable } from '../../linux/mount-table.ts';
 
 /**
  * Takes the image from under a volume whose login is refused, so that its share can be unmounted. Until
- * then the kernel tries the old password every other second, and a server may lock the account for that.
+ * then the kernel tries the old password each second, and without a pause while a write waits, and
+ * a server may lock the account for that.
  * The pods keep their device, which fails all I/O.
  */
 export function disconnect(node: AgentNode, { id, holderId }: Attachment): Promise<void> {
@@ -13,6 +16,10 @@ export function disconnect(node: AgentNode, { id, holderId }: Attachment): Promi
     const attachment = node.attachments.get(id);
     if (attachment?.holderId !== holderId || !attachment.latch || !isLive(attachment)) return;
     if (mountsOf(attachment, readMountTable()).length === 0) return;
+    const share = node.shareOf(attachment);
+    if (share) await shutDownShare(share.localPath(''));
+    // A new table would wait for them, beyond the reach of any signal.
+    if (hasRequestsInFlight(attachment.loop)) return;
     node.attachments.save({ ...attachment, isDisconnected: true, connection: undefined });
     for (const latch of latchesOf(attachment))
       await loadTable(latch.label, { sizeOf: latch, target: 'error', parameters: '' });

@@ -1,12 +1,17 @@
 import { hasCode, isProblem, messageOf } from '../../base/errors.ts';
+import { within } from '../../base/time.ts';
 import { readHead } from '../../linux/loop.ts';
 import { LOGIN_REFUSALS } from '../../share/login-guard.ts';
 import { splitPath } from '../../share/path.ts';
+import type { ShareQueue } from '../../share/queue.ts';
 import type { Share } from '../../share/share.ts';
 import { requireStorage } from '../../share/storage-presence.ts';
 import type { LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
 import { loginRefused, type Condition } from './condition.ts';
+
+const REFUSED_READ_MS = 2000;
+const reads = new Map<string, Promise<unknown>>();
 
 /**
  * Reads the image through its loop device, and says why if it cannot. That makes the kernel reopen and
@@ -24,7 +29,9 @@ export async function readImage(node: AgentNode, attachment: LiveAttachment): Pr
     isRefused = hasCode(error, ...LOGIN_REFUSALS);
   }
   try {
-    await (share ? share.run.bind(share) : queue)(() => readHead(attachment.loop));
+    const read = readOnce(attachment, share ? share.run.bind(share) : queue);
+    // With its login refused, a read may wait for ever behind a write.
+    await (isRefused ? within(REFUSED_READ_MS, read, () => new Error('the read waits')) : read);
     return undefined;
   } catch (error) {
     if (isRefused) return loginRefused(attachment.source);
@@ -33,6 +40,13 @@ export async function readImage(node: AgentNode, attachment: LiveAttachment): Pr
       (share && (await findLoss(share, attachment))) ?? { state: 'failed', cause: 'unreadable', message }
     );
   }
+}
+
+/** Callers share a read that is under way, so a volume blocks one thread at most. */
+function readOnce({ holderId, loop }: LiveAttachment, queue: ShareQueue): Promise<unknown> {
+  const read = reads.get(holderId) ?? queue(() => readHead(loop)).finally(() => reads.delete(holderId));
+  reads.set(holderId, read);
+  return read;
 }
 
 /** How the image has gone from the server, if it has. */
