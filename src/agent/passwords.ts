@@ -65,7 +65,7 @@ export class NewPasswords {
       return value ? [[name, value]] : [];
     });
     try {
-      this.#mounts.notePasswordChange(key);
+      this.#mounts.note(key, 'password-changed');
       await reconfigure(mount.path, [
         ...parameters.filter(([name]) => !KEPT_OPTIONS.includes(name)),
         ...kept,

@@ -11,11 +11,12 @@ import {
 } from 'node:fs';
 import { isIPv6, SocketAddress } from 'node:net';
 import { join } from 'node:path';
+import { shutDownShare } from '../linux/file.ts';
 import { unmount } from '../linux/mount.ts';
 import { mountAt, optionOf, readMountTable, type MountEntry } from '../linux/mount-table.ts';
-import type { MountedServer, MountStore, ShareMount } from '../share/mount-store.ts';
+import type { MountChange, MountedServer, MountStore, ShareMount } from '../share/mount-store.ts';
 
-const NOTES = ['port', 'password-changed'] as const;
+const NOTES = ['port', 'password-changed', 'shut-down'] as const;
 
 /** Share mounts on the host, where they outlive the agent. */
 export class HostMounts implements MountStore {
@@ -88,12 +89,21 @@ export class HostMounts implements MountStore {
     });
   }
 
-  notePasswordChange(key: string): void {
-    writeFileSync(this.#notePath(key, 'password-changed'), '');
+  /** Comes before the change, so that a kill leaves none unnoted. */
+  note(key: string, change: MountChange): void {
+    writeFileSync(this.#notePath(key, change), '');
   }
 
-  hasChangedPassword(key: string): boolean {
-    return existsSync(this.#notePath(key, 'password-changed'));
+  has(key: string, change: MountChange): boolean {
+    return existsSync(this.#notePath(key, change));
+  }
+
+  /** Fails the writes that wait on a refused login, and all later ones. */
+  async shutDown(key: string): Promise<void> {
+    const path = this.find(key);
+    if (!path) return;
+    this.note(key, 'shut-down');
+    await shutDownShare(path);
   }
 
   /** What the mount table does not tell of a mount. */

@@ -13,16 +13,23 @@ export interface CifsClient {
   dropsFailedSend: boolean;
   /** Unless the share has `cache=loose`, it starts a new part for each run of adjacent pages. */
   splitsByPages: boolean;
+  /** On a `hard` mount it repeats a write whose login is refused, without a pause, and nothing can end that. */
+  neverGivesUp: boolean;
 }
 
 const CLIENTS = {
   /** Up to Linux 6.9. */
-  beforeNetfs: { hidesFailedPart: true, dropsFailedSend: false, splitsByPages: true },
+  beforeNetfs: { hidesFailedPart: true, dropsFailedSend: false, splitsByPages: true, neverGivesUp: true },
   /** From 6.10 to 6.18.16. */
-  netfsCollector: { hidesFailedPart: false, dropsFailedSend: true, splitsByPages: false },
+  netfsCollector: {
+    hidesFailedPart: false,
+    dropsFailedSend: true,
+    splitsByPages: false,
+    neverGivesUp: false,
+  },
   /** From 6.18.17. The fault came in 6.18.53 and 7.2.7, and nothing shows whether a kernel has that change. */
-  netfsSerial: { hidesFailedPart: true, dropsFailedSend: false, splitsByPages: false },
-  unknown: { hidesFailedPart: true, dropsFailedSend: true, splitsByPages: true },
+  netfsSerial: { hidesFailedPart: true, dropsFailedSend: false, splitsByPages: false, neverGivesUp: false },
+  unknown: { hidesFailedPart: true, dropsFailedSend: true, splitsByPages: true, neverGivesUp: false },
 } satisfies Record<string, CifsClient>;
 
 // Each is called through a pointer, so no compiler can inline it away.

@@ -9,6 +9,8 @@ export interface ShareAccess {
   source: Source;
   credentials: Credentials;
   parameters: MountParameter[];
+  /** Pods reach it only through latches, which hold and repeat what fails. So a new mount need not be `hard`. */
+  isBehindLatch?: boolean;
 }
 
 /**

@@ -2,6 +2,7 @@ import { lookup } from 'node:dns/promises';
 import { stat } from 'node:fs/promises';
 import { hasCode, Problem } from '../base/errors.ts';
 import { withUndo } from '../base/undo.ts';
+import { probeCifsClient } from '../linux/cifs-client.ts';
 import { DetachedMount, RejectedParameter, type MountParameter } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
@@ -65,12 +66,16 @@ async function logIn(access: ShareAccess): Promise<ShareMount> {
 async function mountAnyAddress(access: ShareAccess): Promise<ShareMount> {
   const { host, port = 445 } = access.source;
   const addresses = await lookup(host, { all: true });
+  const isSoft = Boolean(access.isBehindLatch) && (await probeCifsClient()).neverGivesUp;
+  const parametersFor = (address: string): MountParameter[] =>
+    kernelParameters(access, address).map(([name, value]) => [
+      isSoft && name === 'hard' ? 'soft' : name,
+      value,
+    ]);
   let failure: unknown;
   for (const { address } of addresses.slice(0, 4)) {
     try {
-      const mounted = await queueOf(shareIdentity(access.source))(() =>
-        mount(kernelParameters(access, address)),
-      );
+      const mounted = await queueOf(shareIdentity(access.source))(() => mount(parametersFor(address)));
       return Object.assign(mounted, { server: { host, address, port } });
     } catch (error) {
       if (!hasCode(error, 'ECONNREFUSED', 'EHOSTUNREACH', 'ENETUNREACH', 'EINPROGRESS', 'ETIMEDOUT'))

@@ -10,6 +10,9 @@ export interface MountedServer {
 
 export type ShareMount = DetachedMount & { server: MountedServer };
 
+/** What may be done to a mount once the server refuses the password in its key. */
+export type MountChange = 'password-changed' | 'shut-down';
+
 /** Where a pool keeps its mounts. */
 export interface MountStore {
   /** Keys are derived from passwords and can be seen in mount paths, so they are salted. */
@@ -19,8 +22,8 @@ export interface MountStore {
   find(key: string): string | undefined;
   drop(key: string): Promise<void>;
   servers(): MountedServer[];
-  /** Whether the mount has been given another password than the one in its key. */
-  hasChangedPassword(key: string): boolean;
+  /** Whether that has been done to the mount. */
+  has(key: string, change: MountChange): boolean;
 }
 
 /** Mounts that only this process can see, and that end with it. */
@@ -34,7 +37,7 @@ export function privateStore(): MountStore {
     },
     find: (key) => mounts.get(key)?.path,
     servers: () => [...mounts.values()].map(({ server }) => server),
-    hasChangedPassword: () => false,
+    has: () => false,
     drop: async (key) => {
       const mount = mounts.get(key);
       mounts.delete(key);

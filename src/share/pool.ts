@@ -1,5 +1,5 @@
 import { createHmac } from 'node:crypto';
-import { isProblem, messageOf } from '../base/errors.ts';
+import { isProblem, messageOf, Problem } from '../base/errors.ts';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { log } from '../base/log.ts';
 import type { MountParameter } from '../linux/mount.ts';
@@ -11,7 +11,7 @@ import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
 import { privateStore, type MountedServer, type MountStore } from './mount-store.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
 import { Share, type Space } from './share.ts';
-import { pathIdentity, shareIdentity, type Source } from './source.ts';
+import { formatSource, pathIdentity, shareIdentity, type Source } from './source.ts';
 
 /** A share in use by one caller, whose credentials opened it. */
 export interface MountedShare {
@@ -60,8 +60,14 @@ export class SharePool {
     }
     this.#count(key, 1);
     try {
+      if (this.#store.has(key, 'shut-down')) {
+        throw new Problem(
+          'busy',
+          `${formatSource(access.source)} has refused this login on this node: it mounts afresh once the pods that have it there are gone`,
+        );
+      }
       const entry = await this.#changes.run(key, () => this.#mount(key, access, create));
-      if (this.#store.hasChangedPassword(key)) {
+      if (this.#store.has(key, 'password-changed')) {
         // The mount no longer shows that this password is good.
         await using _proof = await connect(access);
       }

@@ -1,11 +1,11 @@
 import { constants, type Dirent, type Stats } from 'node:fs';
 import * as fs from 'node:fs/promises';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
+import { Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
 import { renameWithoutReplacing, writeAll } from '../linux/file.ts';
 import { joinPath, lineage, splitPath } from './path.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
+import { throughReconnects } from './reconnects.ts';
 import { formatSource, shareIdentity, type Source } from './source.ts';
 
 export interface Space {
@@ -21,7 +21,6 @@ const OPEN_FLAGS = {
 };
 const SMB_MAGIC = [0xfe534d42, 0xff534d42];
 const PING_LIMIT_MS = 10_000;
-const RECONNECT_ATTEMPTS = 5;
 const MAX_TEXT_BYTES = 65_536;
 
 /** A file on a share. It has no cache, and a write is on the server's disk when it returns. */
@@ -82,16 +81,8 @@ export class Share {
     return `${this.#root}/${path}`;
   }
 
-  /** Even a hard mount fails the call that was under way when its connection broke; that one is repeated. */
-  async run<T>(blockingCall: () => Promise<T>): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
-      try {
-        return await this.#queue(blockingCall);
-      } catch (error) {
-        if (attempt === RECONNECT_ATTEMPTS || !hasCode(error, 'EAGAIN', 'EINTR')) throw error;
-        await sleep(100 * attempt);
-      }
-    }
+  run<T>(blockingCall: () => Promise<T>): Promise<T> {
+    return throughReconnects(this.#queue, blockingCall);
   }
 
   /** Asks the server for its space, and fails soon if it is away. All callers share one blocked thread. */

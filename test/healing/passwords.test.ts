@@ -6,6 +6,7 @@ import { acknowledgedTo, foundBy, startWriters, timed, uidsOf } from '../support
 import { sh, tryMount } from '../support/nodes.ts';
 import { deletePods, inPod, plugins, runPod } from '../support/pods.ts';
 import { login, makeClass, makeSecret, makeVolume, ownServer, usingSecret } from '../support/storage.ts';
+import { kernelOf } from '../support/versions.ts';
 import { agentOn, logOf } from '../support/workloads.ts';
 
 async function setUp(context) {
@@ -27,7 +28,7 @@ async function setUp(context) {
 }
 
 async function startApp(node, volume) {
-  const app = await startWriters('Deployment', node, volume);
+  const app = await startWriters('StatefulSet', node, volume);
   return { volume, app, old: await app.writing() };
 }
 
@@ -67,23 +68,26 @@ test('when the server has the new password first, images stop trying the old, an
   );
 });
 
-test('when the Secret has it first, CSI volumes go on in place, and flex pods are replaced', async (context) => {
+test('when the Secret has it first, CSI volumes go on in place where the kernel allows it, and other pods are replaced', async (context) => {
   const { server, volumeOf, changeSecret, changeServer, failedLogins } = await setUp(context);
   const [inPlace, replaced] = await Promise.all([
     Promise.all(
-      nodeNames.map(async (node) => {
-        const [image, directory] = await Promise.all(
-          ['image', 'directory'].map((volumeType) => volumeOf({ volumePlugin: 'csi', volumeType })),
-        );
-        const script = 'echo before | tee /image/file > /directory/file; sync';
-        return { node, image, pod: await runPod(node, { image, directory }, { script }) };
-      }),
+      nodeNames
+        .filter((node) => kernelOf(node) !== '6.1')
+        .map(async (node) => {
+          const [image, directory] = await Promise.all(
+            ['image', 'directory'].map((volumeType) => volumeOf({ volumePlugin: 'csi', volumeType })),
+          );
+          const script = 'echo before | tee /image/file > /directory/file; sync';
+          return { node, image, pod: await runPod(node, { image, directory }, { script }) };
+        }),
     ),
     Promise.all(
       [
-        ['node1', 'directory'],
-        ['node2', 'image'],
-      ].map(async ([node, volumeType]) => startApp(node, await volumeOf({ volumeType }))),
+        ['node1', { volumePlugin: kernelOf('node1') === '6.1' ? 'csi' : 'flex' }],
+        ['node2', {}],
+        ['node2', { volumeType: 'directory' }],
+      ].map(async ([node, parameters]) => startApp(node, await volumeOf(parameters))),
     ),
   ]);
 
@@ -118,5 +122,5 @@ test('when the Secret has it first, CSI volumes go on in place, and flex pods ar
       await app.remove();
     }),
   ]);
-  console.log(`${failedLogins()} failed logins for 6 share mounts`);
+  console.log(`${failedLogins()} failed logins for ${2 * inPlace.length + replaced.length} share mounts`);
 });

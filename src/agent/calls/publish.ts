@@ -51,7 +51,7 @@ export function accessFor(
     );
   }
   return volumeType === 'image'
-    ? storageAccess(source, secret, options)
+    ? { ...storageAccess(source, secret, options), isBehindLatch: true }
     : directoryAccess(source, secret, options, fsGroup);
 }
 

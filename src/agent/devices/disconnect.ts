@@ -1,5 +1,4 @@
 import { loadTable } from '../../linux/device-mapper.ts';
-import { shutDownShare } from '../../linux/file.ts';
 import { hasRequestsInFlight } from '../../linux/io-stats.ts';
 import { readMountTable } from '../../linux/mount-table.ts';
 import type { AgentNode } from '../node.ts';
@@ -16,8 +15,7 @@ export function disconnect(node: AgentNode, { id, holderId }: Attachment): Promi
     const attachment = node.attachments.get(id);
     if (attachment?.holderId !== holderId || !attachment.latch || !isLive(attachment)) return;
     if (mountsOf(attachment, readMountTable()).length === 0) return;
-    const share = node.shareOf(attachment);
-    if (share) await shutDownShare(share.localPath(''));
+    if (!attachment.isDisconnected) await node.hostMounts.shutDown(attachment.shareKey);
     // A new table would wait for them, beyond the reach of any signal.
     if (hasRequestsInFlight(attachment.loop)) return;
     node.attachments.save({ ...attachment, isDisconnected: true, connection: undefined });

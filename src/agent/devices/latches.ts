@@ -14,6 +14,7 @@ import { latchesOf, type Attachment } from './attachments.ts';
 // An error that comes straight back this often is not from a reconnect.
 const MAX_RESETS = 5;
 const RETRY_MS = 200;
+const NO_ANSWER = ['EAGAIN', 'EINTR', 'EHOSTDOWN'];
 
 // Not the share's queue: that may be full of calls which wait for a latch.
 const turns = new KeyedQueue();
@@ -37,7 +38,7 @@ export async function tendLatch(
   }
 }
 
-/** While the NAS is without its disks, every repeat would fail. A refused login is mended first, if it can be. */
+/** While the NAS is away or without its disks, every repeat would fail. A refused login is mended first, if it can be. */
 async function mustWait(node: AgentNode, attachment: Attachment): Promise<boolean> {
   const share = node.shareOf(attachment);
   if (!share) return false;
@@ -45,7 +46,7 @@ async function mustWait(node: AgentNode, attachment: Attachment): Promise<boolea
     .withNewest(attachment.shareKey, () => statfs(share.localPath('')))
     .catch(() => undefined);
   return isStorageAway((folder) => readdir(share.localPath(folder), { withFileTypes: true })).catch(
-    (error: unknown) => hasCode(error, 'EAGAIN', 'EINTR'),
+    (error: unknown) => hasCode(error, ...NO_ANSWER),
   );
 }
 
@@ -75,7 +76,7 @@ async function askKernel(mountPath: string, beforeAsking: () => void): Promise<b
     return await checkWrites(mountPath, beforeAsking);
   } catch (error) {
     // Opening the share met a reconnect. Nothing is decided, and the next round tries again.
-    if (hasCode(error, 'EAGAIN', 'EINTR')) throw error;
+    if (hasCode(error, ...NO_ANSWER)) throw error;
     return false;
   }
 }

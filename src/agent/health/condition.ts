@@ -33,6 +33,7 @@ export async function examine(
 ): Promise<Condition> {
   // The caller's copy may be older, and its loop device another volume's by now.
   if (node.attachments.get(attachment.id)?.isDisconnected) return loginRefused(attachment.source);
+  if (node.hostMounts.has(attachment.shareKey, 'shut-down')) return loginRefused(attachment.source);
   const fault = await readImage(node, attachment);
   if (fault) return fault;
   const latches = latchesOf(attachment);

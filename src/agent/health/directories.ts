@@ -27,7 +27,9 @@ export class DirectoryMonitor {
       const mount = mountAt(table, hostMounts.pathOf(key));
       if (!mount) continue;
       startChore(`examining the share mount ${key}`, async () => {
-        this.#verdicts.set(key, judge(this.#verdicts.get(key), await this.#examine(key, mount)));
+        const verdict = judge(this.#verdicts.get(key), await this.#examine(key, mount));
+        this.#verdicts.set(key, verdict);
+        if (confirmedStop(verdict)) await hostMounts.shutDown(key);
       });
     }
   }
@@ -50,7 +52,8 @@ export class DirectoryMonitor {
   }
 
   async #examine(key: string, { path, source }: MountEntry): Promise<Condition> {
-    const { passwords, pool } = this.#node;
+    const { hostMounts, passwords, pool } = this.#node;
+    if (hostMounts.has(key, 'shut-down')) return loginRefused(source);
     const ask = (): Promise<unknown> => pool.known(key)?.ping() ?? queueOf(source)(() => statfs(path));
     try {
       await passwords.withNewest(key, ask);
