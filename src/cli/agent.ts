@@ -5,6 +5,7 @@ import { startBackgroundWork } from '../agent/background/scheduler.ts';
 import { tableNameOf } from '../agent/devices/reset-filter.ts';
 import { exportNodeMetrics } from '../agent/health/metrics.ts';
 import { HealthMonitor } from '../agent/health/monitor.ts';
+import { limitLogins } from '../agent/login-limit.ts';
 import { AgentNode } from '../agent/node.ts';
 import { messageOf, Problem } from '../base/errors.ts';
 import { serveStatus } from '../base/http.ts';
@@ -14,6 +15,7 @@ import { answerCall } from '../flex/calls.ts';
 import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
 import { resolveHostPath } from '../linux/host-path.ts';
+import { NftTable } from '../linux/nftables.ts';
 import { installUdevRule } from '../linux/udev.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester } from '../volume/fencing/lock.ts';
@@ -31,6 +33,7 @@ interface Options extends WorkloadOptions, NodeOptions {
   trimInterval: number;
   keepaliveInterval: number;
   allowKerberos?: boolean;
+  loginLimit: 'on' | 'off';
 }
 
 // The kubelet gives up on a pod's volumes after two minutes, and then shows no reason.
@@ -56,6 +59,11 @@ export const command = addNodeOptions(addWorkloadOptions(new Command('agent'), 9
   .addOption(
     intervalOption('--keepalive-interval <interval>', 'how often to read each mounted image, or off', '5s'),
   )
+  .addOption(
+    new Option('--login-limit <on|off>', "slow the kernel's repeats of a refused login, with nftables")
+      .choices(['on', 'off'])
+      .default('on'),
+  )
   .option('--allow-kerberos', "let volumes log in with the node's Kerberos tickets")
   .action(run);
 
@@ -76,11 +84,7 @@ async function run(options: Options): Promise<void> {
   startBackgroundWork(node, health, options.trimInterval);
   health.start(options.keepaliveInterval);
   exportNodeMetrics(node, health);
-  const { runDir } = node.settings;
-  // With no servers to follow, it removes what an earlier agent left.
-  new AddressRedirects(`${tableNameOf(runDir)}_moved`, join(runDir, 'redirects.nft')).follow(() =>
-    options.followAddress === 'on' ? node.pool.servers() : [],
-  );
+  keepNetworkRules(node, options);
 
   await installUdevRule(options.hostRoot).catch((error: unknown) =>
     log.warn(
@@ -101,6 +105,14 @@ async function run(options: Options): Promise<void> {
   if (!signal.aborted) await once(signal, 'abort');
   await node.targets.onIdle();
   await exitWhenIdle();
+}
+
+/** With a feature off there are no servers for it, and it removes what an earlier agent left. */
+function keepNetworkRules({ settings: { runDir }, pool }: AgentNode, options: Options): void {
+  const table = (name: string): NftTable =>
+    new NftTable(`${tableNameOf(runDir)}_${name}`, join(runDir, `${name}.nft`));
+  new AddressRedirects(table('moved')).follow(() => (options.followAddress === 'on' ? pool.servers() : []));
+  limitLogins(table('logins'), () => (options.loginLimit === 'on' ? pool.servers() : []));
 }
 
 async function serveFlex(node: AgentNode, { hostRoot, pluginDir, flexDriver, csi }: Options): Promise<void> {

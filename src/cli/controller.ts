@@ -12,6 +12,7 @@ import { Healer } from '../controller/healing/healer.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
 import { SharePool } from '../share/pool.ts';
+import { NftTable } from '../linux/nftables.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester, type Requester } from '../volume/fencing/lock.ts';
 import { addWorkloadOptions, exitWhenIdle, stopSignal, type WorkloadOptions } from './support/workload.ts';
@@ -47,8 +48,8 @@ async function run(options: Options): Promise<void> {
   const signal = stopSignal();
   const pool = new SharePool().releaseWhenIdle();
   if (options.followAddress === 'on')
-    new AddressRedirects('loopnas_controller_moved', join(tmpdir(), 'redirects.nft')).follow(() =>
-      pool.servers(),
+    new AddressRedirects(new NftTable('loopnas_controller_moved', join(tmpdir(), 'redirects.nft'))).follow(
+      () => pool.servers(),
     );
   const requester = newRequester(`controller-on-${options.nodeName}`);
 

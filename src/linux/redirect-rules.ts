@@ -1,5 +1,5 @@
 import { isIPv6 } from 'node:net';
-import { removalRules } from './reset-rules.ts';
+import { removalRules } from './nftables.ts';
 
 export interface Redirect {
   from: string;

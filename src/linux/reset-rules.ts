@@ -5,16 +5,13 @@
 // segments become acknowledgements of them, which lets it finish at once. That data goes nowhere, and
 // is sent again on the next connection, as is every SMB request that got no answer.
 import type { CifsConnection } from './cifs-connections.ts';
+import { field, IS_ENCRYPTED, IS_PLAIN } from './smb-match.ts';
 
 export interface FilteredConnection extends Partial<CifsConnection> {
   clientGuid: string;
   port: number;
 }
 
-/** A field at this byte of an SMB message, which follows its 4-byte length. */
-const field = (offset: number, bytes: number): string => `@ih,${(4 + offset) * 8},${bytes * 8}`;
-const IS_PLAIN = `${field(0, 4)} 0xfe534d42`;
-const IS_ENCRYPTED = `${field(0, 4)} 0xfd534d42`;
 const IS_NEGOTIATE = `${IS_PLAIN} ${field(12, 2)} 0`;
 
 /** Makes the table, or replaces its rules. What it has learnt of the connections stays. */
@@ -44,10 +41,6 @@ table inet ${table} {
   }
 }
 `;
-}
-
-export function removalRules(table: string): string {
-  return `add table inet ${table}\ndelete table inet ${table}\n`;
 }
 
 function familyRules(

@@ -1,12 +1,10 @@
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
-import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { connect, isIP } from 'node:net';
 import { messageOf } from '../base/errors.ts';
 import { log, warnOnce } from '../base/log.ts';
+import type { NftTable } from '../linux/nftables.ts';
 import { redirectRules, type Redirect } from '../linux/redirect-rules.ts';
-import { removalRules } from '../linux/reset-rules.ts';
-import { run } from '../linux/run.ts';
 import type { MountedServer } from './mount-store.ts';
 
 const ROUND_MS = 15_000;
@@ -17,14 +15,11 @@ const PROBE_MS = 3000;
  * another by then, this sends those connections there, for as long as such a mount is left.
  */
 export class AddressRedirects {
-  readonly #table: string;
-  /** The rules that may be in the kernel. It is there from before they are made until they are gone. */
-  readonly #rulesFile: string;
+  readonly #table: NftTable;
   #known = new Map<string, Redirect>();
 
-  constructor(table: string, rulesFile: string) {
+  constructor(table: NftTable) {
     this.#table = table;
-    this.#rulesFile = rulesFile;
   }
 
   follow(listServers: () => MountedServer[]): void {
@@ -50,16 +45,8 @@ export class AddressRedirects {
         log.warn(`${server.host} has moved from ${redirect.from} to ${redirect.to}, and its mounts follow`);
     }
     this.#known = found;
-    if (found.size > 0) await this.#load(redirectRules(this.#table, [...found.values()]));
-    else if (existsSync(this.#rulesFile)) {
-      await this.#load(removalRules(this.#table));
-      rmSync(this.#rulesFile);
-    }
-  }
-
-  #load(rules: string): Promise<void> {
-    writeFileSync(this.#rulesFile, rules, { mode: 0o600 });
-    return run('nft', ['--file', this.#rulesFile]);
+    if (found.size > 0) await this.#table.load(redirectRules(this.#table.name, [...found.values()]));
+    else await this.#table.remove();
   }
 }
 

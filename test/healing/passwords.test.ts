@@ -22,8 +22,27 @@ async function setUp(context) {
       await server.stop();
       await server.start();
     },
-    failedLogins: () =>
-      readFileSync(server.logFile, 'utf8').match(/^ *Auth: .*WRONG_PASSWORD/gm)?.length ?? 0,
+    expectFewFailedLogins(shareMounts) {
+      const refusals = readFileSync(server.logFile, 'utf8').match(/^ *Auth: .*WRONG_PASSWORD.*/gm) ?? [];
+      const byClient = Object.groupBy(refusals, (line) => /remote host \[(.*?)\]/.exec(line)[1]);
+      const counts = Object.values(byClient).map(({ length }) => length);
+      console.log(
+        `${refusals.length} failed logins for ${shareMounts} share mounts, by connection: ${counts}`,
+      );
+      console.log(
+        JSON.stringify(
+          Object.entries(byClient).map(([k, v]) => [
+            k,
+            v.length,
+            v[0].match(/\d\d:\d\d:\d\d/)[0],
+            v.at(-1).match(/\d\d:\d\d:\d\d/)[0],
+          ]),
+        ),
+      );
+      expect(refusals.length).toBeGreaterThan(0);
+      // With no limit, one waiting write makes over a thousand.
+      expect(refusals.length).toBeLessThan(100 * shareMounts);
+    },
   };
 }
 
@@ -33,7 +52,7 @@ async function startApp(node, volume) {
 }
 
 test('when the server has the new password first, images stop trying the old, and their pods are replaced once the Secret has it', async (context) => {
-  const { server, volumeOf, changeSecret, changeServer, failedLogins } = await setUp(context);
+  const { server, volumeOf, changeSecret, changeServer, expectFewFailedLogins } = await setUp(context);
   const apps = await Promise.all(
     nodeNames.flatMap((node) =>
       plugins.map(async (volumePlugin) => startApp(node, await volumeOf({ volumePlugin }))),
@@ -55,8 +74,7 @@ test('when the server has the new password first, images stop trying the old, an
       async () => !(await sh(node, 'ss -Htn state established dst "$1"', server.address)),
     );
   }
-  console.log(`${failedLogins()} failed logins for ${apps.length} share mounts`);
-  expect(failedLogins()).toBeGreaterThan(0);
+  expectFewFailedLogins(apps.length);
 
   await changeSecret();
   await Promise.all(
@@ -69,7 +87,7 @@ test('when the server has the new password first, images stop trying the old, an
 });
 
 test('when the Secret has it first, CSI volumes go on in place where the kernel allows it, and other pods are replaced', async (context) => {
-  const { server, volumeOf, changeSecret, changeServer, failedLogins } = await setUp(context);
+  const { server, volumeOf, changeSecret, changeServer, expectFewFailedLogins } = await setUp(context);
   const [inPlace, replaced] = await Promise.all([
     Promise.all(
       nodeNames
@@ -122,5 +140,5 @@ test('when the Secret has it first, CSI volumes go on in place where the kernel 
       await app.remove();
     }),
   ]);
-  console.log(`${failedLogins()} failed logins for ${2 * inPlace.length + replaced.length} share mounts`);
+  expectFewFailedLogins(2 * inPlace.length + replaced.length);
 });

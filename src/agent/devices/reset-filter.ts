@@ -1,13 +1,12 @@
 import { createHash } from 'node:crypto';
-import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import PQueue from 'p-queue';
 import { messageOf } from '../../base/errors.ts';
 import { warnOnce } from '../../base/log.ts';
 import { probeCifsClient } from '../../linux/cifs-client.ts';
 import { connectionOf, listCifsConnections } from '../../linux/cifs-connections.ts';
-import { removalRules, resetRules } from '../../linux/reset-rules.ts';
-import { run } from '../../linux/run.ts';
+import { NftTable } from '../../linux/nftables.ts';
+import { resetRules } from '../../linux/reset-rules.ts';
 import type { Share } from '../../share/share.ts';
 import type { Attachment, AttachmentRecords } from './attachments.ts';
 
@@ -18,17 +17,14 @@ const REFRESH_MS = 60_000;
 export class ResetFilter {
   readonly #attachments: AttachmentRecords;
   readonly #isEnabled: boolean;
-  readonly #table: string;
-  /** The rules that may be in the kernel. It is there from before they are made until they are gone. */
-  readonly #rulesFile: string;
+  readonly #table: NftTable;
   readonly #changes = new PQueue({ concurrency: 1 });
   #applied: { connections: string; atMs: number } | undefined;
 
   constructor(attachments: AttachmentRecords, runDir: string, isEnabled: boolean) {
     this.#attachments = attachments;
     this.#isEnabled = isEnabled;
-    this.#table = tableNameOf(runDir);
-    this.#rulesFile = join(runDir, 'reset-filter.nft');
+    this.#table = new NftTable(tableNameOf(runDir), join(runDir, 'reset-filter.nft'));
   }
 
   /** What a writer's record needs for its connection to be covered. Undefined where the kernel needs no filter. */
@@ -58,16 +54,8 @@ export class ResetFilter {
         ...open.find(({ clientGuid }) => clientGuid === connection.clientGuid),
         ...connection,
       }));
-      await this.#load(resetRules(this.#table, filtered));
-    } else if (existsSync(this.#rulesFile)) {
-      await this.#load(removalRules(this.#table));
-      rmSync(this.#rulesFile);
-    }
-  }
-
-  #load(rules: string): Promise<void> {
-    writeFileSync(this.#rulesFile, rules, { mode: 0o600 });
-    return run('nft', ['--file', this.#rulesFile]);
+      await this.#table.load(resetRules(this.#table.name, filtered));
+    } else await this.#table.remove();
   }
 }
 

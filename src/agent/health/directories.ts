@@ -1,5 +1,5 @@
 import { statfs } from 'node:fs/promises';
-import { hasCode } from '../../base/errors.ts';
+import { hasCode, isProblem, messageOf } from '../../base/errors.ts';
 import { mountAt, type MountEntry } from '../../linux/mount-table.ts';
 import { LOGIN_REFUSALS } from '../../share/login-guard.ts';
 import { queueOf } from '../../share/queue.ts';
@@ -59,6 +59,7 @@ export class DirectoryMonitor {
       await passwords.withNewest(key, ask);
     } catch (error) {
       if (hasCode(error, ...LOGIN_REFUSALS)) return loginRefused(source);
+      if (isProblem(error, 'unreachable')) return { state: 'away', message: messageOf(error) };
     }
     return HEALTHY;
   }

@@ -3,7 +3,7 @@ import type { Condition, Stop } from './condition.ts';
 /** What the examinations of one mount have shown so far. */
 export interface Verdict {
   condition: Condition;
-  /** How many in a row have found it stopped. */
+  /** How many have found it stopped since it last worked. */
   stoppedRounds: number;
 }
 
@@ -12,13 +12,12 @@ const DOUBTFUL = ['login', 'unreadable'];
 const CONFIRMING_ROUNDS = 3;
 
 export function judge(before: Verdict | undefined, found: Condition): Verdict {
+  const causeBefore = before && 'cause' in before.condition ? before.condition.cause : undefined;
+  // Refused logins take turns, so one may outlast a call's patience.
+  if (before && causeBefore === 'login' && found.state === 'away') return before;
   if (!('cause' in found)) return { condition: found, stoppedRounds: 0 };
   // Once someone has made room, only the error's traces are left, and they look like another fault.
-  const keepsCause =
-    before &&
-    'cause' in before.condition &&
-    before.condition.cause === 'full' &&
-    ['write', 'filesystem'].includes(found.cause);
+  const keepsCause = before && causeBefore === 'full' && ['write', 'filesystem'].includes(found.cause);
   return {
     condition: keepsCause ? before.condition : found,
     stoppedRounds: (before?.stoppedRounds ?? 0) + 1,

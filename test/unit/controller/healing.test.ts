@@ -38,11 +38,16 @@ test('a failed read counts only the third time in a row, and a full share stays 
   const causeAfter = (...causes) =>
     confirmedStop(
       causes
-        .map((cause) => (cause ? { state: 'failed', cause } : { state: 'healthy' }))
+        .map((cause) =>
+          cause && cause !== 'away' ? { state: 'failed', cause } : { state: cause ?? 'healthy' },
+        )
         .reduce(judge, undefined),
     )?.cause;
   expect(causeAfter('unreadable', 'login', undefined, 'login', 'login')).toBeUndefined();
   expect(causeAfter('unreadable', 'login', 'login')).toBe('login');
+  expect(causeAfter('login', 'away', 'away', 'away')).toBeUndefined();
+  expect(causeAfter('login', 'away', 'login', 'away', 'login')).toBe('login');
+  expect(causeAfter('unreadable', 'away', 'unreadable', 'unreadable')).toBeUndefined();
   expect(causeAfter('filesystem')).toBe('filesystem');
   expect(causeAfter('full', 'write', 'filesystem')).toBe('full');
   expect(causeAfter('full', 'fenced')).toBe('fenced');

@@ -1,0 +1,29 @@
+import { existsSync, rmSync, writeFileSync } from 'node:fs';
+import { run } from './run.ts';
+
+/** A table of loopnas's own. It outlives the process, and the next one can remove it. */
+export class NftTable {
+  readonly name: string;
+  /** The rules that may be in the kernel. It is there from before they are made until they are gone. */
+  readonly #rulesFile: string;
+
+  constructor(name: string, rulesFile: string) {
+    this.name = name;
+    this.#rulesFile = rulesFile;
+  }
+
+  load(rules: string): Promise<void> {
+    writeFileSync(this.#rulesFile, rules, { mode: 0o600 });
+    return run('nft', ['--file', this.#rulesFile]);
+  }
+
+  async remove(): Promise<void> {
+    if (!existsSync(this.#rulesFile)) return;
+    await this.load(removalRules(this.name));
+    rmSync(this.#rulesFile);
+  }
+}
+
+export function removalRules(table: string): string {
+  return `add table inet ${table}\ndelete table inet ${table}\n`;
+}
