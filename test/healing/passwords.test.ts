@@ -23,22 +23,8 @@ async function setUp(context) {
       await server.start();
     },
     expectFewFailedLogins(shareMounts) {
-      const refusals = readFileSync(server.logFile, 'utf8').match(/^ *Auth: .*WRONG_PASSWORD.*/gm) ?? [];
-      const byClient = Object.groupBy(refusals, (line) => /remote host \[(.*?)\]/.exec(line)[1]);
-      const counts = Object.values(byClient).map(({ length }) => length);
-      console.log(
-        `${refusals.length} failed logins for ${shareMounts} share mounts, by connection: ${counts}`,
-      );
-      console.log(
-        JSON.stringify(
-          Object.entries(byClient).map(([k, v]) => [
-            k,
-            v.length,
-            v[0].match(/\d\d:\d\d:\d\d/)[0],
-            v.at(-1).match(/\d\d:\d\d:\d\d/)[0],
-          ]),
-        ),
-      );
+      const refusals = readFileSync(server.logFile, 'utf8').match(/^ *Auth: .*WRONG_PASSWORD/gm) ?? [];
+      console.log(`${refusals.length} failed logins for ${shareMounts} share mounts`);
       expect(refusals.length).toBeGreaterThan(0);
       // With no limit, one waiting write makes over a thousand.
       expect(refusals.length).toBeLessThan(100 * shareMounts);
