@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type * as z from 'zod';
+import { hasCode } from './errors.ts';
 
 /** A map that outlives the process, as one root-only JSON file for each entry. */
 export class RecordFolder<T> {
@@ -14,7 +15,9 @@ export class RecordFolder<T> {
     this.#keyOf = keyOf;
     mkdirSync(folder, { recursive: true, mode: 0o700 });
     for (const name of readdirSync(folder).filter((file) => file.endsWith('.json'))) {
-      const record = schema.parse(JSON.parse(readFileSync(join(folder, name), 'utf8')));
+      const text = readUnlessGone(join(folder, name));
+      if (text === undefined) continue;
+      const record = schema.parse(JSON.parse(text));
       this.#records.set(keyOf(record), record);
     }
   }
@@ -43,5 +46,15 @@ export class RecordFolder<T> {
 
   #fileOf(key: string): string {
     return join(this.#folder, `${createHash('sha256').update(key).digest('hex').slice(0, 32)}.json`);
+  }
+}
+
+/** A command may read the folder while the agent removes records from it. */
+function readUnlessGone(file: string): string | undefined {
+  try {
+    return readFileSync(file, 'utf8');
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return undefined;
+    throw error;
   }
 }

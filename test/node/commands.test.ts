@@ -113,7 +113,8 @@ test.concurrent('stat and the metrics agree with a known write load', async (con
   void (async () => {
     for await (const line of stat) reports.push(JSON.parse(line));
   })().catch(() => undefined);
-  await waitFor('a first report', () => reports.length > 0);
+  await waitFor('a first report', () => reports.length > 0 || stat.exitCode !== null);
+  expect(reports.length > 0 || (await stat).stderr).toBe(true);
   await sh('node2', 'dd if=/dev/zero of="$1/file" bs=1M count=24 oflag=direct conv=fsync', path);
   const known = reports.length;
   await waitFor('a report after the load', () => reports.length > known + 1);
