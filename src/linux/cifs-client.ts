@@ -13,7 +13,7 @@ export interface CifsClient {
   dropsFailedSend: boolean;
   /** Unless the share has `cache=loose`, it starts a new part for each run of adjacent pages. */
   splitsByPages: boolean;
-  /** On a `hard` mount it repeats a write whose login is refused, without a pause, and nothing can end that. */
+  /** On a `hard` mount it repeats a read or a write whose login is refused, without a pause, and nothing can end that. */
   neverGivesUp: boolean;
 }
 
@@ -28,7 +28,7 @@ const CLIENTS = {
     neverGivesUp: false,
   },
   /** From 6.18.17. The fault came in 6.18.53 and 7.2.7, and nothing shows whether a kernel has that change. */
-  netfsSerial: { hidesFailedPart: true, dropsFailedSend: false, splitsByPages: false, neverGivesUp: false },
+  netfsSerial: { hidesFailedPart: true, dropsFailedSend: false, splitsByPages: false, neverGivesUp: true },
   unknown: { hidesFailedPart: true, dropsFailedSend: true, splitsByPages: true, neverGivesUp: false },
 } satisfies Record<string, CifsClient>;
 
