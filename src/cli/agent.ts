@@ -20,6 +20,7 @@ import { installUdevRule } from '../linux/udev.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester } from '../volume/fencing/lock.ts';
 import { addNodeOptions, type NodeOptions } from './support/node-options.ts';
+import { onOffOption } from './support/on-off.ts';
 import {
   addWorkloadOptions,
   exitWhenIdle,
@@ -59,11 +60,7 @@ export const command = addNodeOptions(addWorkloadOptions(new Command('agent'), 9
   .addOption(
     intervalOption('--keepalive-interval <interval>', 'how often to read each mounted image, or off', '5s'),
   )
-  .addOption(
-    new Option('--login-limit <on|off>', "slow the kernel's repeats of a refused login, with nftables")
-      .choices(['on', 'off'])
-      .default('on'),
-  )
+  .addOption(onOffOption('login-limit', "slow the kernel's repeats of a refused login, with nftables"))
   .option('--allow-kerberos', "let volumes log in with the node's Kerberos tickets")
   .action(run);
 

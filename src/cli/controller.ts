@@ -11,10 +11,11 @@ import { Controller } from '../controller/controller.ts';
 import { Healer } from '../controller/healing/healer.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
-import { SharePool } from '../share/pool.ts';
 import { NftTable } from '../linux/nftables.ts';
+import { SharePool } from '../share/pool.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester, type Requester } from '../volume/fencing/lock.ts';
+import { onOffOption } from './support/on-off.ts';
 import { addWorkloadOptions, exitWhenIdle, stopSignal, type WorkloadOptions } from './support/workload.ts';
 
 interface Options extends WorkloadOptions {
@@ -32,12 +33,10 @@ export const command = addWorkloadOptions(new Command('controller'), 9761)
       .default(LOOPNAS),
   )
   .addOption(
-    new Option(
-      '--replace-pods <on|off>',
+    onOffOption(
+      'replace-pods',
       'delete pods whose volume has stopped, or whose class has failoverAfter and whose node is unreachable',
-    )
-      .choices(['on', 'off'])
-      .default('on'),
+    ),
   )
   .option('--no-leader-election', 'work without holding the Lease')
   .option('--csi-endpoint <unix://path>', 'also serve the CSI Controller service there')

@@ -1,4 +1,5 @@
 import { Option, type Command } from 'commander';
+import { onOffOption } from './on-off.ts';
 
 export interface NodeOptions {
   kubeletDir: string;
@@ -22,10 +23,7 @@ export function runDirOption(): Option {
 /** How a node is laid out. The manifests set these by environment, so `doctor` in the agent's pod sees the same. */
 export function addNodeOptions(command: Command): Command {
   const onOff = (name: string, description: string): Option =>
-    new Option(`--${name} <on|off>`, description)
-      .choices(['on', 'off'])
-      .env(`LOOPNAS_${name.toUpperCase().replace('-', '_')}`)
-      .default('on');
+    onOffOption(name, description).env(`LOOPNAS_${name.toUpperCase().replace('-', '_')}`);
   return command
     .addOption(
       new Option('--kubelet-dir <path>', "the kubelet's directory; the same path on the host")

@@ -5,6 +5,7 @@ import { log } from '../../base/log.ts';
 import { parseInterval } from '../../base/time.ts';
 import { callNow } from '../../linux/libc.ts';
 import { queuesIdle } from '../../share/queue.ts';
+import { onOffOption } from './on-off.ts';
 
 export interface WorkloadOptions {
   nodeName: string;
@@ -33,12 +34,10 @@ export function addWorkloadOptions(command: Command, httpPort: number): Command 
     )
     .addOption(new Option('--log-level <level>').choices(['debug', 'info', 'warn', 'error']).default('info'))
     .addOption(
-      new Option(
-        '--follow-address <on|off>',
+      onOffOption(
+        'follow-address',
         "redirect mounts, with nftables, when their server's name has a new address",
-      )
-        .choices(['on', 'off'])
-        .default('on'),
+      ),
     )
     .hook('preAction', () => {
       log.level = command.opts<WorkloadOptions>().logLevel;
