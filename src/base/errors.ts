@@ -1,16 +1,18 @@
 /** What went wrong, as far as a caller must know to retry, give up or pick a status code. */
-export type ProblemKind =
-  | 'invalid' // the request is wrong, and stays wrong until someone edits it
-  | 'range' // a size that cannot be served
-  | 'missing'
-  | 'exists' // something else is already there
-  | 'busy' // another holder has it
-  | 'denied'
-  | 'unreachable'
-  | 'timeout'
-  | 'full'
-  | 'unsupported' // the server or the host lacks something
-  | 'damaged'; // needs a person
+export const PROBLEM_KINDS = [
+  'invalid', // the request is wrong, and stays wrong until someone edits it
+  'range', // a size that cannot be served
+  'missing',
+  'exists', // something else is already there
+  'busy', // another holder has it
+  'denied',
+  'unreachable',
+  'timeout',
+  'full',
+  'unsupported', // the server or the host lacks something
+  'damaged', // needs a person
+] as const;
+export type ProblemKind = (typeof PROBLEM_KINDS)[number];
 
 /** An error whose message is written for the user: it names the cause and the fix, and holds no secret. */
 export class Problem extends Error {

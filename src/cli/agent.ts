@@ -7,6 +7,7 @@ import { exportNodeMetrics } from '../agent/health/metrics.ts';
 import { HealthMonitor } from '../agent/health/monitor.ts';
 import { limitLogins } from '../agent/login-limit.ts';
 import { AgentNode } from '../agent/node.ts';
+import { SnapshotWatcher } from '../agent/snapshots/watcher.ts';
 import { messageOf, Problem } from '../base/errors.ts';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
@@ -80,6 +81,8 @@ async function run(options: Options): Promise<void> {
   const health = new HealthMonitor(node);
   startBackgroundWork(node, health, options.trimInterval);
   health.start(options.keepaliveInterval);
+  // Whoever turns that off wants no idle traffic.
+  if (options.keepaliveInterval > 0) new SnapshotWatcher(node, health).start();
   exportNodeMetrics(node, health);
   keepNetworkRules(node, options);
 

@@ -11,7 +11,9 @@ import type { MountedShare } from '../share/pool.ts';
 import { pathIdentity } from '../share/source.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
 import { scanShare, type FoundVolume } from '../volume/scan.ts';
-import { outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
+import { totalsOf, type SnapshotTotals } from '../volume/snapshots/inventory.ts';
+import { isSnapshotOf, type Snapshot } from '../volume/snapshots/store.ts';
+import { formatAge, outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
 import {
   addShareOptions,
   resolveShare,
@@ -32,18 +34,21 @@ interface Row {
   archived: boolean;
   /** Null with no cluster to ask. */
   hasPv: boolean | null;
+  snapshots: SnapshotTotals;
 }
 
 interface Listing {
   source: string;
   volumes: Row[];
   totals: { sizeBytes: number; usedBytes: number; shareBytes: number; freeBytes: number; overcommit: number };
+  /** With those of volumes that have been deleted. */
+  snapshots: Omit<SnapshotTotals, 'newestAt'>;
 }
 
 export const command = addShareOptions(new Command('ls'), 'ls loopnas')
   .summary("list a share's volumes")
   .description(
-    'List the volumes on a share: claim, size, space used, holder, and whether each is archived or has no PV.',
+    'List the volumes on a share: claim, size, space used, holder, snapshots, and whether each is archived or has no PV.',
   )
   .argument('<source>', SOURCE_HELP)
   .addOption(outputOption())
@@ -56,7 +61,11 @@ async function run(source: string, options: ShareOptions & { output: string }): 
 }
 
 async function list({ share, space }: MountedShare): Promise<Listing> {
-  const [found, served] = await Promise.all([scanShare(share, showProgress(), warn), findServed()]);
+  const snapshots: Snapshot[] = [];
+  const [found, served] = await Promise.all([
+    scanShare(share, showProgress(), warn, (snapshot) => snapshots.push(snapshot)),
+    findServed(),
+  ]);
   const describe = async ({
     record,
     source,
@@ -80,6 +89,10 @@ async function list({ share, space }: MountedShare): Promise<Listing> {
       hasPv: served
         ? served.has(pathIdentity(source, subDir)) || (!isArchived && served.has(record.pvName))
         : null,
+      snapshots: await totalsOf(
+        share,
+        snapshots.filter((snapshot) => isSnapshotOf(snapshot, record)),
+      ),
     };
   };
   const volumes = await Promise.all(found.map(describe));
@@ -87,10 +100,12 @@ async function list({ share, space }: MountedShare): Promise<Listing> {
   const usedBytes = sum(images.map((row) => row.usedBytes ?? 0));
   const sizeBytes = sum(images.map((row) => row.sizeBytes));
   const overcommit = sizeBytes / Math.max(1, usedBytes + space.freeBytes);
+  const all = await totalsOf(share, snapshots);
   return {
     source: share.describe(),
     volumes,
     totals: { sizeBytes, usedBytes, shareBytes: space.totalBytes, freeBytes: space.freeBytes, overcommit },
+    snapshots: { count: all.count, usedBytes: all.usedBytes },
   };
 }
 
@@ -115,7 +130,7 @@ async function findServed(): Promise<Set<string> | undefined> {
   }
 }
 
-function print({ volumes, totals }: Listing): void {
+function print({ volumes, totals, snapshots }: Listing): void {
   const rows = volumes.map((row) => [
     row.folder,
     row.claim ?? '-',
@@ -123,16 +138,23 @@ function print({ volumes, totals }: Listing): void {
     formatBytes(row.sizeBytes),
     row.usedBytes === null ? '-' : formatBytes(row.usedBytes),
     row.holders.map(({ name, mode }) => (mode === 'read' ? `${name} (reads)` : name)).join(',') || '-',
+    describeSnapshots(row.snapshots),
     [row.archived && 'archived', row.hasPv === false && 'no PV'].filter(Boolean).join(', '),
   ]);
-  printTable([['FOLDER', 'CLAIM', 'TYPE', 'SIZE', 'USED', 'HOLDER', 'NOTE'], ...rows]);
+  printTable([['FOLDER', 'CLAIM', 'TYPE', 'SIZE', 'USED', 'HOLDER', 'SNAPSHOTS', 'NOTE'], ...rows]);
   const { sizeBytes, usedBytes, freeBytes, shareBytes, overcommit } = totals;
   console.log(
     `\nImages of ${formatBytes(sizeBytes)} use ${formatBytes(usedBytes)}. The share has ${formatBytes(freeBytes)} free of ${formatBytes(shareBytes)}.`,
   );
+  if (snapshots.count > 0)
+    console.log(`Snapshots: ${snapshots.count}, which use ${formatBytes(snapshots.usedBytes)}.`);
   console.log(
     `Overcommit: ${overcommit.toFixed(2)}${overcommit > 1 ? ', so the images could fill the share' : ''}.`,
   );
+}
+
+function describeSnapshots({ count, usedBytes, newestAt }: SnapshotTotals): string {
+  return newestAt === null ? '-' : `${count} (${formatBytes(usedBytes)}, newest ${formatAge(newestAt)})`;
 }
 
 function sum(numbers: number[]): number {

@@ -9,6 +9,7 @@ const commands: Record<string, () => Promise<{ command: Command }>> = {
   ls: () => import('./ls.ts'),
   stat: () => import('./stat.ts'),
   fsck: () => import('./fsck.ts'),
+  snapshot: () => import('./snapshot.ts'),
   restore: () => import('./restore.ts'),
   import: () => import('./import.ts'),
 };

@@ -1,11 +1,13 @@
 import type { KubernetesObject, V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
-import { follow } from '../kube/follow.ts';
+import { follow, type Follower } from '../kube/follow.ts';
 import { Election } from '../kube/lease.ts';
 import { paths } from '../kube/paths.ts';
 import type { ClusterOwner } from '../volume/owners/owner.ts';
 import { Owners } from '../volume/owners/owners.ts';
 import type { Healer } from './healing/healer.ts';
 import { commitmentOf, exportControllerMetrics, type Commitment } from './metrics.ts';
+import { followContents } from './snapshots/content-watch.ts';
+import { Schedules } from './snapshots/schedules.ts';
 import { claimTask, volumeTask, type Services } from './tasks.ts';
 import { clusterOwnerOf } from './volume-owners.ts';
 import { WorkQueue } from './work-queue.ts';
@@ -24,6 +26,7 @@ export class Controller {
   readonly #queue = new WorkQueue();
   readonly #services: Services;
   readonly #healer: Healer | undefined;
+  readonly #schedules: Schedules;
   readonly #listed = new Set<string>();
   #isLeader = false;
 
@@ -32,6 +35,7 @@ export class Controller {
     // The watch brings changes in order, so a PV's release is never seen before an older PV.
     const owners = new Owners(services.pool, () => Promise.resolve([...this.#volumes.values()]));
     this.#services = { ...services, owners };
+    this.#schedules = new Schedules(this.#services);
     exportControllerMetrics(this.#queue, services.pool, this.#commitments);
   }
 
@@ -46,11 +50,14 @@ export class Controller {
     const onLeadership = (isLeader: boolean): void => {
       this.#isLeader = isLeader;
       this.#healer?.setPaused(!isLeader);
+      this.#schedules.setPaused(!isLeader);
       this.#pauseOrResume();
     };
     await Promise.all([
-      this.#follow(paths.claims, this.#onClaim.bind(this), signal),
+      this.#follow(paths.claims, this.#onClaim.bind(this), signal, this.#schedules.claims),
       this.#follow(paths.volumes, this.#onVolume.bind(this), signal),
+      followContents(this.#services, this.#queue, signal),
+      this.#schedules.run(signal),
       this.#healer?.run(signal),
       election
         ? new Election(client, { ...election, name: 'loopnas-controller' }).run(onLeadership, signal)
@@ -70,19 +77,27 @@ export class Controller {
     path: string,
     onChange: (id: string, object: T | undefined) => void,
     signal: AbortSignal,
+    also?: Follower<T>,
   ): Promise<void> {
     const follower = {
-      seen: (object: T): void => onChange(`${path}/${object.metadata?.uid}`, object),
+      seen: (object: T): void => {
+        also?.seen(object);
+        onChange(`${path}/${object.metadata?.uid}`, object);
+      },
       listing: (): void => {
         this.#listed.delete(path);
         this.#pauseOrResume();
       },
-      gone: (uid: string): void => onChange(`${path}/${uid}`, undefined),
+      gone: (uid: string): void => {
+        also?.gone(uid);
+        onChange(`${path}/${uid}`, undefined);
+      },
       listed: (uids: Set<string>): void => {
         const ids = [...this.#queue.ids(), ...this.#commitments.keys(), ...this.#volumes.keys()].filter(
           (id) => id.startsWith(`${path}/`),
         );
         for (const id of ids) if (!uids.has(id.slice(path.length + 1))) onChange(id, undefined);
+        also?.listed(uids);
         this.#listed.add(path);
         this.#pauseOrResume();
       },

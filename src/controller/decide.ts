@@ -14,6 +14,9 @@ export const SIDECAR_FINALIZER = 'external-provisioner.volume.kubernetes.io/fina
 /** On a PV: `namespace/name` of the claim that the volume's record on the share names. */
 export const RECORDED_CLAIM = 'loopnas/recorded-claim';
 
+/** On a claim: `CLAIM/NAME` of the snapshot that it is to start with. */
+export const FROM_SNAPSHOT = 'loopnas/from-snapshot';
+
 const PROVISIONER_KEYS = [
   'volume.kubernetes.io/storage-provisioner',
   'volume.beta.kubernetes.io/storage-provisioner',

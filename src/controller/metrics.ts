@@ -37,10 +37,10 @@ export function exportControllerMetrics(
   };
 
   exportShareMetrics(() => pool.shares());
-  exportSamples('loopnas_queue_depth', 'Claims and PVs that need work.', [], () => [
+  exportSamples('loopnas_queue_depth', 'Claims, PVs and snapshot contents that need work.', [], () => [
     { value: queue.depth().pending },
   ]);
-  exportSamples('loopnas_queue_failing', 'Claims and PVs whose last attempt failed.', [], () => [
+  exportSamples('loopnas_queue_failing', 'Those of them whose last attempt failed.', [], () => [
     { value: queue.depth().failing },
   ]);
   exportSamples(

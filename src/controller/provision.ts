@@ -7,7 +7,8 @@ import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import { paths } from '../kube/paths.ts';
 import { overcommitWarning, planVolume, provisionVolume } from '../volume/provision.ts';
 import { retireVolume } from '../volume/retire.ts';
-import { findContent, parseClaim, readClass } from './claim-request.ts';
+import { findContent } from './claim-content.ts';
+import { parseClaim, readClass } from './claim-request.ts';
 import { protectSource, releaseSource } from './clone-source.ts';
 import type { Context } from './context.ts';
 import { CLAIM_FINALIZER, pvNameFor } from './decide.ts';
@@ -29,7 +30,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
 
   const request = await parseClaim(client, claim, storageClass);
   const { location, controllerSecret, nodeSecret, volumePlugin } = request.volumeClass;
-  const content = await findContent(client, claim);
+  const content = await findContent(context, claim);
   const plan = planVolume(request, content);
   const nodeAccess = await accessWithSecret(client, location, nodeSecret, {
     forFlex: volumePlugin === 'flex',

@@ -8,6 +8,7 @@ import {
   boundClaimOf,
   claimStep,
   classNameOf,
+  FROM_SNAPSHOT,
   pvNameFor,
   volumeStep,
   type ClaimStep,
@@ -21,7 +22,7 @@ import type { Task } from './work-queue.ts';
 
 export type Services = Omit<Context, 'progress'>;
 
-interface Step<T> {
+export interface Step<T> {
   perform: (context: Context, object: T) => Promise<void>;
   /** The reasons of the events that say that it is taking long, and that it failed. */
   slow: string;
@@ -50,12 +51,14 @@ export function claimTask(services: Services, claim: V1PersistentVolumeClaim): T
   if (!step) return undefined;
   const { metadata, spec, status } = claim;
   delete metadata?.managedFields;
-  const isCopy = step === 'provision' && Boolean(spec?.dataSource ?? spec?.dataSourceRef);
+  const snapshot = metadata?.annotations?.[FROM_SNAPSHOT];
+  const isCopy = step === 'provision' && Boolean(spec?.dataSource ?? spec?.dataSourceRef ?? snapshot);
   return {
     revision: JSON.stringify([
       step,
       spec?.resources?.requests?.storage,
       metadata?.annotations?.[SELECTED_NODE],
+      snapshot,
       // Kubernetes and the kubelet take their own steps in a resize.
       step === 'expand' && [
         status?.capacity,
@@ -85,7 +88,7 @@ export function volumeTask(services: Services, pv: V1PersistentVolume): Task | u
 }
 
 /** Runs a step, and tells the object's events of its progress and its failure. */
-async function perform<T>(
+export async function perform<T>(
   services: Services,
   name: string,
   step: Step<T>,

@@ -10,7 +10,7 @@ import type { SecretValues } from '../share/credentials.ts';
 import type { SharePool } from '../share/pool.ts';
 import { formatSource } from '../share/source.ts';
 import { StorageAway } from '../share/storage-presence.ts';
-import { EMPTY, type Content } from '../volume/content/content.ts';
+import { EMPTY } from '../volume/content/content.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
 import { readRecord, recordPath, type VolumeRecord } from '../volume/format/record.ts';
 import { imageSize } from '../volume/format/size.ts';
@@ -24,6 +24,7 @@ import { formatLocation, sharingFor } from '../volume/settings/location.ts';
 import { parseClass } from '../volume/settings/parameters.ts';
 import * as field from './fields.ts';
 import { InFlight, method, rpcCapabilities, type Service } from './rpc.ts';
+import { snapshotMethods, snapshotSource } from './snapshot-calls.ts';
 import {
   folderSafeName,
   formatVolumeId,
@@ -37,18 +38,20 @@ const DEFAULT_BYTES = GiB;
 const METADATA = /^csi\.storage\.k8s\.io\/(pvc?\/\w+)$/;
 
 const createRequest = z.object({
-  name: field.identifier.refine(
-    (name) => !/\p{Cc}/u.test(name.replace(/[\t\n\r]/g, '')),
-    'contains a control character',
-  ),
+  name: field.name,
   volumeCapabilities: field.capabilities,
   capacityRange: field.capacityRange.nullish(),
   parameters: field.stringMap,
   secrets: field.secrets,
   volumeContentSource: z
     .object({
-      volume: z.object({ volumeId: field.identifier }, 'is required, since only a volume can be a source'),
+      volume: z.object({ volumeId: field.identifier }).nullish(),
+      snapshot: z.object({ snapshotId: field.snapshotId }).nullish(),
     })
+    .refine(
+      ({ volume, snapshot }) => Boolean(volume) !== Boolean(snapshot),
+      'needs exactly one of volume and snapshot',
+    )
     .nullish(),
   accessibilityRequirements: z.null('is not supported: every node reaches every volume').optional(),
   mutableParameters: field.stringMap.refine((map) => Object.keys(map).length === 0, 'are not supported'),
@@ -91,7 +94,13 @@ export function controllerService({ pool, requester, cluster }: Omit<Services, '
     name: 'csi.v1.Controller',
     methods: {
       ControllerGetCapabilities: () =>
-        rpcCapabilities('CREATE_DELETE_VOLUME', 'CLONE_VOLUME', 'EXPAND_VOLUME', 'SINGLE_NODE_MULTI_WRITER'),
+        rpcCapabilities(
+          'CREATE_DELETE_VOLUME',
+          'CREATE_DELETE_SNAPSHOT',
+          'CLONE_VOLUME',
+          'EXPAND_VOLUME',
+          'SINGLE_NODE_MULTI_WRITER',
+        ),
       CreateVolume: method(createRequest, (request) =>
         inFlight.run(folderSafeName(request.name), () =>
           measure('provision', () => create(services, request)),
@@ -112,6 +121,7 @@ export function controllerService({ pool, requester, cluster }: Omit<Services, '
         },
       ),
       ControllerExpandVolume: method(expandRequest, (request) => planExpansion(services, request)),
+      ...snapshotMethods({ pool, requester, requireVolume: (request) => requireVolume(services, request) }),
     },
   };
 }
@@ -155,19 +165,12 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   const { location } = volumeClass;
   const volumeId = formatVolumeId(pvName, location);
 
-  const original =
-    volumeContentSource && (await requireVolume(services, { ...volumeContentSource.volume, secrets }));
+  const original = await findSource(services, request);
   // A finished clone stands for its source, which may have been deleted before this retry.
   const findClone = (error: unknown): Promise<VolumeRecord> =>
     findRecord(pool, { ...requireVolumeId(volumeId), secrets }).catch(() => Promise.reject(error as Error));
-  const originalRecord = original && (await findRecord(pool, original).catch(findClone));
-  const content: Content = original
-    ? {
-        from: 'clone',
-        ...original,
-        access: storageAccess(original.location.source, original.secrets, original.location.options),
-      }
-    : EMPTY;
+  const originalRecord = await original?.describe().catch(findClone);
+  const content = original?.content ?? EMPTY;
   const largest = Math.floor((capacityRange?.limitBytes || Infinity) / MiB) * MiB;
   const sizeBytes =
     capacityRange?.requiredBytes || (originalRecord?.sizeBytes ?? Math.min(DEFAULT_BYTES, largest));
@@ -175,7 +178,9 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   const block = volumeCapabilities.some((capability) => capability.block);
   const plan = planVolume({ pvName, claim, volumeClass, sizeBytes, accessModes, block }, content);
   const fault = volumeCapabilities
-    .map((capability) => mismatch({ ...plan, fsType: (originalRecord ?? plan).fsType }, capability))
+    .map((capability) =>
+      mismatch({ ...plan, fsType: plan.fsType && (originalRecord?.fsType ?? plan.fsType) }, capability),
+    )
     .find(Boolean);
   if (fault) throw new Problem('invalid', fault);
   field.requireInRange(plan.sizeBytes, capacityRange);
@@ -205,6 +210,21 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   };
 }
 
+async function findSource(
+  services: Services,
+  { volumeContentSource, secrets }: CreateRequest,
+): Promise<ReturnType<typeof snapshotSource> | undefined> {
+  const { volume, snapshot } = volumeContentSource ?? {};
+  if (snapshot) return snapshotSource(services.pool, { ...snapshot, secrets });
+  if (!volume) return undefined;
+  const original = await requireVolume(services, { ...volume, secrets });
+  const access = storageAccess(original.location.source, original.secrets, original.location.options);
+  return {
+    content: { from: 'clone', ...original, access },
+    describe: () => findRecord(services.pool, original),
+  };
+}
+
 /** The provisioner adds the claim's name to the parameters, and moves the filesystem type to the capabilities. */
 function readParameters({ parameters: all, volumeCapabilities }: CreateRequest): {
   parameters: Record<string, string>;
@@ -221,7 +241,7 @@ function readParameters({ parameters: all, volumeCapabilities }: CreateRequest):
 }
 
 function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
-  const keys = ['volumeType', 'subDir', 'allocation', 'clonedFrom', 'onDelete'] as const;
+  const keys = ['volumeType', 'subDir', 'allocation', 'clonedFrom', 'fromSnapshot', 'onDelete'] as const;
   const hasSameFilesystem = plan.clonedFrom ? kindOf(found) === kindOf(plan) : found.fsType === plan.fsType;
   return hasSameFilesystem && keys.every((key) => found[key] === plan[key]);
 }

@@ -14,6 +14,13 @@ export const identifier = required.refine(
   (text) => bytesIn([text]) <= MAX_STRING_BYTES,
   `is over ${MAX_STRING_BYTES} bytes`,
 );
+/** What a caller asks a volume or a snapshot to be called. */
+export const name = identifier.refine(
+  (text) => !/\p{Cc}/u.test(text.replace(/[\t\n\r]/g, '')),
+  'contains a control character',
+);
+/** It is longer than its volume's id, and so may pass the limit where that does not. */
+export const snapshotId = required.max(4095, 'is over 4095 bytes');
 export const path = required.max(4095, 'is over 4095 bytes');
 export const stringMap = z
   .record(z.string(), z.string())

@@ -35,13 +35,12 @@ export function folderSafeName(name: string): string {
  */
 export function formatVolumeId(pvName: string, location: Omit<VolumeLocation, 'readOnlyMany'>): string {
   const { source, subDir, volumeType, onDelete, options } = location;
-  const reach = formatOptions([...options.connection, ...Object.entries<string>({ ...options.account })]);
   const id = [
     formatSource(source),
     pvName,
     subDir === pvName ? '' : subDir,
     `${volumeType[0]}${onDelete[0]}`,
-    reach,
+    formatReach(options),
   ].join('|');
   const excess = Buffer.byteLength(id) - MAX_STRING_BYTES;
   if (excess > 0) {
@@ -51,6 +50,11 @@ export function formatVolumeId(pvName: string, location: Omit<VolumeLocation, 'r
     );
   }
   return id;
+}
+
+/** The mount options that it takes to reach a share. */
+export function formatReach({ connection, account }: VolumeLocation['options']): string {
+  return formatOptions([...connection, ...Object.entries<string>({ ...account })]);
 }
 
 /** The handle of a PV that loopnas writes itself: a volume id, so that the sidecars can use it, or where none fits the PV's name. */

@@ -9,6 +9,7 @@ import { text } from 'node:stream/consumers';
 // The package's index would load every generated API, which doubles the controller's memory.
 import { KubeConfig } from '@kubernetes/client-node/dist/config.js';
 import { Problem } from '../base/errors.ts';
+import { SNAPSHOT_GROUP } from './paths.ts';
 
 const DEADLINE_MS = 30_000;
 const SERVICE_ACCOUNT_TOKEN = '/var/run/secrets/kubernetes.io/serviceaccount/token';
@@ -58,7 +59,7 @@ export class KubeClient {
     }
   }
 
-  /** A PATCH is a strategic merge. */
+  /** A PATCH is a strategic merge, or for a custom resource, which has none, a plain one. */
   request<T>(method: string, path: string, body?: object, deadlineMs = DEADLINE_MS): Promise<T> {
     return this.#send(
       method,
@@ -85,6 +86,7 @@ export class KubeClient {
   ): Promise<T> {
     const url = new URL(`${this.config.getCurrentCluster()?.server ?? ''}${path}`);
     const payload = body ? JSON.stringify(body) : '';
+    const merge = path.startsWith(`/apis/${SNAPSHOT_GROUP}/`) ? 'merge' : 'strategic-merge';
     const options: https.RequestOptions = {
       method,
       signal,
@@ -92,7 +94,7 @@ export class KubeClient {
         'user-agent': 'loopnas',
         // Node would send the body of a DELETE with no length.
         'content-length': Buffer.byteLength(payload),
-        'content-type': method === 'PATCH' ? 'application/strategic-merge-patch+json' : 'application/json',
+        'content-type': method === 'PATCH' ? `application/${merge}-patch+json` : 'application/json',
       },
     };
     await this.config.applyToHTTPSOptions(options);

@@ -4,10 +4,10 @@ import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { LOOPNAS } from '../base/names.ts';
 import type { KubeClient } from './client.ts';
-import { paths } from './paths.ts';
+import { paths, SNAPSHOT_GROUP } from './paths.ts';
 
 export interface Subject {
-  kind: 'PersistentVolume' | 'PersistentVolumeClaim' | 'Pod';
+  kind: 'PersistentVolume' | 'PersistentVolumeClaim' | 'Pod' | 'VolumeSnapshotContent';
   metadata?: V1ObjectMeta;
 }
 
@@ -50,7 +50,13 @@ export class Events {
       else {
         await this.#client.request('POST', collection, {
           metadata: { name: event.name },
-          involvedObject: { apiVersion: 'v1', kind, namespace, name, uid },
+          involvedObject: {
+            apiVersion: kind === 'VolumeSnapshotContent' ? `${SNAPSHOT_GROUP}/v1` : 'v1',
+            kind,
+            namespace,
+            name,
+            uid,
+          },
           source: { component: LOOPNAS },
           type,
           reason,

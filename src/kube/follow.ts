@@ -65,6 +65,24 @@ export async function follow<T extends KubernetesObject>(
   }
 }
 
+/** Keeps in `map` what `read` makes of each object, by its UID. An object for which it gives nothing is left out. */
+export function mirror<T extends KubernetesObject, V>(
+  map: Map<string, V>,
+  read: (object: T) => V | undefined,
+  onChange: (uid: string) => void = () => undefined,
+): Follower<T> {
+  const set = (uid: string, value: V | undefined): void => {
+    if (value === undefined) map.delete(uid);
+    else map.set(uid, value);
+    onChange(uid);
+  };
+  return {
+    seen: (object) => set(object.metadata?.uid ?? '', read(object)),
+    gone: (uid) => set(uid, undefined),
+    listed: (uids) => [...map.keys()].filter((uid) => !uids.has(uid)).forEach((uid) => set(uid, undefined)),
+  };
+}
+
 /** Visits a collection page by page, so that a large one is never in memory at once. Returns its version. */
 export async function listAll<T>(
   client: KubeClient,

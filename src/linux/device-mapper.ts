@@ -57,7 +57,7 @@ export async function describeTarget(label: string, what: 'table' | 'status'): P
   const flags = (what === 'table' ? FLAG.table : 0) | FLAG.noFlush;
   const answer = await unless(GONE, control(COMMAND.status, label, flags));
   return answer?.readUInt32LE(OFFSET.targets)
-    ? answer.toString('latin1', answer.readUInt32LE(OFFSET.dataStart) + TARGET.bytes)
+    ? answer.toString('latin1', answer.readUInt32LE(OFFSET.dataStart) + TARGET.bytes).replace(/\0.*/s, '')
     : '';
 }
 

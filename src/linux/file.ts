@@ -14,6 +14,7 @@ const PUNCH_HOLE_KEEP_SIZE = 3;
 const SIGURG = 23;
 const RENAME_NOREPLACE = 1;
 const FS_IOC_FIEMAP = 0xc020660b;
+const FICLONERANGE = 0x4020940d;
 const CIFS_IOC_COPYCHUNK_FILE = 0x4004cf03;
 const CIFS_IOC_SHUTDOWN = 0x8004587d;
 const SHUTDOWN_WITHOUT_FLUSH = 2;
@@ -103,6 +104,12 @@ export async function listExtents(fd: number, sizeBytes: number): Promise<Extent
 export function copyRange(fromFd: number, toFd: number, { start, bytes }: Extent): Promise<number> {
   const offset = (): Buffer => Buffer.from(BigInt64Array.of(BigInt(start)).buffer);
   return call('copy_file_range', fromFd, offset(), toFd, offset(), bytes, 0);
+}
+
+/** Has the server share the blocks at the same offset with another file. Fails where it cannot. */
+export async function cloneRange(fromFd: number, toFd: number, { start, bytes }: Extent): Promise<void> {
+  const range = BigInt64Array.from([fromFd, start, bytes, start], BigInt);
+  await call('ioctl', toFd, FICLONERANGE, Buffer.from(range.buffer));
 }
 
 /** Has the server copy a whole file. Unlike `copyRange`, it fails where the server cannot. */

@@ -32,6 +32,10 @@ export function readLoopTraffic(device: LoopDevice): Traffic {
   };
 }
 
+export function readDiscardedBytes(device: LoopDevice): number {
+  return Number(readAttribute(device.name, 'stat')?.split(/\s+/)[13] ?? 0) * SECTOR_BYTES;
+}
+
 export function hasRequestsInFlight(device: LoopDevice): boolean {
   return /[1-9]/.test(readAttribute(device.name, 'inflight') ?? '');
 }

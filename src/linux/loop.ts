@@ -107,7 +107,7 @@ export function capacityBytes(device: { name: string }): number {
 }
 
 /** Reads the first 4 KiB from the server, past every cache on this node. */
-export async function readHead(device: LoopDevice): Promise<Buffer> {
+export async function readHead(device: { name: string }): Promise<Buffer> {
   await using handle = await open(devicePath(device), constants.O_RDONLY | constants.O_DIRECT);
   const head = alignedBuffer(4096);
   await handle.read(head, 0, head.length, 0);

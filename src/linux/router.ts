@@ -1,14 +1,18 @@
-// A queue has one limit for the size of its reads and its writes. A router sends reads to one device and
-// all else to another, so that each can have its own. It is dm-delay with no delay.
+// The top of a writer's stack. Its table can be changed under a mounted filesystem, which a snapshot needs.
+//
+// A queue has one limit for the size of its reads and its writes. Where the two must differ, the router
+// sends reads to one device and all else to another: it is then dm-delay with no delay.
 import { succeeds } from '../base/errors.ts';
 import { loadTable, numberOf } from './device-mapper.ts';
 
-/** Gives a router its devices and their size. False if the kernel has no dm-delay. */
+/** Gives a router its devices and their size. False if it has one for reads, and the kernel has no dm-delay. */
 export function fitRouter(
   label: string,
-  reads: { name: string },
+  reads: { name: string } | undefined,
   writes: { name: string },
 ): Promise<boolean> {
-  const parameters = `${numberOf(reads)} 0 0 ${numberOf(writes)} 0 0`;
-  return succeeds(['EINVAL'], loadTable(label, { sizeOf: writes, target: 'delay', parameters }));
+  const table = reads
+    ? { target: 'delay', parameters: `${numberOf(reads)} 0 0 ${numberOf(writes)} 0 0` }
+    : { target: 'linear', parameters: `${numberOf(writes)} 0` };
+  return succeeds(reads ? ['EINVAL'] : [], loadTable(label, { sizeOf: writes, ...table }));
 }

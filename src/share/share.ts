@@ -16,6 +16,7 @@ export interface Space {
 const OPEN_FLAGS = {
   read: constants.O_RDONLY,
   write: constants.O_RDWR,
+  writeOnly: constants.O_WRONLY,
   /** A new file whose content need not last. */
   scratch: constants.O_RDWR | constants.O_CREAT | constants.O_EXCL,
 };

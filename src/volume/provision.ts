@@ -7,6 +7,7 @@ import { createClone } from './content/clone.ts';
 import { EMPTY, type Content, type Creation } from './content/content.ts';
 import { createEmpty } from './content/empty.ts';
 import { importImage } from './content/import.ts';
+import { createFromSnapshot } from './content/snapshot.ts';
 import { FORMAT_VERSION, type VolumeRecord } from './format/record.ts';
 import { imageSize } from './format/size.ts';
 import { createDirectoryVolume } from './kinds/directory/create.ts';
@@ -33,6 +34,7 @@ export function planVolume(request: VolumeRequest, content: Content = EMPTY): Vo
   const fault = findFault(request, content);
   if (fault) throw new Problem('invalid', fault);
   const fsType = volumeType === 'image' && !block ? volumeClass.fsType : undefined;
+  const snapshot = content.from === 'snapshot' ? content.place : undefined;
   return {
     formatVersion: FORMAT_VERSION,
     pvName: request.pvName,
@@ -47,7 +49,8 @@ export function planVolume(request: VolumeRequest, content: Content = EMPTY): Vo
     fsType,
     allocation: volumeClass.allocation,
     createdAt: new Date().toISOString(),
-    clonedFrom: content.from === 'clone' ? content.pvName : undefined,
+    clonedFrom: content.from === 'clone' ? content.pvName : snapshot?.pvName,
+    fromSnapshot: snapshot?.name,
     storageClass: request.storageClass,
     accessModes,
     volumePlugin: volumeClass.volumePlugin,
@@ -73,9 +76,9 @@ export async function provisionVolume(owners: Owners, job: Omit<Creation, 'occup
   if (content.from === 'import') return importImage({ ...creation, content });
   if (kindOf(plan) === 'directory') return createDirectoryVolume(creation);
   const existing = await findOwnVolume(mounted.share, plan);
-  return (
-    existing ?? (content.from === 'clone' ? createClone({ ...creation, content }) : createEmpty(creation))
-  );
+  if (existing) return existing;
+  if (content.from === 'snapshot') return createFromSnapshot({ ...creation, content });
+  return content.from === 'clone' ? createClone({ ...creation, content }) : createEmpty(creation);
 }
 
 /** A warning for a sparse volume that the share could not hold if it were filled now. */
@@ -88,6 +91,8 @@ export function overcommitWarning({ share, space }: MountedShare, record: Volume
 function findFault({ volumeClass, block, accessModes }: VolumeRequest, content: Content): string | undefined {
   if (volumeClass.location.volumeType === 'directory') {
     if (block) return 'volumeMode Block needs an image: use a class with volumeType: image';
+    if (content.from === 'snapshot')
+      return 'only an image volume can be made from a snapshot: use a class with volumeType: image';
     if (content.from !== 'empty')
       return 'dataSource is set, but only image volumes can be clones: use a class with volumeType: image';
     return undefined;

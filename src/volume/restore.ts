@@ -44,7 +44,8 @@ export function chooseVolumes(found: FoundVolume[], selection: Selection, warn: 
   return withDistinctNames(chosen, warn);
 }
 
-function namesOf({ path, record }: FoundVolume): string[] {
+/** What a user may call a volume. */
+export function namesOf({ path, record }: Pick<FoundVolume, 'path' | 'record'>): string[] {
   return [path, record.pvName, record.claim ? formatReference(record.claim) : path];
 }
 

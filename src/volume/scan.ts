@@ -9,6 +9,7 @@ import { hasRecord, imageName, survey, type Marker } from './format/layout.ts';
 import { readRecord, recordPath, type VolumeRecord } from './format/record.ts';
 import { DIRECTORY_RECORDS, listDirectoryRecords, stateOf } from './kinds/directory/records.ts';
 import { isSamePath, isWithin } from './owners/owner.ts';
+import { listSnapshots, listSnapshotSets, SNAPSHOTS, type Snapshot } from './snapshots/store.ts';
 
 export interface FoundVolume {
   record: VolumeRecord;
@@ -29,19 +30,21 @@ interface Scan {
   progress: Progress;
   warn: (message: string) => void;
   found: FoundVolume[];
+  onSnapshot?: (snapshot: Snapshot) => void;
 }
 
 // Where servers show old copies of files, which are not volumes.
 const SERVER_FOLDERS =
   /^([#@.$]recycle(\.bin)?|[#.]snapshots?|@recently-snapshot|\.zfs|@eadir|system volume information)$/i;
 
-/** Finds all volumes below a source. What cannot be read is reported to `warn` and passed over. */
+/** Finds all volumes below a source, and on request the snapshots. What cannot be read is reported to `warn` and passed over. */
 export async function scanShare(
   share: Share,
   progress: Progress,
   warn: Scan['warn'],
+  onSnapshot?: Scan['onSnapshot'],
 ): Promise<FoundVolume[]> {
-  const scan: Scan = { share, progress, warn, found: [] };
+  const scan: Scan = { share, progress, warn, found: [], onSnapshot };
   await visit(scan, '', 0);
   // An archive that was purged leaves its record, and its name may have been used again.
   const isPurged = ({ record, path }: FoundVolume): boolean =>
@@ -66,6 +69,7 @@ async function visit(scan: Scan, folder: string, depth: number): Promise<void> {
   if (folder && hasRecord(entries)) await orWarn(scan, folder, addImage(scan, folder, entries, enclosing()));
   if (entries.some(({ name }) => name === DIRECTORY_RECORDS))
     await orWarn(scan, folder, addDirectories(scan, folder, enclosing()));
+  if (entries.some(({ name }) => name === SNAPSHOTS)) await orWarn(scan, folder, addSnapshots(scan, folder));
   for (const entry of depth < MAX_DEPTH ? entries : []) {
     const isSkipped = entry.name.startsWith(RESERVED_PREFIX) || SERVER_FOLDERS.test(entry.name);
     if (entry.isDirectory() && !isSkipped) await visit(scan, joinPath(folder, entry.name), depth + 1);
@@ -129,4 +133,12 @@ async function addDirectories(
       enclosing,
     });
   }
+}
+
+async function addSnapshots({ share, warn, onSnapshot }: Scan, parent: string): Promise<void> {
+  if (!onSnapshot) return;
+  for (const set of await listSnapshotSets(share, parent))
+    (await listSnapshots(share, set, (problem) => warn(problem.message))).forEach((found) =>
+      onSnapshot(found),
+    );
 }

@@ -36,3 +36,8 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: 'Claims or PVs keep failing. kubectl describe shows why.'
+      - alert: LoopnasScheduleBehind
+        expr: max(loopnas_schedule_delay_seconds) > 3600
+        labels: { severity: warning }
+        annotations:
+          summary: 'A scheduled snapshot is over an hour late. loopnas_volume_schedule_delay_seconds names the claim, and its events say why.'

@@ -1,6 +1,7 @@
 import { readMountTable } from '../../linux/mount-table.ts';
 import { isLive, latchesOf, mountsOf } from '../devices/attachments.ts';
 import { tendLatch } from '../devices/latches.ts';
+import { clearSnapshotLayer, hasSnapshotLayer, hasStaleSnapshotLayer } from '../devices/layers/snapshot.ts';
 import { releaseAttachment } from '../devices/stack.ts';
 import type { HealthMonitor } from '../health/monitor.ts';
 import type { AgentNode } from '../node.ts';
@@ -29,7 +30,14 @@ export function startBackgroundWork(node: AgentNode, health: HealthMonitor, trim
       }
       if (attachment.latch) startChore(`adjusting ${id}`, () => adjuster.adjust(attachment, table));
       const isHealthy = health.conditionOf(attachment).state === 'healthy';
-      if (isLive(attachment) && isHealthy && isTrimDue(attachment, trimIntervalMs)) {
+      if (hasSnapshotLayer(node, attachment)) {
+        if (isHealthy && hasStaleSnapshotLayer(node, attachment))
+          startChore(`clearing up after a copy of ${id}`, () =>
+            node.volumes.run(id, async () => {
+              if (hasStaleSnapshotLayer(node, attachment)) await clearSnapshotLayer(node, attachment);
+            }),
+          );
+      } else if (isLive(attachment) && isHealthy && isTrimDue(attachment, trimIntervalMs)) {
         startChore(`trimming on ${attachment.source}`, async () => {
           await node.volumes.run(id, () => trim(node, attachment, mount));
           health.forgetAllocation(attachment);

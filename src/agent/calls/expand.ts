@@ -17,6 +17,7 @@ import { reserve } from '../../volume/content/copy.ts';
 import { recordPath, requireRecord, rewriteRecord } from '../../volume/format/record.ts';
 import { imageSize, requireSpace } from '../../volume/format/size.ts';
 import { deviceOf, type LiveAttachment } from '../devices/attachments.ts';
+import { hasSnapshotLayer } from '../devices/layers/snapshot.ts';
 import { resizeStack } from '../devices/stack.ts';
 import { examine } from '../health/condition.ts';
 import { behaviourOf } from '../kinds/behaviours.ts';
@@ -101,6 +102,8 @@ async function requireGrowable(
       'the volume is mounted for reading only, and grows at its next mount for writing. Until then, give its pods readOnly: true under persistentVolumeClaim',
     );
   }
+  if (hasSnapshotLayer(node, attachment))
+    throw new Problem('busy', 'a snapshot of the volume is being copied, and it grows once that is done');
   const { state, message } = await examine(node, attachment, mount);
   const share = node.shareOf(attachment);
   if (state === 'healthy' && share) return share;

@@ -19,6 +19,8 @@ const attachmentSchema = z.object({
   subDir: z.string(),
   /** `namespace/claim`, or the PV's name. */
   name: z.string(),
+  /** That of its record. The first release wrote none. */
+  pvName: z.string().optional(),
   holderId: z.string(),
   mode: z.enum(['read', 'write']),
   block: z.boolean(),
@@ -26,7 +28,7 @@ const attachmentSchema = z.object({
   allocation: z.enum(['sparse', 'full']),
   /** Set once the image is locked and on a loop device. */
   loop: z.object({ name: z.string(), sequence: z.string(), imagePath: z.string() }).optional(),
-  /** On some kernels a writer has the other two as well: see stack.ts. A reader of the first release has none. */
+  /** A writer has a router too, and on some kernels all three. The first release made only a writer's latch. */
   latch: mappingSchema.optional(),
   readLatch: mappingSchema.optional(),
   router: mappingSchema.optional(),

@@ -1,24 +1,25 @@
-import { open } from 'node:fs/promises';
 import { formatReference } from '../../base/reference.ts';
 import type { Progress } from '../../base/time.ts';
 import { withUndo } from '../../base/undo.ts';
-import { devicePath, widenReadAhead } from '../../linux/loop.ts';
+import { widenReadAhead } from '../../linux/loop.ts';
 import type { Superblock } from '../../linux/superblock.ts';
 import type { Share } from '../../share/share.ts';
 import { formatSource } from '../../share/source.ts';
 import { newHolder } from '../../volume/fencing/lock.ts';
 import type { LockMode } from '../../volume/format/layout.ts';
 import type { AgentNode } from '../node.ts';
-import { attachmentId, deviceOf, type Attachment, type LiveAttachment } from './attachments.ts';
+import { attachmentId, type Attachment, type LiveAttachment } from './attachments.ts';
 import { latchLayer } from './layers/latch.ts';
 import { liveAttachment, type Building, type ImageToAttach, type Layer } from './layers/layer.ts';
 import { lockLayer } from './layers/lock.ts';
 import { loopLayer } from './layers/loop.ts';
+import { restoreReadAhead } from './layers/mapping.ts';
 import { resetFilterLayer } from './layers/reset-filter.ts';
 import { routerLayer } from './layers/router.ts';
+import { snapshotLayer } from './layers/snapshot.ts';
 
 /** From the image up to the pod. They are built and resized in this order, and removed in the other. */
-const LAYERS: Layer[] = [lockLayer, loopLayer, resetFilterLayer, latchLayer, routerLayer];
+const LAYERS: Layer[] = [lockLayer, loopLayer, resetFilterLayer, latchLayer, routerLayer, snapshotLayer];
 
 /** An image that has just been given its devices. */
 export interface Attached {
@@ -40,7 +41,7 @@ export function withNewStack(
     onFailure(() => releaseAttachment(node, attachment.id));
     try {
       try {
-        for (const layer of LAYERS) await layer.build(stack);
+        for (const layer of LAYERS) await layer.build?.(stack);
       } finally {
         await stack.locked?.file[Symbol.asyncDispose]();
       }
@@ -57,9 +58,7 @@ export function withNewStack(
 /** Makes the stack as large as its image now is. */
 export async function resizeStack(node: AgentNode, attachment: LiveAttachment): Promise<void> {
   for (const layer of LAYERS) await layer.resize?.(node, attachment);
-  // A new table brings back the default.
-  await using top = await open(devicePath(deviceOf(attachment)), 'r');
-  widenReadAhead(top);
+  await restoreReadAhead(attachment);
 }
 
 /** Ends an attachment that has no mounts. Returns false while anything keeps its device, or the server is away. */
@@ -84,6 +83,7 @@ function describe(
     source: formatSource(mounted.share.source),
     subDir,
     name: record?.claim ? formatReference(record.claim) : (record?.pvName ?? subDir),
+    pvName: record?.pvName,
     holderId: newHolder(node.settings.requester, mode).holderId,
     mode,
     block: behaviour.kind === 'block',

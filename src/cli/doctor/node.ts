@@ -3,8 +3,10 @@ import { access, open, readdir, rm, writeFile } from 'node:fs/promises';
 import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { requirePropagation } from '../../agent/calls/target.ts';
+import { succeeds } from '../../base/errors.ts';
 import { probeCifsClient } from '../../linux/cifs-client.ts';
 import { createDevice, removeDevice } from '../../linux/device-mapper.ts';
+import { fitOrigin } from '../../linux/dm-snapshot.ts';
 import { resolveHostPath } from '../../linux/host-path.ts';
 import { isKernelAtLeast } from '../../linux/kernel.ts';
 import { addLatch } from '../../linux/latch.ts';
@@ -40,6 +42,7 @@ export async function checkNode(
 ): Promise<void> {
   await check(report, 'loop module', checkLoop);
   await check(report, 'multipath module', checkLatch);
+  await check(report, 'snapshot module', checkSnapshots);
   await check(report, 'large writes', checkLargeWrites);
   await check(report, 'connection resets', () => checkResets(resetFilter));
   await check(report, 'kubelet directory', () =>
@@ -70,6 +73,18 @@ async function checkLoop(): Promise<Result> {
 async function checkLatch(): Promise<Result> {
   await onScratchLoop(addLatch);
   return ok('loaded');
+}
+
+async function checkSnapshots(): Promise<Result> {
+  const hasModule = await onScratchLoop((label, loop) =>
+    createDevice(label).then(() => succeeds(['EINVAL'], fitOrigin(label, loop))),
+  );
+  return hasModule
+    ? ok('loaded')
+    : warning(
+        'this kernel has no dm-snapshot module, so running volumes cannot be copied',
+        'install that module',
+      );
 }
 
 async function checkLargeWrites(): Promise<Result> {

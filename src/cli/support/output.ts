@@ -24,6 +24,14 @@ export function printTable(rows: string[][]): void {
     );
 }
 
+/** How long ago a time was, in one rough unit. */
+export function formatAge(time: string): string {
+  const seconds = Math.max(0, Date.now() - Date.parse(time)) / 1000;
+  const [unit = 's', size = 1] =
+    Object.entries({ d: 86_400, h: 3600, m: 60 }).find(([, each]) => seconds >= 2 * each) ?? [];
+  return `${Math.floor(seconds / size)}${unit}`;
+}
+
 export function warn(message: string): void {
   console.error(`warning: ${message}`);
 }

@@ -5,6 +5,7 @@ import type { Requester } from '../fencing/lock.ts';
 import type { VolumeRecord } from '../format/record.ts';
 import type { Owner } from '../owners/owner.ts';
 import type { VolumeLocation } from '../settings/location.ts';
+import type { SnapshotPlace } from '../snapshots/store.ts';
 
 /** Where a new volume's data comes from. Each has a file in this folder. */
 export type Content =
@@ -14,6 +15,13 @@ export type Content =
       pvName: string;
       location: Pick<VolumeLocation, 'subDir' | 'volumeType'>;
       access: ShareAccess;
+    }
+  | {
+      from: 'snapshot';
+      place: SnapshotPlace;
+      access: ShareAccess;
+      /** Whether a filesystem may be restored as a raw block volume, or the other way round. */
+      allowsModeChange?: boolean;
     }
   | { from: 'import'; imagePath: string };
 

@@ -3,8 +3,9 @@ import { succeeds, unless } from '../../base/errors.ts';
 import { warnOnce } from '../../base/log.ts';
 import { formatBytes, MiB } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
-import { copyOnServer, copyRange, listExtents, writeAll, type Extent } from '../../linux/file.ts';
+import { cloneRange, copyOnServer, copyRange, listExtents, writeAll, type Extent } from '../../linux/file.ts';
 import { createProbeFile } from '../../share/locking.ts';
+import { splitPath } from '../../share/path.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
 
 /** A file on a share or on this host. */
@@ -14,6 +15,7 @@ export interface AnyFile {
 
 const CLIENT_CHUNK_BYTES = 4 * MiB;
 const SERVER_CHUNK_BYTES = 64 * MiB;
+const SHORT_CALL_MS = 100;
 const PAGE_BYTES = 4096;
 const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
 const UNSUPPORTED = ['ENOTSUP', 'EINVAL', 'ENOTTY', 'EIO', 'ENOSYS'];
@@ -35,6 +37,20 @@ export async function copyData(
   const { extents, isExact } = await mapData(from);
   const copy = onServer && isExact ? serverCopier(from, to) : clientCopier(from, to);
   await forEachChunk(extents, 'copying', copy, progress);
+}
+
+/** Fills a new image at `path` from another, on the server if both are on one mount and it can. */
+export async function copyImage(
+  from: ShareFile,
+  to: ShareFile,
+  path: string,
+  progress: Progress,
+): Promise<void> {
+  const { share } = to;
+  const onServer = from.share === share && (await canCopyOnServer(share, splitPath(path).parent));
+  if (from.share === share && !onServer)
+    warnOnce(`${share.describe()} has no server-side copy, so copies go through this host`);
+  await copyData(from, to, onServer, progress);
 }
 
 /** Writes zeros, which is the one way to reserve space that every server honours. */
@@ -78,9 +94,14 @@ export function findData(buffer: Buffer): Extent[] {
 }
 
 /** Handles the start of an extent, and returns how many bytes that was. */
-type Step = (extent: Extent) => Promise<number>;
+export type Step = (extent: Extent) => Promise<number>;
 
-async function forEachChunk(extents: Extent[], verb: string, step: Step, progress: Progress): Promise<void> {
+export async function forEachChunk(
+  extents: Extent[],
+  verb: string,
+  step: Step,
+  progress: Progress,
+): Promise<void> {
   const totalBytes = extents.reduce((sum, extent) => sum + extent.bytes, 0);
   let doneBytes = 0;
   for (const { start, bytes } of extents) {
@@ -96,7 +117,7 @@ async function forEachChunk(extents: Extent[], verb: string, step: Step, progres
 }
 
 /** Where the data is. When that is not exact, the extents cover holes too. */
-async function mapData(file: AnyFile): Promise<{ extents: Extent[]; isExact: boolean }> {
+export async function mapData(file: AnyFile): Promise<{ extents: Extent[]; isExact: boolean }> {
   const { size, blocks } = await file.use((handle) => handle.stat());
   const extents = await unless(
     UNSUPPORTED,
@@ -112,14 +133,31 @@ async function mapData(file: AnyFile): Promise<{ extents: Extent[]; isExact: boo
   return { extents, isExact: extents[0]?.bytes !== size || blocks * 512 >= size };
 }
 
-function serverCopier(from: AnyFile, to: ShareFile): Step {
+/**
+ * Clones blocks where the server can, and else has it copy them. A call holds up all other I/O on
+ * its source, so for one that `isMounted` their size follows the server's speed.
+ */
+export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false } = {}): Step {
+  let chunkBytes = isMounted ? MiB : SERVER_CHUNK_BYTES;
+  let canClone = true;
   return async ({ start, bytes }) => {
+    const chunk = { start, bytes: Math.min(bytes, chunkBytes) };
     const fromFd = await from.use(({ fd }) => Promise.resolve(fd));
-    return to.use(({ fd }) => copyRange(fromFd, fd, { start, bytes: Math.min(bytes, SERVER_CHUNK_BYTES) }));
+    const startedMs = performance.now();
+    canClone &&= await succeeds(
+      UNSUPPORTED,
+      to.use(({ fd }) => cloneRange(fromFd, fd, chunk)),
+    );
+    const copied = canClone ? chunk.bytes : await to.use(({ fd }) => copyRange(fromFd, fd, chunk));
+    if (isMounted && copied === chunkBytes) {
+      const factor = Math.min(2, SHORT_CALL_MS / (performance.now() - startedMs));
+      chunkBytes = Math.min(SERVER_CHUNK_BYTES, Math.ceil((chunkBytes * factor) / MiB) * MiB);
+    }
+    return copied;
   };
 }
 
-function clientCopier(from: AnyFile, to: ShareFile): Step {
+export function clientCopier(from: AnyFile, to: ShareFile): Step {
   let buffer = Buffer.alloc(0);
   return async ({ start, bytes }) => {
     const length = Math.min(bytes, CLIENT_CHUNK_BYTES);

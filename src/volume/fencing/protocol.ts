@@ -211,12 +211,21 @@ function lostRace(folder: { label: string }): (error: unknown) => never {
   };
 }
 
+export class InUse extends Problem {
+  readonly holders: string;
+
+  constructor(label: string, rivals: Marker[]) {
+    const purpose = rivals.length > 0 && rivals.every(({ mode }) => mode === 'read') ? ' for reading' : '';
+    super(
+      'busy',
+      `${label} is in use${purpose} by ${nameHolders(rivals)}: this goes on by itself once it is released`,
+    );
+    this.holders = nameHolders(rivals);
+  }
+}
+
 function inUse(folder: { label: string }, rivals: Marker[]): Problem {
-  const purpose = rivals.length > 0 && rivals.every(({ mode }) => mode === 'read') ? ' for reading' : '';
-  return new Problem(
-    'busy',
-    `${folder.label} is in use${purpose} by ${nameHolders(rivals)}: this goes on by itself once it is released`,
-  );
+  return new InUse(folder.label, rivals);
 }
 
 function nameHolders(markers: Marker[]): string {

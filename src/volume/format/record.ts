@@ -8,7 +8,7 @@ import { RECORD_NAME } from './layout.ts';
 export const FORMAT_VERSION = 1;
 
 // Loose, so that rewriting a record keeps what a later release of the same format added.
-const recordSchema = z.looseObject({
+export const recordSchema = z.looseObject({
   formatVersion: z.literal(FORMAT_VERSION),
   pvName: z.string().min(1),
   claim: reference.optional(),
@@ -25,6 +25,10 @@ const recordSchema = z.looseObject({
   createdAt: z.string(),
   /** The PV that this one is a clone of. */
   clonedFrom: z.string().optional(),
+  /** The snapshot of that PV, if it was made from one. */
+  fromSnapshot: z.string().optional(),
+  /** The snapshot that it was last rolled back to. */
+  rolledBackTo: z.string().optional(),
   /** The bare image that this one was. */
   importedFrom: z.string().optional(),
   /** Of a directory: whether loopnas made it, and so may delete it. */
@@ -55,6 +59,11 @@ export function recordPath(folder: string): string {
 }
 
 export function parseRecord(text: string, where: string): VolumeRecord {
+  return parseVersioned(recordSchema, 'volume', text, where);
+}
+
+/** Reads any kind of record, and refuses one of a newer format. */
+export function parseVersioned<T>(schema: z.ZodType<T>, kind: string, text: string, where: string): T {
   const json = parseJson(text);
   const version = z.object({ formatVersion: z.number() }).safeParse(json).data?.formatVersion ?? 0;
   if (version > FORMAT_VERSION) {
@@ -63,7 +72,7 @@ export function parseRecord(text: string, where: string): VolumeRecord {
       `${where} has format version ${version}, and this loopnas knows only ${FORMAT_VERSION}: upgrade loopnas`,
     );
   }
-  const result = recordSchema.safeParse(json);
+  const result = schema.safeParse(json);
   if (result.success) return result.data;
   const fault =
     json === undefined
@@ -71,7 +80,7 @@ export function parseRecord(text: string, where: string): VolumeRecord {
       : `see ${result.error.issues[0]?.path.join('.') || 'its top level'}`;
   throw new Problem(
     'damaged',
-    `${where} is not a loopnas volume record (${fault}): restore it from a backup`,
+    `${where} is not a loopnas ${kind} record (${fault}): restore it from a backup`,
   );
 }
 
@@ -108,7 +117,7 @@ function serialise(record: VolumeRecord, minimumBytes: number): string {
   return `${json}${' '.repeat(Math.max(0, minimumBytes - Buffer.byteLength(json) - 1))}\n`;
 }
 
-function parseJson(text: string): unknown {
+export function parseJson(text: string): unknown {
   try {
     return JSON.parse(text.replace(/^\uFEFF/, ''));
   } catch {

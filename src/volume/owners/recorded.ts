@@ -6,6 +6,7 @@ import { isArchive } from '../format/archive.ts';
 import { hasRecord, survey } from '../format/layout.ts';
 import { readRecord, recordPath } from '../format/record.ts';
 import { DIRECTORY_RECORDS, listDirectoryRecords, stateOf } from '../kinds/directory/records.ts';
+import { folderOf, listSnapshots, listSnapshotSets, SNAPSHOTS } from '../snapshots/store.ts';
 import { ownerOf, type Owner } from './owner.ts';
 
 /** The directory volumes of the classes whose source is `folder`. */
@@ -45,8 +46,21 @@ export async function ownersInside(share: Share, folder: string): Promise<Owner[
       void owners.push(unknownOwner(joinPath(share.source.folder, folder), 'directory'));
     owners.push(...(await directoriesOf(share, folder, unreadable)));
   }
+  if (names.includes(SNAPSHOTS)) owners.push(...(await snapshotOwners(share, folder)));
   for (const entry of entries) {
     if (entry.isDirectory()) owners.push(...(await ownersInside(share, joinPath(folder, entry.name))));
+  }
+  return owners;
+}
+
+/** Snapshots outlive their volume, and count as its archive. */
+async function snapshotOwners(share: Share, parent: string): Promise<Owner[]> {
+  const owners: Owner[] = [];
+  for (const set of await listSnapshotSets(share, parent)) {
+    const path = joinPath(share.source.folder, folderOf(set));
+    const snapshots = await listSnapshots(share, set, () => owners.push(unknownOwner(path, 'image')));
+    for (const { record } of snapshots)
+      owners.push({ ...ownerOf(record.volume, path, 'archived'), fixedPath: undefined });
   }
   return owners;
 }

@@ -11,6 +11,7 @@ import { lineage, parseFolder } from '../../share/path.ts';
 import { parseSource } from '../../share/source.ts';
 import type { VolumeRecord } from '../format/record.ts';
 import { locationFields, type VolumeLocation } from './location.ts';
+import { DEFAULT_KEEP, parseKeep, parseSchedule } from './schedule.ts';
 
 /** A StorageClass, applied to one claim. */
 export interface VolumeClass {
@@ -21,6 +22,8 @@ export interface VolumeClass {
   allocation: VolumeRecord['allocation'];
   /** How long a node may be unreachable before its pods leave it. 0 is for ever. */
   failoverAfterMs: number;
+  snapshotSchedule: string | undefined;
+  snapshotKeep: number;
   /** The Secret with which the controller logs in, and the one for nodes. Usually the same. */
   controllerSecret?: Reference;
   nodeSecret?: Reference;
@@ -50,6 +53,8 @@ const schema = z.object({
   [`${CSI}fstype` as const]: choice('ext4', 'xfs').optional(),
   allocation: choice('sparse', 'full').default('sparse'),
   failoverAfter: z.string().default('off'),
+  snapshotSchedule: z.string().default('off'),
+  snapshotKeep: z.string().default(String(DEFAULT_KEEP)),
   ...(Object.fromEntries(
     secretRoles.flatMap((role) =>
       ['name', 'namespace'].map((part) => [`${CSI}${role}-secret-${part}`, z.string().optional()]),
@@ -90,6 +95,8 @@ export function parseClass(
     fsType,
     allocation,
     failoverAfterMs: readFailoverAfter(fields.failoverAfter, volumeType),
+    snapshotSchedule: readSchedule(fields.snapshotSchedule, volumeType),
+    snapshotKeep: parseKeep('parameter snapshotKeep', fields.snapshotKeep),
     controllerSecret: provisioner ?? common ?? node,
     nodeSecret: node ?? common ?? provisioner,
   };
@@ -107,6 +114,15 @@ function readFailoverAfter(text: string, volumeType: VolumeLocation['volumeType'
   throw new Problem(
     'invalid',
     `parameter failoverAfter is ${quote(text)}, but nothing would keep an unreachable node from writing a directory: remove it, or use volumeType: image`,
+  );
+}
+
+function readSchedule(text: string, volumeType: VolumeLocation['volumeType']): string | undefined {
+  const schedule = parseSchedule('parameter snapshotSchedule', text);
+  if (!schedule || volumeType === 'image') return schedule;
+  throw new Problem(
+    'invalid',
+    `parameter snapshotSchedule is ${quote(text)}, but only image volumes have snapshots: remove it, or use volumeType: image`,
   );
 }
 

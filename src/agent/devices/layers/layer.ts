@@ -31,7 +31,7 @@ export interface Building {
 /** One step between an image and its pods. A layer that an attachment does not need does nothing. */
 export interface Layer {
   /** Records what it makes before it makes it, so that `remove` can follow a kill at any point. */
-  build(stack: Building): Promise<void>;
+  build?(stack: Building): Promise<void>;
   /** Takes on the size of what is below it. */
   resize?(node: AgentNode, attachment: LiveAttachment): Promise<void>;
   /** Goes by the record and the kernel. False while the layer has to stay, and so all below it. */

@@ -1,9 +1,10 @@
 // What the layers that are device-mapper devices have in common.
 import { open } from 'node:fs/promises';
+import { unless } from '../../../base/errors.ts';
 import { removeDevice } from '../../../linux/device-mapper.ts';
-import { devicePath } from '../../../linux/loop.ts';
+import { devicePath, readAttribute, widenReadAhead } from '../../../linux/loop.ts';
 import type { AgentNode } from '../../node.ts';
-import type { Attachment, Mapping } from '../attachments.ts';
+import { deviceOf, type Attachment, type LiveAttachment, type Mapping } from '../attachments.ts';
 import { record, type Building } from './layer.ts';
 
 const suffixes = { latch: '', readLatch: '-reads', router: '-router' };
@@ -37,4 +38,12 @@ export async function removeMappings(
   for (const mapping of mappings)
     if (mapping) await node.queueOf(attachment)(() => removeDevice(mapping.label));
   return true;
+}
+
+/** A new table brings back the default. */
+export async function restoreReadAhead(attachment: LiveAttachment): Promise<void> {
+  await using top = await unless(['ENOENT', 'ENXIO'], open(devicePath(deviceOf(attachment)), 'r'));
+  const { router } = attachment;
+  // Its name is another device's if it has just been unmounted.
+  if (top && (!router?.name || readAttribute(router.name, 'dm/name') === router.label)) widenReadAhead(top);
 }

@@ -1,0 +1,139 @@
+// The layer that is there only while a mounted volume is copied:
+//
+//   latches ── origin ─┬ router ── pod
+//   store ─────────────┴ snapshot
+//
+// The snapshot and its store go with this process. The router then passes all I/O on, as ever.
+import { existsSync, rmSync, writeFileSync } from 'node:fs';
+import { open, type FileHandle } from 'node:fs/promises';
+import { join } from 'node:path';
+import { unless } from '../../../base/errors.ts';
+import { within } from '../../../base/time.ts';
+import { createDevice, describeTarget, removeDevice } from '../../../linux/device-mapper.ts';
+import { fitOrigin, fitSnapshot } from '../../../linux/dm-snapshot.ts';
+import { attachLoop, devicePath, widenReadAhead } from '../../../linux/loop.ts';
+import { Interrupted } from '../../../volume/snapshots/work-folder.ts';
+import type { AgentNode } from '../../node.ts';
+import { isLive, type Attachment, type LiveAttachment } from '../attachments.ts';
+import type { Layer } from './layer.ts';
+import { restoreReadAhead } from './mapping.ts';
+import { route } from './router.ts';
+
+export interface OpenDevice {
+  label: string;
+  name: string;
+  handle: FileHandle;
+}
+
+const CANCEL_WAIT_MS = 5000;
+
+/** The layers that this process is using, by their holder. */
+const inUse = new Map<string, { cancel: AbortController; ended: Promise<void> }>();
+
+export const snapshotLayer: Layer = {
+  async remove(node, attachment) {
+    const user = inUse.get(attachment.holderId);
+    if (user) {
+      user.cancel.abort(new Interrupted('the volume was unmounted'));
+      await within(CANCEL_WAIT_MS, user.ended, () => new Error('late')).catch(() => undefined);
+    }
+    if (inUse.has(attachment.holderId)) return false;
+    await clearSnapshotLayer(node, attachment);
+    return true;
+  },
+};
+
+/** While this is so, the router must get no other table. */
+export function hasSnapshotLayer(node: AgentNode, attachment: Attachment): boolean {
+  return existsSync(notePath(node, attachment));
+}
+
+/** Whether a killed agent left some of it. */
+export function hasStaleSnapshotLayer(node: AgentNode, attachment: Attachment): boolean {
+  return !inUse.has(attachment.holderId) && hasSnapshotLayer(node, attachment);
+}
+
+/** Gives the router its usual table, and removes what else is left of the layer. */
+export async function clearSnapshotLayer(node: AgentNode, attachment: Attachment): Promise<void> {
+  if (!hasSnapshotLayer(node, attachment)) return;
+  const { router } = attachment;
+  const queue = node.queueOf(attachment);
+  // The router goes when its filesystem is unmounted.
+  if (router && isLive(attachment) && (await describeTarget(router.label, 'table'))) {
+    await queue(async () => {
+      await unless(['ENXIO'], route(router.label, attachment));
+      await restoreReadAhead(attachment);
+    });
+  }
+  for (const role of ['snapshot', 'origin']) await queue(() => removeDevice(labelOf(attachment, role)));
+  rmSync(notePath(node, attachment), { force: true });
+}
+
+/** The layer of one copy. Make and start it in the volume's turn. */
+export class SnapshotDevices implements AsyncDisposable {
+  /** Aborts when the volume has been unmounted. Its image stays locked until this is disposed of. */
+  readonly signal: AbortSignal;
+  readonly #node: AgentNode;
+  readonly #attachment: LiveAttachment;
+  readonly #handles: FileHandle[] = [];
+  #end = (): void => undefined;
+
+  constructor(node: AgentNode, attachment: LiveAttachment) {
+    this.#node = node;
+    this.#attachment = attachment;
+    const cancel = new AbortController();
+    this.signal = cancel.signal;
+    inUse.set(attachment.holderId, { cancel, ended: new Promise((resolve) => (this.#end = resolve)) });
+  }
+
+  /** From now on the kernel saves each chunk in `store` before it is overwritten. */
+  async start(routerLabel: string, store: FileHandle): Promise<Record<'origin' | 'snapshot', OpenDevice>> {
+    const attachment = this.#attachment;
+    writeFileSync(notePath(this.#node, attachment), '');
+    const loop = await attachLoop(store.fd, { readOnly: false, blockBytes: 512 });
+    this.#handles.push(loop.handle);
+    const origin = await this.#add('origin', (label) => route(label, attachment));
+    const snapshot = await this.#add('snapshot', (label) => fitSnapshot(label, origin, loop.device));
+    await this.#node.queueOf(attachment)(async () => {
+      await fitOrigin(routerLabel, origin);
+      await restoreReadAhead(attachment);
+    });
+    return { origin, snapshot };
+  }
+
+  async #add(role: string, fit: (label: string) => Promise<void>): Promise<OpenDevice> {
+    const label = labelOf(this.#attachment, role);
+    const name = await createDevice(label);
+    await fit(label);
+    const handle = await open(devicePath({ name }), 'r');
+    this.#handles.unshift(handle);
+    widenReadAhead(handle);
+    await removeDevice(label);
+    return { label, name, handle };
+  }
+
+  /** Ends the saving of chunks, once all writes under way have theirs in the store. The snapshot's status can still be read. */
+  stop(): Promise<void> {
+    return clearSnapshotLayer(this.#node, this.#attachment);
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    try {
+      await this.stop();
+    } finally {
+      const queue = this.#node.queueOf(this.#attachment);
+      for (const handle of this.#handles) await queue(() => handle.close()).catch(() => undefined);
+      inUse.delete(this.#attachment.holderId);
+      this.#end();
+    }
+  }
+}
+
+function labelOf({ holderId }: Attachment, role: string): string {
+  return `loopnas-${holderId}-${role}`;
+}
+
+/** This file is there from before the layer's first device until the router has its usual table again. */
+function notePath(node: AgentNode, { holderId }: Attachment): string {
+  return join(node.settings.runDir, `snapshot-${holderId}`);
+}

@@ -1,0 +1,60 @@
+// Copies a mounted image as it comes, while pods write. The descriptor that has its lock belongs to the loop
+// device alone, so this opens the image again. The server lets that handle read only while the kernel
+// keeps the lock to itself under a lease, which it does until another client opens the image.
+import { hasCode, messageOf } from '../../base/errors.ts';
+import { log } from '../../base/log.ts';
+import type { Progress } from '../../base/time.ts';
+import type { Extent } from '../../linux/file.ts';
+import { splitPath } from '../../share/path.ts';
+import type { Share, ShareFile } from '../../share/share.ts';
+import {
+  canCopyOnServer,
+  clientCopier,
+  forEachChunk,
+  mapData,
+  serverCopier,
+  type Step,
+} from '../../volume/content/copy.ts';
+import type { OpenDevice } from '../devices/layers/snapshot.ts';
+
+interface MountedImage {
+  path: string;
+  origin: OpenDevice;
+  sizeBytes: number;
+}
+
+/** Returns the extents that it copied. */
+export async function copyMountedImage(
+  { path, origin, sizeBytes }: MountedImage,
+  copy: { file: ShareFile; path: string },
+  progress: Progress,
+): Promise<Extent[]> {
+  const { share } = copy.file;
+  const { extents: all, isExact } = await mapMounted(share, path);
+  const extents = all
+    .filter(({ start }) => start < sizeBytes)
+    .map(({ start, bytes }) => ({ start, bytes: Math.min(bytes, sizeBytes - start) }));
+  const throughNode = clientCopier({ use: (call) => share.run(() => call(origin.handle)) }, copy.file);
+  const canUseServer = isExact && (await canCopyOnServer(share, splitPath(copy.path).parent));
+  // Not for writing too: the kernel could take it for the loop device's handle, and drop the lock with it.
+  await using image = canUseServer ? await share.open(path, 'read') : undefined;
+  let onServer = image && serverCopier(image, copy.file, { isMounted: true });
+  const step: Step = async (extent) => {
+    try {
+      if (onServer) return await onServer(extent);
+    } catch (error) {
+      if (hasCode(error, 'ENOSPC', 'EDQUOT')) throw error;
+      log.info(`the server does not copy ${share.describe(path)}, so this node does: ${messageOf(error)}`);
+      onServer = undefined;
+    }
+    return throughNode(extent);
+  };
+  await forEachChunk(extents, 'copying', step, progress);
+  return extents;
+}
+
+/** The kernel asks for extents by any handle that can read. This one cannot, so it takes the loop device's, whatever the lease. */
+async function mapMounted(share: Share, path: string): ReturnType<typeof mapData> {
+  await using image = await share.open(path, 'writeOnly');
+  return await mapData(image);
+}

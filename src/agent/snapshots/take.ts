@@ -1,0 +1,121 @@
+// Copies a mounted volume as it is at one instant. The filesystem is never frozen: the kernel saves what
+// pods overwrite from that instant on, the image is copied as it comes, and the saved chunks go on top.
+import { open } from 'node:fs/promises';
+import { messageOf, Problem } from '../../base/errors.ts';
+import { log } from '../../base/log.ts';
+import { formatBytes } from '../../base/quantity.ts';
+import type { Progress } from '../../base/time.ts';
+import { countSavedChunks, isOriginOn } from '../../linux/dm-snapshot.ts';
+import { checkWrites } from '../../linux/file.ts';
+import { mountFilesystem } from '../../linux/filesystem.ts';
+import { readDiscardedBytes, readLoopTraffic } from '../../linux/io-stats.ts';
+import { capacityBytes, devicePath, readHead } from '../../linux/loop.ts';
+import { readMountTable } from '../../linux/mount-table.ts';
+import { parseSuperblock } from '../../linux/superblock.ts';
+import type { Share } from '../../share/share.ts';
+import { confirmStillOurs } from '../../volume/snapshots/capture.ts';
+import type { CopyResult } from '../../volume/snapshots/request.ts';
+import { Interrupted, type WorkFolder } from '../../volume/snapshots/work-folder.ts';
+import { deviceOf, isLive, mountsOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
+import { clearSnapshotLayer, SnapshotDevices, type OpenDevice } from '../devices/layers/snapshot.ts';
+import { examine } from '../health/condition.ts';
+import type { AgentNode } from '../node.ts';
+import { applySavedChunks, openChunkStore } from './chunk-store.ts';
+import { copyMountedImage } from './copy-image.ts';
+
+export async function takeCopy(
+  node: AgentNode,
+  seen: Attachment,
+  { work, unlessRevision }: { work: WorkFolder; unlessRevision?: string },
+  progress: Progress,
+): Promise<CopyResult> {
+  const { share, imagePath } = work;
+  let devices: SnapshotDevices | undefined;
+  await using _devices = { [Symbol.asyncDispose]: async () => devices?.[Symbol.asyncDispose]() };
+  await using store = await openChunkStore(seen.loop ? capacityBytes(seen.loop) : 0);
+
+  const instant = await node.volumes.run(seen.id, async () => {
+    progress.report('writing out what the pods have written');
+    const { attachment, routerLabel } = await writeOut(node, share, seen);
+    const revision = revisionOf(attachment);
+    if (revision === unlessRevision) return undefined;
+    progress.signal.throwIfAborted();
+    await clearSnapshotLayer(node, attachment);
+    devices = new SnapshotDevices(node, attachment);
+    return { attachment, routerLabel, revision, devices, ...(await devices.start(routerLabel, store)) };
+  });
+  if (!instant) return { state: 'unchanged' };
+
+  const { attachment, routerLabel, revision, origin, snapshot } = instant;
+  const sizeBytes = capacityBytes(origin);
+  const watched = { ...progress, signal: AbortSignal.any([progress.signal, instant.devices.signal]) };
+  // An agent that was killed may have left one.
+  await share.removeFile(imagePath);
+  await using file = await share.open(imagePath, 'create');
+  await file.use((handle) => handle.truncate(sizeBytes));
+  const image = { path: attachment.loop.imagePath, origin, sizeBytes };
+  const copied = await copyMountedImage(image, { file, path: imagePath }, watched);
+  progress.report("replaying the copy's journal");
+  if (!attachment.block) await replayJournal(share, snapshot);
+
+  if (!(await isOriginOn(routerLabel, origin))) throw new Interrupted('the volume was unmounted');
+  await instant.devices.stop();
+  const count = await countSavedChunks(snapshot.label);
+  if (count === undefined) {
+    throw new Problem(
+      'full',
+      `the volume's pods overwrote more during the copy than ${node.settings.requester.name} could keep (at most ${formatBytes((await store.stat()).size)}), or the volume has stopped: try again when it is quieter, or free space on that node's disk`,
+    );
+  }
+  await confirmStillOurs(share, image.path);
+  await applySavedChunks(store, file, { copied, count, sizeBytes }, watched);
+  return { state: 'copied', sizeBytes, revision };
+}
+
+/** Makes sure that the volume is mounted and well, and puts all that was written so far on the server. */
+async function writeOut(
+  node: AgentNode,
+  share: Share,
+  { id, holderId }: Attachment,
+): Promise<{ attachment: LiveAttachment; routerLabel: string }> {
+  const attachment = node.attachments.get(id);
+  const [mount] = attachment?.holderId === holderId ? mountsOf(attachment, readMountTable()) : [];
+  if (!attachment || !mount || !isLive(attachment)) throw new Interrupted('the volume was unmounted');
+  const where = `${share.describe(attachment.subDir)} on ${node.settings.requester.name}`;
+  if (!attachment.router) {
+    throw new Problem(
+      'busy',
+      `${where} was mounted by an older loopnas, and cannot be copied while it runs: restart its pod once`,
+    );
+  }
+  const { state, message } = await examine(node, attachment, mount);
+  if (state !== 'healthy') throw new Problem('busy', `${where} cannot be copied now: ${message}`);
+  const isWritten = await share.run(async () => {
+    if (!attachment.block) return checkWrites(mount.path);
+    await using device = await open(devicePath(deviceOf(attachment)), 'r');
+    return await device.sync().then(() => true);
+  });
+  if (!isWritten) throw new Problem('busy', `${where} cannot be copied now: a write to it has failed`);
+  return { attachment, routerLabel: attachment.router.label };
+}
+
+/** Read before the instant, so that a write in between counts as a later change. A trim changes no file. */
+function revisionOf({ holderId, loop, block }: LiveAttachment): string {
+  const changedBytes = readLoopTraffic(loop).writtenBytes + (block ? readDiscardedBytes(loop) : 0);
+  return `${holderId} ${capacityBytes(loop)} ${changedBytes}`;
+}
+
+/**
+ * At the instant the filesystem is as after a power cut. A mount makes it clean, and what that writes
+ * lands among the saved chunks. One that cannot be mounted is still worth its copy.
+ */
+async function replayJournal(share: Share, snapshot: OpenDevice): Promise<void> {
+  try {
+    const superblock = parseSuperblock(await share.run(() => readHead(snapshot)));
+    if (!superblock) return;
+    const mount = await share.run(() => mountFilesystem(snapshot, superblock.driver, []));
+    await share.run(() => mount[Symbol.asyncDispose]());
+  } catch (error) {
+    log.warn(`a copy's journal is left for its first mount: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,84 @@
+import { messageOf } from '../../base/errors.ts';
+import { log } from '../../base/log.ts';
+import { splitPath } from '../../share/path.ts';
+import type { Share } from '../../share/share.ts';
+import { exportSnapshotMetrics, totalsOf, type VolumeSnapshots } from '../../volume/snapshots/inventory.ts';
+import { listSnapshots } from '../../volume/snapshots/store.ts';
+import { listWork } from '../../volume/snapshots/work-folder.ts';
+import { repeat, startChore } from '../background/chores.ts';
+import { isLive, type Attachment } from '../devices/attachments.ts';
+import type { HealthMonitor } from '../health/monitor.ts';
+import type { AgentNode } from '../node.ts';
+import { answerRequest } from './requests.ts';
+
+const ROUND_MS = 2000;
+const INVENTORY_MS = 300_000;
+
+/** Looks beside the volumes that are mounted for writing: for requests, and now and then at their snapshots. */
+export class SnapshotWatcher {
+  readonly #node: AgentNode;
+  readonly #health: HealthMonitor;
+  /** Both are by the holder. */
+  readonly #inventory = new Map<string, VolumeSnapshots>();
+  readonly #countedAtMs = new Map<string, number>();
+
+  constructor(node: AgentNode, health: HealthMonitor) {
+    this.#node = node;
+    this.#health = health;
+    exportSnapshotMetrics(() => [...this.#inventory.values()]);
+  }
+
+  start(): void {
+    repeat(ROUND_MS, () => this.#round());
+  }
+
+  #round(): void {
+    const writers = this.#node.attachments
+      .all()
+      .filter((one) => one.mode === 'write' && !one.bare && one.loop);
+    for (const map of [this.#inventory, this.#countedAtMs])
+      for (const id of map.keys()) if (!writers.some(({ holderId }) => holderId === id)) map.delete(id);
+
+    const neighbours = new Map<string, Attachment[]>();
+    for (const attachment of writers) {
+      // The server is away, or would count each look as a failed login.
+      const condition = this.#health.conditionOf(attachment);
+      if (condition.state === 'away' || ('cause' in condition && condition.cause === 'login')) continue;
+      const key = `${attachment.shareKey}/${splitPath(attachment.subDir).parent}`;
+      neighbours.set(key, [...(neighbours.get(key) ?? []), attachment]);
+    }
+    for (const [key, attachments] of neighbours) {
+      const look = (): Promise<void> =>
+        this.#look(attachments).catch((error: unknown) =>
+          log.debug(`no look in ${key}: ${messageOf(error)}`),
+        );
+      startChore(`looking for requests in ${key}`, look);
+    }
+  }
+
+  async #look(attachments: Attachment[]): Promise<void> {
+    const first = attachments.find(isLive);
+    const share = first && this.#node.shareOf(first);
+    if (!share || share.lastSeen?.isUp === false) return;
+    const { parent } = splitPath(first.subDir);
+    // A look-up that waited for a NAS which returns without its disks would make the kernel forget `parent`.
+    if (parent) await share.ping();
+    const allWork = await listWork(share, parent);
+    for (const attachment of attachments) {
+      const asked = allWork.filter(({ holderId }) => holderId === attachment.holderId);
+      for (const { folder } of asked) {
+        this.#countedAtMs.delete(attachment.holderId);
+        startChore(`copying for ${folder.id}`, () => answerRequest(this.#node, attachment, folder));
+      }
+      if (asked.length === 0) await this.#count(share, parent, attachment);
+    }
+  }
+
+  async #count(share: Share, parent: string, attachment: Attachment): Promise<void> {
+    const { holderId, pvName, name, source, subDir } = attachment;
+    if (!pvName || performance.now() - (this.#countedAtMs.get(holderId) ?? -Infinity) < INVENTORY_MS) return;
+    this.#countedAtMs.set(holderId, performance.now());
+    const totals = await totalsOf(share, await listSnapshots(share, { parent, pvName }));
+    this.#inventory.set(holderId, { ...totals, labels: { claim: name, share: source, folder: subDir } });
+  }
+}

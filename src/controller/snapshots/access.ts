@@ -1,0 +1,93 @@
+import type { V1StorageClass } from '@kubernetes/client-node';
+import { isProblem, Problem } from '../../base/errors.ts';
+import { LOOPNAS } from '../../base/names.ts';
+import type { Reference } from '../../base/reference.ts';
+import { quote } from '../../base/text.ts';
+import type { NamedSnapshot } from '../../csi/snapshot-id.ts';
+import type { KubeClient } from '../../kube/client.ts';
+import { listAll } from '../../kube/follow.ts';
+import { paths } from '../../kube/paths.ts';
+import type { ShareAccess } from '../../share/access.ts';
+import { pathIdentity, shareIdentity } from '../../share/source.ts';
+import type { VolumeClass, VolumeNames } from '../../volume/settings/parameters.ts';
+import { applyClass } from '../claim-request.ts';
+import { accessWithSecret } from '../secrets.ts';
+import { DELETION_SECRET, type VolumeSnapshotClass, type VolumeSnapshotContent } from './api.ts';
+
+const CSI = 'csi.storage.k8s.io/';
+
+/** The Secret that a content names, as the snapshot controller wrote it from the class, or we from the PV. */
+export function annotatedSecret({ metadata }: VolumeSnapshotContent): Reference | undefined {
+  return secretAt(metadata?.annotations ?? {}, DELETION_SECRET);
+}
+
+/** The parameters of a content's class, which may only name Secrets. */
+export async function readSnapshotClass(
+  client: KubeClient,
+  { spec: { volumeSnapshotClassName: name } }: VolumeSnapshotContent,
+): Promise<Record<string, string>> {
+  const { parameters = {} } =
+    (name && (await client.get<VolumeSnapshotClass>(paths.snapshotClass(name)))) || {};
+  const unknown = Object.keys(parameters).find((key) => !key.startsWith(CSI));
+  if (unknown === undefined) return parameters;
+  throw new Problem(
+    'invalid',
+    `the VolumeSnapshotClass "${name}" has the parameter ${quote(unknown)}, and loopnas takes none but the standard Secrets: remove it`,
+  );
+}
+
+/** The login is the content's, or its class's, or that of a StorageClass on the same share. */
+export async function accessToSnapshot(
+  client: KubeClient,
+  content: VolumeSnapshotContent,
+  snapshot: NamedSnapshot,
+): Promise<ShareAccess> {
+  const ofClass = async (): Promise<Reference | undefined> => {
+    const parameters = await readSnapshotClass(client, content);
+    return (
+      secretAt(parameters, `${CSI}snapshotter-secret`) ??
+      secretAt(parameters, `${CSI}snapshotter-list-secret`)
+    );
+  };
+  const ofShare = async (): Promise<Reference | undefined> => {
+    const { namespace = '', name = '' } = content.spec.volumeSnapshotRef;
+    const near = (
+      await listClasses(client, { pvName: snapshot.place.pvName, claim: { namespace, name } })
+    ).filter(({ location }) => shareIdentity(location.source) === shareIdentity(snapshot.source));
+    const same = near.find(({ location }) => pathIdentity(location.source) === pathIdentity(snapshot.source));
+    return (same ?? near[0])?.controllerSecret;
+  };
+  return accessWithSecret(
+    client,
+    snapshot,
+    annotatedSecret(content) ?? (await ofClass()) ?? (await ofShare()),
+  );
+}
+
+/** The valid StorageClasses of loopnas, applied to a claim. The newest is first. */
+export async function listClasses(
+  client: KubeClient,
+  names: VolumeNames,
+): Promise<(VolumeClass & { name: string })[]> {
+  const all: V1StorageClass[] = [];
+  await listAll<V1StorageClass>(client, paths.classes, (one) => one.provisioner === LOOPNAS && all.push(one));
+  const madeAt = ({ metadata }: V1StorageClass): string => String(metadata?.creationTimestamp);
+  const classes = [];
+  for (const storageClass of all.sort((a, b) => madeAt(b).localeCompare(madeAt(a)))) {
+    try {
+      classes.push({
+        ...(await applyClass(client, storageClass, names)),
+        name: storageClass.metadata?.name ?? '',
+      });
+    } catch (error) {
+      if (!isProblem(error, 'invalid')) throw error;
+    }
+  }
+  return classes;
+}
+
+/** One with a `${…}` is left to the snapshot controller, which expands it into the annotations. */
+function secretAt(fields: Record<string, string>, prefix: string): Reference | undefined {
+  const [name, namespace] = [fields[`${prefix}-name`], fields[`${prefix}-namespace`]];
+  return name && namespace && !`${name}${namespace}`.includes('$') ? { namespace, name } : undefined;
+}

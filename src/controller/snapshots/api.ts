@@ -1,0 +1,46 @@
+// The objects of the VolumeSnapshot API, as far as a driver needs them, and what each asks of it.
+import type { KubernetesObject } from '@kubernetes/client-node';
+import { LOOPNAS } from '../../base/names.ts';
+
+export interface VolumeSnapshot extends KubernetesObject {
+  status?: { boundVolumeSnapshotContentName?: string; readyToUse?: boolean };
+}
+
+export interface VolumeSnapshotClass extends KubernetesObject {
+  parameters?: Record<string, string>;
+}
+
+export interface VolumeSnapshotContent extends KubernetesObject {
+  spec: {
+    driver: string;
+    deletionPolicy: string;
+    source: { volumeHandle?: string; snapshotHandle?: string };
+    volumeSnapshotClassName?: string;
+    volumeSnapshotRef: { namespace?: string; name?: string; uid?: string };
+  };
+  status?: { snapshotHandle?: string; readyToUse?: boolean; error?: { message?: string } };
+}
+
+const PREFIX = 'snapshot.storage.kubernetes.io/';
+export const BEING_CREATED = `${PREFIX}volumesnapshot-being-created`;
+const BEING_DELETED = `${PREFIX}volumesnapshot-being-deleted`;
+/** With `-name` and `-namespace`. */
+export const DELETION_SECRET = `${PREFIX}deletion-secret`;
+export const ALLOW_MODE_CHANGE = `${PREFIX}allow-volume-mode-change`;
+export const CONTENT_FINALIZER = `${PREFIX}volumesnapshotcontent-bound-protection`;
+/** Written before the copy, so that a content which is deleted before it has a status leaks nothing. */
+export const PLANNED_HANDLE = 'loopnas/snapshot-handle';
+
+export type ContentStep = 'createSnapshot' | 'findSnapshot' | 'settleSnapshot' | 'deleteSnapshot';
+
+/** What a content needs of us now, if anything. */
+export function contentStep({ metadata, spec, status }: VolumeSnapshotContent): ContentStep | undefined {
+  if (spec.driver !== LOOPNAS) return undefined;
+  const { annotations = {}, finalizers = [], deletionTimestamp } = metadata ?? {};
+  // Deleting a content that a VolumeSnapshot still has does nothing until that is deleted too.
+  const isUnbound = spec.source.snapshotHandle !== undefined && !spec.volumeSnapshotRef.uid;
+  if (deletionTimestamp && (isUnbound || BEING_DELETED in annotations))
+    return finalizers.includes(CONTENT_FINALIZER) ? 'deleteSnapshot' : undefined;
+  if (status?.readyToUse) return BEING_CREATED in annotations ? 'settleSnapshot' : undefined;
+  return spec.source.snapshotHandle === undefined ? 'createSnapshot' : 'findSnapshot';
+}

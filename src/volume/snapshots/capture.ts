@@ -1,0 +1,90 @@
+// Copies a volume as it is at one instant, whether it is mounted or not.
+import { hasCode } from '../../base/errors.ts';
+import type { Progress } from '../../base/time.ts';
+import { joinPath, splitPath } from '../../share/path.ts';
+import type { MountedShare } from '../../share/pool.ts';
+import type { Share } from '../../share/share.ts';
+import { copyImage } from '../content/copy.ts';
+import { withImage, type LockedImage, type Requester } from '../fencing/lock.ts';
+import { currentGeneration, imageName, survey, type Marker } from '../format/layout.ts';
+import { writeImage } from '../kinds/image/file.ts';
+import { askHolder, type CopyResult } from './request.ts';
+import { withRoomFor } from './space.ts';
+import { inWorkFolder, Interrupted, type WorkFolder } from './work-folder.ts';
+
+export interface CaptureJob {
+  mounted: MountedShare;
+  /** The volume's. */
+  folder: string;
+  requester: Requester;
+  progress: Progress;
+  isScheduled?: boolean;
+  /** Nothing is copied if the volume still has this revision. */
+  unlessRevision?: string;
+}
+
+const ATTEMPTS = 3;
+
+/** The marker of the node that has a volume for writing, if any. */
+export async function findWriter(share: Share, folder: string): Promise<Marker | undefined> {
+  const { markers, generations } = survey((await share.names(folder)) ?? []);
+  return markers.find(({ mode, generation }) => mode === 'write' && generations.includes(generation));
+}
+
+/** Gives `use` the copy in a work folder. It takes the volume from nobody, not even from a holder that seems dead. */
+export async function withCapture<T>(
+  job: CaptureJob,
+  use: (work: WorkFolder, result: CopyResult) => Promise<T>,
+): Promise<T> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await inWorkFolder(job.mounted, splitPath(job.folder), async (work) =>
+        use(work, await capture(job, work)),
+      );
+    } catch (error) {
+      // ENOENT: someone took the work folder for abandoned.
+      if (attempt === ATTEMPTS || !(error instanceof Interrupted || hasCode(error, 'ENOENT'))) throw error;
+    }
+  }
+}
+
+async function capture(job: CaptureJob, work: WorkFolder): Promise<CopyResult> {
+  const { mounted, folder, requester, isScheduled, unlessRevision } = job;
+  const { share } = mounted;
+  const generation = currentGeneration(survey((await share.names(folder)) ?? []), share.describe(folder));
+  const path = joinPath(folder, imageName(generation));
+  return withRoomFor(share, { path, isScheduled }, job.progress, async (progress) => {
+    const marker = await findWriter(share, folder);
+    if (marker) return askHolder(work, { folder, marker, unlessRevision }, progress);
+    return withImage(mounted, folder, { requester, mode: 'read', progress }, (image) =>
+      copyUnmounted(image, work, unlessRevision, progress),
+    );
+  });
+}
+
+async function copyUnmounted(
+  original: LockedImage,
+  { share, imagePath }: WorkFolder,
+  unlessRevision: string | undefined,
+  progress: Progress,
+): Promise<CopyResult> {
+  const { size: sizeBytes, mtimeMs } = await original.file.use((handle) => handle.stat());
+  const revision = `${splitPath(original.path).name} ${sizeBytes} ${mtimeMs}`;
+  if (revision === unlessRevision) return { state: 'unchanged' };
+  await writeImage(
+    share,
+    imagePath,
+    { sizeBytes, allocation: 'sparse' },
+    (image) => copyImage(original.file, image, imagePath, progress),
+    progress,
+  );
+  await confirmStillOurs(share, original.path);
+  return { state: 'copied', sizeBytes, revision };
+}
+
+/** Had our connection dropped and a writer got in, the writer would have renamed the image. */
+export async function confirmStillOurs(share: Share, imagePath: string): Promise<void> {
+  const { parent, name } = splitPath(imagePath);
+  if (!(await share.names(parent))?.includes(name))
+    throw new Interrupted(`${share.describe(parent)} was taken for writing`);
+}

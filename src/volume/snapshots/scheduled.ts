@@ -1,0 +1,74 @@
+// One volume's turn under a schedule. All that it goes by is on the share, so any controller can take it.
+import type { VolumeRecord } from '../format/record.ts';
+import { nextRunMs } from '../settings/schedule.ts';
+import { createSnapshot, requireVolume, type SnapshotJob } from './create.ts';
+import { totalsOf, type SnapshotTotals } from './inventory.ts';
+import {
+  isSnapshotOf,
+  listSnapshots,
+  removeSnapshot,
+  snapshotSetOf,
+  timedName,
+  type Snapshot,
+} from './store.ts';
+
+export interface Schedule {
+  expression: string;
+  keep: number;
+}
+
+/** When a schedule's next run is due, as far as the share tells. However many were missed, that is one run. */
+export function dueMsOf({ expression }: Schedule, volume: VolumeRecord, snapshots: Snapshot[]): number {
+  const newest = scheduledOf(volume, snapshots).findLast(({ isWhole }) => isWhole);
+  return nextRunMs(expression, Date.parse((newest?.record ?? volume).createdAt) || 0);
+}
+
+/** Only a schedule's own snapshots, and only those beyond `keep` whole ones. `newest` stays whatever a clock has said. */
+export function surplusOf(
+  { keep }: Schedule,
+  volume: VolumeRecord,
+  snapshots: Snapshot[],
+  newest: string,
+): Snapshot[] {
+  const own = scheduledOf(volume, snapshots);
+  if (!own.some(({ name, isWhole }) => name === newest && isWhole)) return [];
+  const others = own.filter(({ name }) => name !== newest);
+  const kept = others
+    .filter(({ isWhole }) => isWhole)
+    .reverse()
+    .slice(0, keep - 1);
+  return others.filter((snapshot) => !kept.includes(snapshot));
+}
+
+/** Takes a snapshot if one is due and the volume has changed, and prunes. `state` remembers the runs that made none. */
+export async function takeTurn(
+  job: Omit<SnapshotJob, 'name' | 'origin'>,
+  schedule: Schedule,
+  state: { dueMs?: number },
+): Promise<{ made?: string; totals: SnapshotTotals }> {
+  const { share } = job.mounted;
+  const volume = await requireVolume(share, job.folder, job.pvName);
+  const list = (): Promise<Snapshot[]> => listSnapshots(share, snapshotSetOf(job.folder, volume));
+  const before = await list();
+  state.dueMs ??= dueMsOf(schedule, volume, before);
+  if (Date.now() < state.dueMs) return { totals: await totalsOf(share, before) };
+
+  const last = scheduledOf(volume, before).findLast(({ isWhole }) => isWhole);
+  const name = timedName('scheduled', new Date(), 'minutes');
+  const made = await createSnapshot({
+    ...job,
+    name,
+    origin: 'schedule',
+    unlessRevision: last?.record.revision,
+  });
+  for (const snapshot of surplusOf(schedule, volume, await list(), (made ?? last)?.name ?? ''))
+    await removeSnapshot(share, snapshot);
+  state.dueMs = nextRunMs(schedule.expression, Date.now());
+  return { made: made?.name, totals: await totalsOf(share, await list()) };
+}
+
+function scheduledOf(volume: VolumeRecord, snapshots: Snapshot[]): Snapshot[] {
+  return snapshots.filter(
+    (snapshot) => snapshot.record.origin === 'schedule' && isSnapshotOf(snapshot, volume),
+  );
+}

@@ -1,0 +1,45 @@
+// A full share stops every volume on it, so a copy gives up well before that.
+import { Problem } from '../../base/errors.ts';
+import { formatBytes, GiB } from '../../base/quantity.ts';
+import type { Progress } from '../../base/time.ts';
+import type { Share, Space } from '../../share/share.ts';
+import { workingSpaceBytes } from '../format/size.ts';
+
+const CHECK_MS = 1000;
+
+/** What a copy must leave free. Nobody watches a scheduled one, so it leaves more. */
+export function reservedBytes(space: Space, isScheduled: boolean): number {
+  return isScheduled ? Math.min(10 * GiB, Math.floor(space.totalBytes / 10)) : workingSpaceBytes(space);
+}
+
+/** Runs `work` if the share has room for a copy of the file, and tells it to stop once the share has not. */
+export async function withRoomFor<T>(
+  share: Share,
+  { path, isScheduled = false }: { path: string; isScheduled?: boolean },
+  { signal, report }: Progress,
+  work: (progress: Progress) => Promise<T>,
+): Promise<T> {
+  const findShortage = (space: Space, neededBytes: number): Problem | undefined => {
+    const reserved = reservedBytes(space, isScheduled);
+    if (space.freeBytes - neededBytes >= reserved) return undefined;
+    const needs = neededBytes > 0 ? `needs ${formatBytes(neededBytes)} and ` : '';
+    return new Problem(
+      'full',
+      `the share ${share.describe()} is too full: the copy ${needs}must leave ${formatBytes(reserved)} for the volumes, and ${formatBytes(space.freeBytes)} is free. Free some space, or remove snapshots`,
+    );
+  };
+  const shortage = findShortage(await share.ping(), await share.allocatedBytes(path));
+  if (shortage) throw shortage;
+
+  const cancel = new AbortController();
+  const check = async (): Promise<void> => {
+    const problem = findShortage(await share.ping(), 0);
+    if (problem) cancel.abort(problem);
+  };
+  const timer = setInterval(() => void check().catch(() => undefined), CHECK_MS);
+  try {
+    return await work({ signal: AbortSignal.any([signal, cancel.signal]), report });
+  } finally {
+    clearInterval(timer);
+  }
+}

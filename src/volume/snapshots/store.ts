@@ -1,0 +1,161 @@
+// Snapshots lie beside their volume's folder, so that every source which reaches the one reaches the others:
+//   <parent>/.loopnas-snapshots/<pv>/<name>/{disk.img,snapshot.json}
+import * as z from 'zod';
+import { isProblem, Problem } from '../../base/errors.ts';
+import { isObjectName } from '../../base/reference.ts';
+import { quote } from '../../base/text.ts';
+import { faultInName, joinPath, RESERVED_PREFIX, splitPath } from '../../share/path.ts';
+import type { Share } from '../../share/share.ts';
+import { markStorage, requireStorage } from '../../share/storage-presence.ts';
+import { FORMAT_VERSION, parseVersioned, recordSchema, type VolumeRecord } from '../format/record.ts';
+
+export const SNAPSHOTS = `${RESERVED_PREFIX}-snapshots`;
+export const SNAPSHOT_IMAGE = 'disk.img';
+const SNAPSHOT_RECORD = 'snapshot.json';
+
+const snapshotSchema = z.looseObject({
+  formatVersion: z.literal(FORMAT_VERSION),
+  /** It has every write that was acknowledged before this time. */
+  createdAt: z.iso.datetime(),
+  /** `manual`, `schedule`, `api` or `rollback`. */
+  origin: z.string(),
+  sizeBytes: z.number().int().nonnegative(),
+  /** Equal for two snapshots of a volume only if nothing was written between them. */
+  revision: z.string().optional(),
+  /** Of one that a rollback keeps: the volume's image that is moved here. */
+  generation: z.number().optional(),
+  volume: recordSchema,
+});
+
+export type SnapshotRecord = z.infer<typeof snapshotSchema>;
+
+/** Where the snapshots of one volume are. */
+export interface SnapshotSet {
+  /** The folder that holds the volume's, below the source. */
+  parent: string;
+  pvName: string;
+}
+
+export interface SnapshotPlace extends SnapshotSet {
+  name: string;
+}
+
+export interface Snapshot extends SnapshotPlace {
+  record: SnapshotRecord;
+  /** False while it has a record and no image: a removal or a rollback is under way, or was interrupted. */
+  isWhole: boolean;
+}
+
+export function isSnapshotName(name: string): boolean {
+  return /^[a-z0-9]([a-z0-9._-]{0,61}[a-z0-9])?$/.test(name) && !faultInName(name);
+}
+
+export function parseSnapshotName(field: string, text: string): string {
+  if (isSnapshotName(text)) return text;
+  throw new Problem(
+    'invalid',
+    `${field} is ${quote(text)}: use up to 63 lower-case letters and digits, with -, _ or . between them, and no device's name such as "con"`,
+  );
+}
+
+/** A name such as `scheduled-20300131-0300`. */
+export function timedName(prefix: string, time: Date, precision: 'minutes' | 'seconds'): string {
+  const digits = time.toISOString().replace(/\D/g, '');
+  return `${prefix}-${digits.slice(0, 8)}-${digits.slice(8, precision === 'minutes' ? 12 : 14)}`;
+}
+
+/** Whether a PV's name, which may come from a record that anyone wrote, can be a folder's. */
+export function canHaveSnapshots(pvName: string): boolean {
+  return isObjectName(pvName) && !faultInName(pvName);
+}
+
+export function snapshotSetOf(folder: string, { pvName }: Pick<VolumeRecord, 'pvName'>): SnapshotSet {
+  return { parent: splitPath(folder).parent, pvName };
+}
+
+export function folderOf({ parent, pvName, name = '' }: SnapshotSet & { name?: string }): string {
+  if (canHaveSnapshots(pvName)) return joinPath(parent, SNAPSHOTS, pvName, name);
+  throw new Problem('invalid', `the volume ${quote(pvName)} can have no snapshots: its name suits no folder`);
+}
+
+export function imagePathOf(place: SnapshotPlace): string {
+  return `${folderOf(place)}/${SNAPSHOT_IMAGE}`;
+}
+
+/** A PV's name can be used again, by a volume that was made later. */
+export function isSnapshotOf({ record }: Snapshot, volume: VolumeRecord): boolean {
+  return record.volume.pvName === volume.pvName && record.volume.createdAt === volume.createdAt;
+}
+
+export function writeSnapshotRecord(share: Share, folder: string, record: SnapshotRecord): Promise<void> {
+  return share.writeText(
+    `${folder}/${SNAPSHOT_RECORD}`,
+    `${JSON.stringify(record, undefined, 2)}\n`,
+    'create',
+  );
+}
+
+/** Undefined if there is no record. */
+export async function readSnapshot(share: Share, place: SnapshotPlace): Promise<Snapshot | undefined> {
+  const { parent, pvName, name } = place;
+  const names = (await share.names(folderOf(place))) ?? [];
+  const path = `${folderOf(place)}/${SNAPSHOT_RECORD}`;
+  const text = names.includes(SNAPSHOT_RECORD) ? await share.readText(path) : undefined;
+  if (text === undefined) return undefined;
+  const record = parseVersioned(snapshotSchema, 'snapshot', text, share.describe(path));
+  return { parent, pvName, name, record, isWhole: names.includes(SNAPSHOT_IMAGE) };
+}
+
+export async function requireSnapshot(share: Share, place: SnapshotPlace): Promise<Snapshot> {
+  const snapshot = await readSnapshot(share, place);
+  if (snapshot?.isWhole) return snapshot;
+  throw new Problem(
+    'missing',
+    `there is no snapshot at ${share.describe(folderOf(place))}: \`loopnas snapshot ls\` lists them`,
+  );
+}
+
+/** The volumes beside which snapshots lie in `parent`, whether they still exist or not. */
+export async function listSnapshotSets(share: Share, parent: string): Promise<SnapshotSet[]> {
+  return ((await share.entries(joinPath(parent, SNAPSHOTS))) ?? [])
+    .filter((entry) => entry.isDirectory() && canHaveSnapshots(entry.name))
+    .map(({ name }) => ({ parent, pvName: name }));
+}
+
+/** Oldest first. One whose record cannot be read is left out. */
+export async function listSnapshots(
+  share: Share,
+  set: SnapshotSet,
+  onUnreadable: (problem: Problem) => void = () => undefined,
+): Promise<Snapshot[]> {
+  const snapshots: Snapshot[] = [];
+  for (const entry of (canHaveSnapshots(set.pvName) && (await share.entries(folderOf(set)))) || []) {
+    if (!entry.isDirectory() || !isSnapshotName(entry.name)) continue;
+    try {
+      const snapshot = await readSnapshot(share, { ...set, name: entry.name });
+      if (snapshot) snapshots.push(snapshot);
+    } catch (error) {
+      if (!isProblem(error, 'damaged', 'unsupported')) throw error;
+      onUnreadable(error);
+    }
+  }
+  return snapshots.sort((a, b) => a.record.createdAt.localeCompare(b.record.createdAt));
+}
+
+/** The image goes first, so that what a kill leaves is not listed as whole. */
+export async function removeSnapshot(share: Share, place: SnapshotPlace): Promise<void> {
+  const folder = folderOf(place);
+  await share.removeFile(imagePathOf(place));
+  if ((await share.names(folder))?.includes(SNAPSHOT_IMAGE))
+    throw new Problem('busy', `${share.describe(folder)} is being read: remove it again once that has ended`);
+  await share.removeFile(`${folder}/${SNAPSHOT_RECORD}`);
+  for (const empty of [folder, folderOf({ ...place, name: '' }), joinPath(place.parent, SNAPSHOTS)])
+    if (!(await share.removeEmptyFolder(empty))) break;
+}
+
+/** Removes a snapshot that may outlast its volume: so a source without its disks is not taken for one without it, nor left empty. */
+export async function deleteSnapshot(share: Share, place: SnapshotPlace): Promise<void> {
+  await requireStorage(share);
+  await removeSnapshot(share, place);
+  await markStorage(share);
+}
