@@ -16,6 +16,7 @@ const projects = [
   inLab('faults', 5),
   inLab('drills', 6),
   inLab('healing', 7),
+  inLab('snapshots', 8),
 ];
 
 export default defineConfig({ test: { reporters: ['verbose'], projects } });

@@ -6,6 +6,7 @@ import { controllerKeys, runControllerRows } from './controller-rows.ts';
 import { runAgentRow, startEmptyRow } from './footprint-rows.ts';
 import { inPlace } from './place.ts';
 import { describeCase, targets, toJson, toTable } from './report.ts';
+import { runSnapshotRows, snapshotKeys } from './snapshot-rows.ts';
 import { runVolumeRows, volumeRows } from './volume-rows.ts';
 
 const COUNTS = ['1', '3', '5', '9'];
@@ -45,6 +46,8 @@ async function run() {
   const inVolume = Object.keys(volumeRows).filter((key) => keys.includes(key));
   if (inVolume.length > 0)
     for (const where of places) await inPlace(where, (place) => runVolumeRows(place, inVolume, settings));
+  if (snapshotKeys.some((key) => keys.includes(key)))
+    for (const where of places) await inPlace(where, (place) => runSnapshotRows(place, keys, settings));
   await finishEmptyRow?.();
   if (keys.includes('agentMiB')) await runAgentRow(settings);
   if (controllerKeys.some((key) => keys.includes(key))) await runWithOwnController();

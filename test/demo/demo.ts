@@ -50,6 +50,19 @@ await show('delete pod hello');
 await runPodOn('node2');
 showShare(folder);
 
+say('A snapshot of the running volume is taken, its file is lost, and a rollback brings that back.');
+const snapshot = (words) => show(`-n loopnas exec deploy/loopnas-controller -- loopnas snapshot ${words}`);
+await snapshot('create loopnas default/hello good');
+await show('exec hello -- find /data -type f -print -delete');
+await show('delete pod hello');
+await waitFor(
+  'the volume to be released',
+  () => !readdirSync(`${shareDir}/${folder}`).some((name) => name.endsWith('.lock')),
+);
+await snapshot('rollback loopnas default/hello good');
+await snapshot(`ls loopnas ${folder}`);
+await runPodOn('node2');
+
 say('The lab is still up.');
 console.log(`Explore:   npm run -s lab -- kubectl exec hello -- ls -l /data
            npm run -s lab -- kubectl -n loopnas exec deploy/loopnas-controller -- loopnas doctor loopnas

@@ -178,9 +178,16 @@ test("an idle controller asks the API server for nothing but its watches, the ag
   const idle = await waitFor('all watches, and ten times the Lease, to be renewed', async () => {
     const requests = (await controllerRequests()).slice(before);
     const watches = requests.filter((request) => request.startsWith('watch'));
-    return new Set(watches).size >= 4 && requests.length >= 14 && requests;
+    return new Set(watches).size >= 6 && requests.length >= 16 && requests;
   });
-  const watched = ['persistentvolumeclaims', 'persistentvolumes', 'pods', 'nodes'];
+  const watched = [
+    'persistentvolumeclaims',
+    'persistentvolumes',
+    'storageclasses',
+    'customresourcedefinitions',
+    'pods',
+    'nodes',
+  ];
   expect(new Set([...idle, 'get pods/log'])).toEqual(
     new Set(['update leases', 'get pods/log', ...watched.map((resource) => `watch ${resource}`)]),
   );

@@ -10,6 +10,7 @@ import { get, patch, until } from '../support/api.ts';
 import { noTracesOf, sh } from '../support/nodes.ts';
 import { checkoutDir } from '../support/package.ts';
 import { deletePods, inPod, runPod } from '../support/pods.ts';
+import { trySnapshot } from '../support/snapshots.ts';
 import { damageIn, deleteVolume, GiB, makeClass, makeVolume, namesIn, recordOf } from '../support/storage.ts';
 import { kernelOf } from '../support/versions.ts';
 
@@ -47,6 +48,7 @@ test('volumes that the first release made and mounted go through an upgrade unde
     users.map(async ({ node, flex, csi, pod }) => {
       const steps = async () => Number(await inPod(pod, 'tail -n1 /csi/log'));
       const before = await steps();
+      expect((await trySnapshot('create', flex, 'early')).stderr).toMatch(/older loopnas.*restart its pod/);
       for (const { claim } of [flex, csi])
         await patch(claim, { spec: { resources: { requests: { storage: '3Gi' } } } });
       for (const [name, volume] of Object.entries({ flex, csi })) {

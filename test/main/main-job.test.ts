@@ -14,11 +14,9 @@ import {
 } from '../support/pods.ts';
 import {
   allocatedBytes,
-  bound,
   cloneOf,
   deleteVolume,
   GiB,
-  makeClaim,
   makeClass,
   makeSecret,
   makeVolume,
@@ -121,14 +119,13 @@ describe.concurrent.each(plugins)('through %s', (volumePlugin) => {
     await deletePods(without);
   });
 
-  test('ext4 and xfs grow from 1 GiB to 100 GiB under a writing pod, and a clone waits for it and then mounts', async () => {
+  test('ext4 and xfs grow from 1 GiB to 100 GiB under a writing pod, and a clone of the running xfs mounts beside it', async () => {
     const classes = await Promise.all(['ext4', 'xfs'].map((fsType) => classWith({ fsType })));
     const [ext4, xfs] = await Promise.all(classes.map((storageClass) => makeVolume(storageClass, '1Gi')));
     const script =
       'n=0; while :; do n=$((n + 1)); for d in ext4 xfs; do echo $n >> /$d/log; done; sync /ext4/log /xfs/log; sleep 1; done';
     const node = volumePlugin === 'flex' ? 'node1' : 'node2';
     const pod = await runPod(node, { ext4, xfs }, { script });
-    const pending = await makeClaim(classes[1], '101Gi', cloneOf(xfs));
 
     for (const { claim } of [ext4, xfs])
       await patch(claim, { spec: { resources: { requests: { storage: '100Gi' } } } });
@@ -142,15 +139,13 @@ describe.concurrent.each(plugins)('through %s', (volumePlugin) => {
       expect((await sizeInPod(pod, `/${name}`)) / (100 * GiB)).toBeCloseTo(0.99, 1);
       expect(recordOf(volume).sizeBytes).toBe(100 * GiB);
     }
-    await eventOf(pending, new RegExp(`the clone waits.*mounted for writing.*in use by ${node}`));
-    expect((await get(pod)).status.containerStatuses[0]).toMatchObject({ restartCount: 0, ready: true });
-    await deletePods(pod);
-
-    const copy = await bound(pending, classes[1]);
+    const lines = await inPod(pod, 'cat /xfs/log');
+    const copy = await makeVolume(classes[1], '101Gi', cloneOf(xfs));
     const both = await runPod(node, { xfs, copy });
-    await inPod(both, 'test -s /xfs/log; cmp /xfs/log /copy/log');
+    expect((await get(pod)).status.containerStatuses[0]).toMatchObject({ restartCount: 0, ready: true });
+    expect(await inPod(both, 'cat /copy/log')).toMatch(new RegExp(`^${lines}`));
     expect(await sizeInPod(both, '/copy')).toBeGreaterThan(100.5 * GiB);
-    await deletePods(both);
+    await deletePods(pod, both);
   });
 });
 

@@ -28,7 +28,11 @@ test.concurrent.for([
   ['an unsafe mount option', { fields: { mountOptions: ['soft'] } }, /"soft" is refused/],
   ['a selector', { spec: { selector: { matchLabels: { a: 'b' } } } }, /selector/],
   ['block mode through flex', { spec: { volumeMode: 'Block' } }, /volumeMode Block.*volumePlugin: csi/],
-  ['a data source of another kind', { spec: { dataSource: snapshot } }, /dataSource is a VolumeSnapshot/],
+  [
+    'a VolumeSnapshot that is missing',
+    { spec: { dataSource: snapshot } },
+    /VolumeSnapshot "nightly", which does not exist/,
+  ],
   ['ReadWriteMany', { spec: { accessModes: ['ReadWriteMany'] } }, /ReadWriteMany.*volumeType: directory/],
   ['a size in thousandths', { size: '100m' }, /Did you mean 100Mi/],
   ['a size past the maximum', { size: '1Pi' }, /maximum of 15Ti/],

@@ -247,7 +247,7 @@ describe('the Controller service', () => {
     ['a map past 4 KiB', { secrets: { password: 'x'.repeat(4097) } }, 'INVALID_ARGUMENT'],
     ['a negative size', { capacityRange: { requiredBytes: -1 } }, 'INVALID_ARGUMENT'],
     ['a limit below the smallest volume', { capacityRange: { limitBytes: MiB } }, 'OUT_OF_RANGE'],
-    ['a snapshot as source', { volumeContentSource: { snapshot: { snapshotId: 'x' } } }, 'INVALID_ARGUMENT'],
+    ['an unknown snapshot', { volumeContentSource: { snapshot: { snapshotId: 'x' } } }, 'NOT_FOUND'],
     ['an unknown source', { volumeContentSource: { volume: { volumeId: 'x' } } }, 'NOT_FOUND'],
     ['a wrong password', { secrets: { ...login, password: 'wrong' } }, 'UNAUTHENTICATED'],
   ])('CreateVolume with %s is refused', async ([, fields, code]) =>

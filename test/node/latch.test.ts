@@ -8,7 +8,7 @@ import { kernelOf } from '../support/versions.ts';
 import { startBeside } from '../support/workloads.ts';
 
 const latchStatus = (node, path) =>
-  sh(node, 'dmsetup status --noflush "$(cat /sys/dev/block/$(mountpoint -d "$1")/dm/name)"', path);
+  sh(node, 'dmsetup status --noflush "$(cat /sys/dev/block/$(mountpoint -d "$1")/slaves/*/dm/name)"', path);
 
 test.concurrent(
   'an agent that is killed as it learns of a lost write leaves a tripped latch, which the next one does not reset',

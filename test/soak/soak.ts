@@ -1,10 +1,11 @@
 // Seeded random faults against writers whose acknowledged fsyncs are counted outside the nodes.
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
 import { xoroshiro128plus } from 'pure-rand/generator/xoroshiro128plus';
 import { uniformInt } from 'pure-rand/distribution/uniformInt';
 import { heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
 import { mount, otherThan, unmount } from '../support/nodes.ts';
+import { snapshot, withFilesOf } from '../support/snapshots.ts';
 import { damageIn, makeClass, makeVolume, unique } from '../support/storage.ts';
 import { startStream } from '../support/stream.ts';
 import { startBeside } from '../support/workloads.ts';
@@ -25,6 +26,7 @@ export const servers = {
 // Agents of its own, since the kubelet would wait up to five minutes to restart one that is killed so often.
 const pluginDir = '/var/lib/kubelet/loopnas-test/soak';
 const AGENT = ['loopnas', 'agent', '--csi=off', '--run-dir=/run/loopnas/soak', `--plugin-dir=${pluginDir}`];
+const FAULTS_PER_SNAPSHOT = 5;
 const PATIENCE = { timeoutMs: 300_000, intervalMs: 200 };
 
 class Soak {
@@ -34,6 +36,7 @@ class Soak {
   /** Each is `{ volume, node, path, writer, ended }`, and some have a `stream`. `ended` has the earlier writers, and the steps that the next owner found. */
   tracks = [];
   takeoverSeconds = [];
+  snapshots = 0;
 
   constructor(seed) {
     const generator = xoroshiro128plus(seed);
@@ -106,6 +109,24 @@ class Soak {
     return before;
   }
 
+  /** Of the volumes with no stream in turn, since the share has no room for copies of the others. */
+  async checkSnapshot() {
+    const quiet = this.tracks.filter(({ streams }) => !streams);
+    const { volume, writer } = quiet[this.snapshots++ % quiet.length];
+    const steps = writer.acknowledged;
+    const copy = await snapshot(volume);
+    assert.equal(await damageIn(copy), '');
+    const log = await withFilesOf(copy, [`${writer.name}/log`], (folder) =>
+      readFileSync(`${folder}/log`, 'latin1'),
+    );
+    for (let step = 1; step <= steps; step++)
+      assert.ok(
+        log.startsWith(String(step).padStart(8, '0').repeat(512), (step - 1) * 4096),
+        `a snapshot lacks step ${step} of ${writer.name}`,
+      );
+    rmSync(copy.dir, { recursive: true });
+  }
+
   async finish() {
     for (const track of this.tracks) {
       await this.handOver(track);
@@ -145,6 +166,7 @@ export async function runSoak({ seed, count, first = [], server = 'usual', say =
       say(`fault ${number} of ${count}: ${name}`);
       await faults[name](soak, draw);
       await Promise.all(soak.tracks.map((track) => soak.advance(track)));
+      if (number % FAULTS_PER_SNAPSHOT === 0) await soak.checkSnapshot();
       counts[name] = (counts[name] ?? 0) + 1;
     }
     await soak.finish();
@@ -163,6 +185,7 @@ export async function runSoak({ seed, count, first = [], server = 'usual', say =
     faults: counts,
     changesOfOwner: ended.length,
     acknowledged,
+    snapshots: soak.snapshots,
     checkedMiB: soak.streams.reduce((sum, stream) => sum + stream.acknowledgedMiB, 0),
     takeoverSeconds: soak.takeoverSeconds,
   };

@@ -17,6 +17,10 @@ const collections = {
   Deployment: '/apis/apps/v1/namespaces/NS/deployments',
   StatefulSet: '/apis/apps/v1/namespaces/NS/statefulsets',
   Lease: '/apis/coordination.k8s.io/v1/namespaces/NS/leases',
+  CustomResourceDefinition: '/apis/apiextensions.k8s.io/v1/customresourcedefinitions',
+  VolumeSnapshot: '/apis/snapshot.storage.k8s.io/v1/namespaces/NS/volumesnapshots',
+  VolumeSnapshotClass: '/apis/snapshot.storage.k8s.io/v1/volumesnapshotclasses',
+  VolumeSnapshotContent: '/apis/snapshot.storage.k8s.io/v1/volumesnapshotcontents',
 };
 
 export async function startApiProxy() {
@@ -27,7 +31,8 @@ export async function startApiProxy() {
 }
 
 export async function api(method, path, body?) {
-  const type = method === 'PATCH' ? 'application/strategic-merge-patch+json' : 'application/json';
+  const merge = path.startsWith('/apis/snapshot.') ? 'merge' : 'strategic-merge';
+  const type = method === 'PATCH' ? `application/${merge}-patch+json` : 'application/json';
   const payload = body ? JSON.stringify(body) : '';
   const call = request({
     socketPath: process.env.LOOPNAS_TEST_API,

@@ -6,6 +6,7 @@ import { cachePath } from './paths.ts';
 import { step } from './progress.ts';
 
 const packages = [
+  'btrfs-progs',
   'ca-certificates',
   'cpio',
   'curl',
@@ -24,11 +25,13 @@ const packages = [
   'prometheus', // for promtool
   'qemu-system-x86',
   'qemu-utils',
+  'rsync',
   'runc',
   'samba',
   'samba-vfs-modules',
   'smbclient',
   'socat',
+  'sqlite3',
   'unzip',
   'xfsprogs',
   'xz-utils',

@@ -17,6 +17,8 @@ export interface ServerOptions {
   share?: Settings;
   /** Puts the shares on a filesystem of this size, less its own overhead, so that they can fill up. */
   sizeMiB?: number;
+  /** Makes that filesystem btrfs, which the host's kernel must have. */
+  btrfs?: boolean;
 }
 
 export interface SambaServer extends HostAddresses {
@@ -53,7 +55,7 @@ export async function createServer(options: ServerOptions, hostNumber: number): 
   const folder = serverFolder(options.name);
   for (const name of [...stateFolders, 'shares'])
     await mkdir(`${folder}/${name}`, { recursive: true, mode: 0o755 });
-  if (options.sizeMiB !== undefined) await mountSmallFilesystem(folder, options.sizeMiB);
+  if (options.sizeMiB !== undefined) await mountSmallFilesystem(folder, options.sizeMiB, options.btrfs);
   for (const shareDir of [server.shareDir, server.secondShareDir]) {
     await mkdir(shareDir);
     await chown(shareDir, ownerId, ownerId);
@@ -134,8 +136,11 @@ function daemonName(name: string): string {
 }
 
 /** ext4 and not tmpfs, which on older kernels lacks the xattrs where Samba marks a file as sparse. */
-async function mountSmallFilesystem(folder: string, sizeMiB: number): Promise<void> {
+async function mountSmallFilesystem(folder: string, sizeMiB: number, btrfs = false): Promise<void> {
   const image = `${folder}/shares.img`;
-  await execa('mkfs.ext4', ['-q', '-m0', '-b4096', '-O', '^has_journal', image, `${sizeMiB}M`]);
+  await execa('truncate', ['-s', `${sizeMiB}M`, image]);
+  await (btrfs
+    ? execa('mkfs.btrfs', ['-q', image])
+    : execa('mkfs.ext4', ['-q', '-m0', '-b4096', '-O', '^has_journal', image]));
   await execa('mount', ['-o', 'loop', image, `${folder}/shares`]);
 }

@@ -1,0 +1,95 @@
+// The rows about snapshots of a mounted volume. The server does not clone blocks.
+import { once } from 'node:events';
+import { existsSync, rmSync } from 'node:fs';
+import { execa } from 'execa';
+import { exec, waitFor } from '../lab/index.ts';
+import { mount, noTracesOf, unmount } from '../support/nodes.ts';
+import { copiesBeside, fillOnServer, snapshot, snapshotOf } from '../support/snapshots.ts';
+import { deleteVolume, makeClass, makeVolume, unique } from '../support/storage.ts';
+import { interleave, spreadOf, summarise, timeRatio, timeScript, timeWork } from './measure.ts';
+
+export const snapshotKeys = ['snapshotPause', 'snapshotPauseSmall', 'snapshotCopy'];
+
+// Appends and syncs until its input ends, and prints the longest that one took.
+const WRITE = `
+import os, select, sys, time
+fd, longest = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT | os.O_APPEND), 0
+os.write(2, b'.')
+while not select.select([0], [], [], 0.02)[0]:
+    started = time.monotonic()
+    os.write(fd, bytes(4096)); os.fsync(fd)
+    longest = max(longest, time.monotonic() - started)
+print(longest)`;
+
+const BARE_COPY = `
+import os, sys
+source, target = os.open(sys.argv[1], os.O_RDONLY), os.open(sys.argv[2], os.O_WRONLY | os.O_CREAT)
+while os.copy_file_range(source, target, 1 << 30): pass
+os.fsync(target)`;
+
+export async function runSnapshotRows(place, keys, { repeats, report }) {
+  const storageClass = await makeClass({}, { server: place.server });
+  const withData = async (mebibytes, work) => {
+    const volume = await makeVolume(storageClass, '10Gi');
+    await fillOnServer(volume, mebibytes);
+    const path = await mount(place.node, volume);
+    await work({ ...place, repeats, volume, path });
+    await unmount(place.node, path);
+    await noTracesOf(place.node, storageClass, volume);
+    await deleteVolume(volume);
+  };
+  if (keys.includes('snapshotPauseSmall'))
+    await withData(200, async (mounted) => report('snapshotPauseSmall', place, await longestPause(mounted)));
+  if (!keys.includes('snapshotPause') && !keys.includes('snapshotCopy')) return;
+  await withData(2048, async (mounted) => {
+    if (keys.includes('snapshotPause')) report('snapshotPause', place, await longestPause(mounted));
+    if (keys.includes('snapshotCopy')) report('snapshotCopy', place, await copyTime(mounted));
+  });
+}
+
+/** The figure is the worst of all repeats. */
+async function longestPause({ node, repeats, volume, path }) {
+  const pauses = [];
+  for (let round = 0; round < repeats; round++) {
+    const writer = exec(node, ['python3', '-c', WRITE, `${path}/log`]);
+    await once(writer.stderr, 'data');
+    const { dir } = await snapshot(volume);
+    writer.stdin.end();
+    pauses.push(Number((await writer).stdout));
+    rmSync(dir, { recursive: true });
+  }
+  return { ...spreadOf(pauses), value: Math.max(...pauses) };
+}
+
+/** From the request on the share to the whole snapshot, which leaves out the command's start. */
+async function copyTime(mounted) {
+  const { server, plain, repeats, volume } = mounted;
+  const soon = (what, condition) => waitFor(what, condition, { intervalMs: 20 });
+  const ours = async () => {
+    const { name, dir } = snapshotOf(volume, unique('snap'));
+    const taking = snapshot(volume, name);
+    let seconds;
+    const sample = await timeWork(mounted, async () => {
+      await soon('the request', () => copiesBeside(volume).some((entry) => entry.endsWith('.json')));
+      const startedMs = performance.now();
+      await soon('the snapshot', () => existsSync(dir));
+      seconds = (performance.now() - startedMs) / 1000;
+    });
+    await taking;
+    rmSync(dir, { recursive: true });
+    return { ...sample, seconds };
+  };
+  await execa('dd', [
+    'if=/dev/urandom',
+    `of=${server.shareDir}/original`,
+    'bs=1M',
+    'count=2048',
+    'conv=fsync',
+  ]);
+  const bare = async () => {
+    const sample = await timeScript(mounted, 'python3 -c "$1" "$2/original" "$2/copy"', BARE_COPY, plain);
+    rmSync(`${server.shareDir}/copy`);
+    return sample;
+  };
+  return summarise(await interleave(repeats, ours, bare), timeRatio);
+}
