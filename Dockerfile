@@ -27,7 +27,7 @@ FROM ${NODE_IMAGE} AS node
 FROM ${BASE_IMAGE}
 RUN apt-get update \
   && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-    e2fsprogs libstdc++6 mount nftables tini util-linux xfsprogs \
+    cryptsetup-bin e2fsprogs libstdc++6 mount nftables tini util-linux xfsprogs \
   && apt-get clean \
   && rm -rf /var/lib/apt/lists/* \
   && ln -s /opt/loopnas/dist/loopnas.cjs /usr/local/bin/loopnas

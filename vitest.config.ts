@@ -17,6 +17,7 @@ const projects = [
   inLab('drills', 6),
   inLab('healing', 7),
   inLab('snapshots', 8),
+  inLab('encryption', 9),
 ];
 
 export default defineConfig({ test: { reporters: ['verbose'], projects } });

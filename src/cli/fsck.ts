@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { parseFolder } from '../share/path.ts';
 import { fsck } from '../volume/kinds/filesystem/fsck.ts';
 import { outputOption, printJson, showProgress } from './support/output.ts';
+import { PASSPHRASE_HELP, passphraseReader } from './support/passphrases.ts';
 import {
   addShareOptions,
   operator,
@@ -22,6 +23,7 @@ export const command = addShareOptions(new Command('fsck'), 'fsck loopnas pvc-12
   .argument('<folder>', "the volume's folder, as `loopnas ls` shows it")
   .option('--repair', 'make every repair that the tool suggests; copy the image first')
   .addOption(outputOption('text'))
+  .addHelpText('after', PASSPHRASE_HELP)
   .action(run);
 
 async function run(
@@ -30,13 +32,15 @@ async function run(
   options: ShareOptions & { output: string; repair?: boolean },
 ): Promise<void> {
   const path = parseFolder('the folder', folder);
+  const named = await resolveShare(source, options);
   const job = {
+    readPassphrases: passphraseReader(named, options),
     repair: options.repair ?? false,
     live: options.output !== 'json',
     requester: operator('fsck'),
     progress: showProgress(),
   };
-  const verdict = await useShare(await resolveShare(source, options), (mounted) => fsck(mounted, path, job));
+  const verdict = await useShare(named, (mounted) => fsck(mounted, path, job));
   const isDamaged = verdict.state === 'damaged';
   if (options.output === 'json') printJson({ folder: path, ...verdict });
   else

@@ -4,13 +4,15 @@ import { isObjectName, parseReference } from '../base/reference.ts';
 import { quote } from '../base/text.ts';
 import { unattended } from '../base/time.ts';
 import { hasCluster } from '../kube/client.ts';
+import { HEADER_BYTES } from '../linux/cryptsetup.ts';
 import { parseMountOptions } from '../share/options.ts';
 import { parseFolder, splitPath } from '../share/path.ts';
-import { FORMAT_VERSION, type VolumeRecord } from '../volume/format/record.ts';
+import { formatFields, type VolumeRecord } from '../volume/format/record.ts';
 import { Owners } from '../volume/owners/owners.ts';
 import { provisionVolume } from '../volume/provision.ts';
 import { printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, warn } from './support/output.ts';
+import { PASSPHRASE_HELP, passphraseReader } from './support/passphrases.ts';
 import {
   addShareOptions,
   operator,
@@ -36,7 +38,7 @@ export const command = addShareOptions(
 )
   .summary('adopt a bare image that is on the share, and print its PV')
   .description(
-    'Adopt a bare ext2, ext3, ext4 or xfs image, and print its PV. The file is moved into a folder of its own, not copied, and must not be mounted.',
+    'Adopt a bare ext2, ext3, ext4 or xfs image, plain or in LUKS2, and print its PV. The file is moved into a folder of its own, not copied, and must not be mounted.',
   )
   .argument('<source>', SOURCE_HELP)
   .argument('<image>', "the file's path below the source")
@@ -51,6 +53,7 @@ export const command = addShareOptions(
     ]),
   )
   .addOption(outputOption('yaml'))
+  .addHelpText('after', PASSPHRASE_HELP)
   .action(run);
 
 async function run(source: string, image: string, options: Options): Promise<void> {
@@ -70,8 +73,12 @@ async function run(source: string, image: string, options: Options): Promise<voi
 
   const named = await resolveShare(source, options);
   const volumeClass = options.class && hasCluster() ? await findClass(options.class) : named.volumeClass;
+  // That of an encrypted class has the passphrase.
+  const secret =
+    (options.secret === undefined && volumeClass?.location.encrypted && volumeClass.nodeSecret) ||
+    named.secret;
   const wanted: VolumeRecord = {
-    formatVersion: FORMAT_VERSION,
+    ...formatFields(volumeClass?.location.encrypted ? HEADER_BYTES : undefined),
     pvName,
     claim,
     volumeType: 'image',
@@ -85,12 +92,13 @@ async function run(source: string, image: string, options: Options): Promise<voi
     mountOptions: named.mountOptions,
     onDelete: volumeClass?.location.onDelete ?? 'delete',
     allowedTopologies: volumeClass?.allowedTopologies,
-    secret: named.secret,
+    secret,
   };
   const job = {
     plan: wanted,
     content: { from: 'import', imagePath } as const,
     options: parseMountOptions([], 'image'),
+    readPassphrases: passphraseReader({ ...named, secret }, options),
     requester: operator('import'),
     progress: unattended,
   };

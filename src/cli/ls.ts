@@ -27,6 +27,7 @@ interface Row {
   pvName: string;
   claim: string | null;
   type: string;
+  encrypted: boolean;
   sizeBytes: number;
   /** Null for a directory, which would have to be walked. */
   usedBytes: number | null;
@@ -81,6 +82,7 @@ async function list({ share, space }: MountedShare): Promise<Listing> {
       pvName: record.pvName,
       claim: record.claim ? formatReference(record.claim) : null,
       type: record.fsType ?? kindOf(record),
+      encrypted: Boolean(record.encryption),
       sizeBytes: record.sizeBytes,
       usedBytes: images.length > 0 ? sum(sizes) : null,
       holders: markers.map(({ holderName, mode }) => ({ name: holderName, mode })),
@@ -139,7 +141,9 @@ function print({ volumes, totals, snapshots }: Listing): void {
     row.usedBytes === null ? '-' : formatBytes(row.usedBytes),
     row.holders.map(({ name, mode }) => (mode === 'read' ? `${name} (reads)` : name)).join(',') || '-',
     describeSnapshots(row.snapshots),
-    [row.archived && 'archived', row.hasPv === false && 'no PV'].filter(Boolean).join(', '),
+    [row.encrypted && 'encrypted', row.archived && 'archived', row.hasPv === false && 'no PV']
+      .filter(Boolean)
+      .join(', '),
   ]);
   printTable([['FOLDER', 'CLAIM', 'TYPE', 'SIZE', 'USED', 'HOLDER', 'SNAPSHOTS', 'NOTE'], ...rows]);
   const { sizeBytes, usedBytes, freeBytes, shareBytes, overcommit } = totals;

@@ -10,6 +10,7 @@ const commands: Record<string, () => Promise<{ command: Command }>> = {
   stat: () => import('./stat.ts'),
   fsck: () => import('./fsck.ts'),
   snapshot: () => import('./snapshot.ts'),
+  rekey: () => import('./rekey.ts'),
   restore: () => import('./restore.ts'),
   import: () => import('./import.ts'),
 };

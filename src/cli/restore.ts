@@ -53,7 +53,11 @@ async function run(source: string, options: Options): Promise<void> {
     const secret = options.secret ? named.secret : (record.secret ?? named.secret);
     const mountOptions = options.mountOptions ?? record.mountOptions;
     const volumePlugin = options.plugin ?? record.volumePlugin;
-    return volumeObjects({ ...record, subDir, secret, mountOptions, volumePlugin }, where);
+    // Anyone who can write the share can edit a record, and the class says what was asked for.
+    const encrypted = named.volumeClass?.location.encrypted && record.storageClass === named.volumeClass.name;
+    if (encrypted && !record.encryption)
+      warn(`${record.pvName} is not encrypted, as its class is, so no node will mount it`);
+    return volumeObjects({ ...record, subDir, secret, mountOptions, volumePlugin }, where, encrypted);
   });
   const namespaces = new Set(
     options.namespaces ? volumes.flatMap(({ record }) => record.claim?.namespace ?? []) : [],

@@ -24,12 +24,11 @@ import {
   resolveShare,
   SOURCE_HELP,
   useShare,
+  VOLUME_HELP,
   type ShareOptions,
 } from './support/share-options.ts';
 
 type Action = (mounted: MountedShare, volume: string, name: string) => Promise<string>;
-
-const VOLUME_HELP = "the volume's folder, its PV's name, or namespace/claim";
 
 export const command = new Command('snapshot')
   .description('make, list and remove snapshots of image volumes, or roll a volume back to one')

@@ -119,10 +119,15 @@ function nodeAffinityOf({ allowedTopologies }: VolumeRecord): V1PersistentVolume
 }
 
 function pluginSource(
-  { volumePlugin, pvName, fsType, secret, accessModes }: VolumeRecord,
+  { volumePlugin, pvName, fsType, secret, accessModes, encryption }: VolumeRecord,
   location: VolumeDescription['location'],
 ): V1PersistentVolumeSpec {
-  const options = formatLocation({ ...location, readOnlyMany: sharingFor(accessModes) });
+  const options = formatLocation({
+    ...location,
+    readOnlyMany: sharingFor(accessModes),
+    encrypted: location.encrypted || Boolean(encryption),
+    encryptionSecret: secret && formatReference(secret),
+  });
   if (volumePlugin === 'flex')
     return { flexVolume: { driver: FLEX_DRIVER, fsType, secretRef: secret, options } };
   return {

@@ -5,6 +5,7 @@ import { hasStatus } from '../kube/client.ts';
 import type { Subject } from '../kube/events.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import { paths } from '../kube/paths.ts';
+import type { Passphrases } from '../volume/encryption/passphrases.ts';
 import { overcommitWarning, planVolume, provisionVolume } from '../volume/provision.ts';
 import { retireVolume } from '../volume/retire.ts';
 import { findContent } from './claim-content.ts';
@@ -13,7 +14,7 @@ import { protectSource, releaseSource } from './clone-source.ts';
 import type { Context } from './context.ts';
 import { CLAIM_FINALIZER, pvNameFor } from './decide.ts';
 import { buildVolume } from './persistent-volume.ts';
-import { accessWithSecret } from './secrets.ts';
+import { accessWithSecret, passphrasesIn } from './secrets.ts';
 
 export const SELECTED_NODE = 'volume.kubernetes.io/selected-node';
 
@@ -37,6 +38,8 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   });
   const access =
     controllerSecret === nodeSecret ? nodeAccess : await accessWithSecret(client, location, controllerSecret);
+  const readPassphrases = (): Promise<Passphrases> => passphrasesIn(client, nodeSecret);
+  if (plan.encryption) await readPassphrases();
 
   progress.report('mounting the share');
   const { record, where, warning } = await pool.use(
@@ -53,6 +56,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
         plan,
         options: location.options,
         content,
+        readPassphrases,
         requester,
         progress,
       });

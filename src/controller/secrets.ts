@@ -6,6 +6,7 @@ import type { KubeClient } from '../kube/client.ts';
 import { paths } from '../kube/paths.ts';
 import { storageAccess, type ShareAccess } from '../share/access.ts';
 import { decodeSecret, MissingKey, type SecretValues } from '../share/credentials.ts';
+import { parsePassphrases, type Passphrases } from '../volume/encryption/passphrases.ts';
 import type { VolumeLocation } from '../volume/settings/location.ts';
 
 /** Reads a Secret into the access to a source. A fault in it comes with the command that mends it. */
@@ -48,4 +49,12 @@ export async function readSecret(
     );
   }
   return { label, values: decodeSecret(secret.data ?? {}) };
+}
+
+/** A volume's passphrases are in the Secret that its nodes get. */
+export async function passphrasesIn(
+  client: KubeClient,
+  reference: Reference | undefined,
+): Promise<Passphrases> {
+  return parsePassphrases(reference && (await readSecret(client, reference)));
 }

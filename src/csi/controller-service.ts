@@ -11,6 +11,7 @@ import type { SharePool } from '../share/pool.ts';
 import { formatSource } from '../share/source.ts';
 import { StorageAway } from '../share/storage-presence.ts';
 import { EMPTY } from '../volume/content/content.ts';
+import { parsePassphrases, type Passphrases } from '../volume/encryption/passphrases.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
 import { readRecord, recordPath, type VolumeRecord } from '../volume/format/record.ts';
 import { imageSize } from '../volume/format/size.ts';
@@ -185,7 +186,10 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   if (fault) throw new Problem('invalid', fault);
   field.requireInRange(plan.sizeBytes, capacityRange);
 
-  const job = { plan, options: location.options, content, requester, progress: unattended };
+  const passphrases = plan.encryption && parsePassphrases(secrets);
+  const readPassphrases = (): Promise<Passphrases> =>
+    Promise.resolve(passphrases ?? parsePassphrases(secrets));
+  const job = { plan, options: location.options, content, readPassphrases, requester, progress: unattended };
   const access = storageAccess(location.source, secrets, location.options);
   const record = await pool.use(
     access,
@@ -241,7 +245,15 @@ function readParameters({ parameters: all, volumeCapabilities }: CreateRequest):
 }
 
 function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
-  const keys = ['volumeType', 'subDir', 'allocation', 'clonedFrom', 'fromSnapshot', 'onDelete'] as const;
+  const keys = [
+    'formatVersion',
+    'volumeType',
+    'subDir',
+    'allocation',
+    'clonedFrom',
+    'fromSnapshot',
+    'onDelete',
+  ] as const;
   const hasSameFilesystem = plan.clonedFrom ? kindOf(found) === kindOf(plan) : found.fsType === plan.fsType;
   return hasSameFilesystem && keys.every((key) => found[key] === plan[key]);
 }

@@ -1,12 +1,14 @@
 import { existsSync, openSync, readdirSync } from 'node:fs';
 import { unless } from '../base/errors.ts';
 import { call } from './libc.ts';
-import { readAttribute } from './loop.ts';
+import { capacityBytes, readAttribute } from './loop.ts';
 import { DM_COOKIE } from './udev.ts';
 
 /** A table of one target, which covers all of a device below it, and is read-only if that is. */
 export interface Table {
   sizeOf: { name: string };
+  /** If it covers less. */
+  sizeBytes?: number;
   target: string;
   parameters: string;
 }
@@ -38,9 +40,12 @@ export async function createDevice(label: string): Promise<string> {
 }
 
 /** Gives a device its first table, or a new one. Fails with EINVAL if the kernel lacks the target. */
-export async function loadTable(label: string, { sizeOf, target, parameters }: Table): Promise<void> {
+export async function loadTable(
+  label: string,
+  { sizeOf, sizeBytes = capacityBytes(sizeOf), target, parameters }: Table,
+): Promise<void> {
   const table = Buffer.alloc(REQUEST_BYTES - OFFSET.data);
-  table.writeBigUInt64LE(BigInt(readAttribute(sizeOf.name, 'size') ?? 0), TARGET.lengthOffset);
+  table.writeBigUInt64LE(BigInt(sizeBytes / 512 || 0), TARGET.lengthOffset);
   table.write(target, TARGET.typeOffset);
   table.write(parameters, TARGET.bytes);
   await control(COMMAND.load, label, readAttribute(sizeOf.name, 'ro') === '1' ? FLAG.readOnly : 0, table);

@@ -24,11 +24,15 @@ export function mountFilesystem(
   device: { name: string },
   driver: Superblock['driver'],
   parameters: MountParameter[],
+  { isEncrypted = false } = {},
 ): Promise<DetachedMount> {
+  // Holes decrypt to noise, which a repair of the filesystem would have to tell from inodes.
+  const zeroing: MountParameter[] = isEncrypted && driver === 'ext4' ? [['init_itable', '10']] : [];
   return DetachedMount.create(driver, [
     ['source', devicePath(device)],
     ...parameters,
     ...fixedParameters[driver],
+    ...zeroing,
   ]);
 }
 

@@ -23,6 +23,7 @@ type Name =
   | 'flock'
   | 'getpagesize'
   | 'ioctl'
+  | 'memfd_create'
   | 'mkfifo'
   | 'prctl'
   | 'renameat2'

@@ -2,6 +2,7 @@ import { mkdtemp, open, rm, writeFile, type FileHandle } from 'node:fs/promises'
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { MiB } from '../base/quantity.ts';
+import { capacityBytes, devicePath } from './loop.ts';
 import { run } from './run.ts';
 
 export type FsType = 'ext4' | 'xfs';
@@ -21,31 +22,57 @@ const EXT4_FEATURES =
 const EXT4_BYTES_PER_INODE = 16384;
 // Growth adds groups with as many inodes as the first has, so even a tiny volume gets a full group's.
 const EXT4_INODES_PER_GROUP = 8192;
+// Encrypted zeros take space. Beyond these, whose tables take 48 MiB, a volume gets a quarter of the usual inodes.
+const ENCRYPTED_INODES = 196_608;
+
+interface Target {
+  path: string;
+  sizeBytes: number;
+  isEncrypted: boolean;
+}
+
+const makers = { ext4: makeExt4, xfs: makeXfs };
 
 /**
  * Makes an empty filesystem in a sparse, nameless local file. Callers copy it to the share, so no
  * mkfs is ever pointed at a share, and no child process can hang on one.
  */
-export async function makeFilesystem(
-  fsType: FsType,
-  sizeBytes: number,
-  root: RootDirectory,
-): Promise<FileHandle> {
-  const folder = await mkdtemp(join(tmpdir(), 'loopnas-mkfs-'));
-  try {
-    const image = join(folder, 'image');
-    await using file = await open(image, 'wx', 0o600);
+export function makeFilesystem(fsType: FsType, sizeBytes: number, root: RootDirectory): Promise<FileHandle> {
+  return inScratchFolder(async (folder) => {
+    const path = join(folder, 'image');
+    await using file = await open(path, 'wx', 0o600);
     await file.truncate(sizeBytes);
-    await (fsType === 'ext4' ? makeExt4(image, sizeBytes, root) : makeXfs(image, root));
-    return await open(image, 'r');
-  } finally {
-    await rm(folder, { recursive: true, force: true });
-  }
+    await makers[fsType]({ path, sizeBytes, isEncrypted: false }, root, folder);
+    return await open(path, 'r');
+  });
 }
 
-async function makeExt4(image: string, sizeBytes: number, root: RootDirectory): Promise<void> {
-  const inodes = Math.max(EXT4_INODES_PER_GROUP, Math.floor(sizeBytes / EXT4_BYTES_PER_INODE));
-  const extended = `nodiscard,assume_storage_prezeroed=1,root_owner=${root.uid}:${root.gid}`;
+/** The same on a dm-crypt device over a local file. There, what was never written reads as noise. */
+export function makeEncryptedFilesystem(
+  fsType: FsType,
+  device: { name: string },
+  root: RootDirectory,
+): Promise<void> {
+  const target = { path: devicePath(device), sizeBytes: capacityBytes(device), isEncrypted: true };
+  return inScratchFolder((folder) => makers[fsType](target, root, folder));
+}
+
+async function inScratchFolder<T>(work: (folder: string) => Promise<T>): Promise<T> {
+  const folder = await mkdtemp(join(tmpdir(), 'loopnas-mkfs-'));
+  return work(folder).finally(() => rm(folder, { recursive: true, force: true }));
+}
+
+export function countInodes({ sizeBytes, isEncrypted }: Omit<Target, 'path'>): number {
+  const usual = Math.max(EXT4_INODES_PER_GROUP, Math.floor(sizeBytes / EXT4_BYTES_PER_INODE));
+  return isEncrypted ? Math.min(usual, Math.max(ENCRYPTED_INODES, Math.floor(usual / 4))) : usual;
+}
+
+async function makeExt4(target: Target, root: RootDirectory, folder: string): Promise<void> {
+  const { path: image, isEncrypted } = target;
+  const inodes = countInodes(target);
+  // The kernel zeroes inode tables after the first mount. A journal needs no zeros: noise passes for none of its blocks.
+  const zeroing = isEncrypted ? 'lazy_itable_init=1,lazy_journal_init=1' : 'assume_storage_prezeroed=1';
+  const extended = `nodiscard,${zeroing},root_owner=${root.uid}:${root.gid}`;
   await run('mkfs.ext4', [
     '-qF',
     '-b4096',
@@ -59,14 +86,16 @@ async function makeExt4(image: string, sizeBytes: number, root: RootDirectory): 
     image,
   ]);
   // Databases refuse a data directory that holds lost+found.
-  const script = `${image}.script`;
+  const script = join(folder, 'script');
   await writeFile(script, `rmdir lost+found\nset_inode_field / mode 0${(0o40000 | root.mode).toString(8)}\n`);
   await run('debugfs', ['-w', '-f', script, image]);
 }
 
-async function makeXfs(image: string, root: RootDirectory): Promise<void> {
-  const prototype = `${image}.prototype`;
+async function makeXfs({ path, isEncrypted }: Target, root: RootDirectory, folder: string): Promise<void> {
+  const prototype = join(folder, 'prototype');
   const mode = `d-${root.mode & 0o2000 ? 'g' : '-'}${(root.mode & 0o777).toString(8).padStart(3, '0')}`;
   await writeFile(prototype, `none\n0 0\n${mode} ${root.uid} ${root.gid}\n$\n`);
-  await run('mkfs.xfs', ['-qK', '-s', 'size=4096', '-i', 'nrext64=0', '-p', prototype, image]);
+  // The log is zeroed, and would be up to 2 GiB.
+  const log = isEncrypted ? ['-l', 'size=64m'] : [];
+  await run('mkfs.xfs', ['-qK', '-s', 'size=4096', '-i', 'nrext64=0', ...log, '-p', prototype, path]);
 }

@@ -1,34 +1,9 @@
-import { inspect } from 'node:util';
 import { Problem } from '../base/errors.ts';
+import { Password } from '../base/password.ts';
 import { hasControlCharacter, limitLength, quote } from '../base/text.ts';
 
 // The kernel takes no longer value for a mount parameter.
 const MAX_VALUE_BYTES = 255;
-
-/** Prints as a placeholder, so that it cannot reach a log or a message by accident. */
-class Password {
-  readonly #value: string;
-
-  constructor(value: string) {
-    this.#value = value;
-  }
-
-  reveal(): string {
-    return this.#value;
-  }
-
-  toString(): string {
-    return '(hidden)';
-  }
-
-  toJSON(): string {
-    return this.toString();
-  }
-
-  [inspect.custom](): string {
-    return this.toString();
-  }
-}
 
 export interface Account {
   username?: string;
@@ -79,9 +54,15 @@ export function decodeSecret(data: Record<string, string>): Record<string, strin
   );
 }
 
-/** Reads the `key=value` lines that mount.cifs takes. All after the `=` is the value. */
+/** Reads the `key=value` lines that mount.cifs takes, and those of a volume's passphrases. All after the `=` is the value. */
 export function parseCredentialsFile(bytes: Buffer): Record<string, string> {
-  const keys = { username: /^user(name)?$/i, password: /^pass(word)?$/i, domain: /^(dom(ain)?|workgroup)$/i };
+  const keys = {
+    username: /^user(name)?$/i,
+    password: /^pass(word)?$/i,
+    domain: /^(dom(ain)?|workgroup)$/i,
+    encryptionKey: /^encryptionKey$/i,
+    previousEncryptionKey: /^previousEncryptionKey$/i,
+  };
   const values: Record<string, string> = {};
   for (const line of decodeText(bytes).split(/\r\n?|\n/)) {
     const [, typed = '', gap, value = ''] = /^\s*(\w+)(\s*)=(.*)$/s.exec(line) ?? [];
@@ -97,13 +78,15 @@ function decodeText(bytes: Buffer): string {
   return new TextDecoder(encoding).decode(bytes);
 }
 
-function readValue(secret: SecretValues, key: string): string | undefined {
+/** A key's one line of text, without the line ending that an editor or `echo` adds. */
+export function readValue(secret: SecretValues, key: string, maxBytes = MAX_VALUE_BYTES): string | undefined {
   const raw =
-    secret.values[key] ?? Object.entries(secret.values).find(([name]) => name.toLowerCase() === key)?.[1];
+    secret.values[key] ??
+    Object.entries(secret.values).find(([name]) => name.toLowerCase() === key.toLowerCase())?.[1];
   if (raw === undefined) return undefined;
   const field = `key "${key}" of ${secret.label}`;
   const value = raw.replace(/^\uFEFF/, '').replace(/[\r\n]{1,16}$/, '');
-  limitLength(field, value, MAX_VALUE_BYTES);
+  limitLength(field, value, maxBytes);
   if (hasControlCharacter(value.replaceAll('\t', ''))) {
     throw new Problem(
       'invalid',

@@ -1,5 +1,6 @@
 import { Problem } from '../base/errors.ts';
 import { formatBytes } from '../base/quantity.ts';
+import { HEADER_BYTES } from '../linux/cryptsetup.ts';
 import { joinPath } from '../share/path.ts';
 import type { MountedShare } from '../share/pool.ts';
 import { requireStorage } from '../share/storage-presence.ts';
@@ -8,7 +9,7 @@ import { EMPTY, type Content, type Creation } from './content/content.ts';
 import { createEmpty } from './content/empty.ts';
 import { importImage } from './content/import.ts';
 import { createFromSnapshot } from './content/snapshot.ts';
-import { FORMAT_VERSION, type VolumeRecord } from './format/record.ts';
+import { formatFields, type VolumeRecord } from './format/record.ts';
 import { imageSize } from './format/size.ts';
 import { createDirectoryVolume } from './kinds/directory/create.ts';
 import { findOwnVolume } from './kinds/image/create.ts';
@@ -30,13 +31,13 @@ export interface VolumeRequest extends VolumeNames {
 /** Checks a request and says what volume would serve it. Touches nothing. */
 export function planVolume(request: VolumeRequest, content: Content = EMPTY): VolumeRecord {
   const { volumeClass, block, accessModes } = request;
-  const { volumeType, subDir, options, onDelete } = volumeClass.location;
+  const { volumeType, subDir, options, onDelete, encrypted } = volumeClass.location;
   const fault = findFault(request, content);
   if (fault) throw new Problem('invalid', fault);
   const fsType = volumeType === 'image' && !block ? volumeClass.fsType : undefined;
   const snapshot = content.from === 'snapshot' ? content.place : undefined;
   return {
-    formatVersion: FORMAT_VERSION,
+    ...formatFields(encrypted ? HEADER_BYTES : undefined),
     pvName: request.pvName,
     claim: request.claim,
     volumeType,

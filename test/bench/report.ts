@@ -7,6 +7,7 @@ export const targets = {
   randomRead: { least: 0.8 },
   syncRequests: { most: 3.1 },
   sqlite: { least: 1.3 },
+  encryption: { least: 0.9 },
   snapshotPause: { most: 2 },
   snapshotPauseSmall: { most: 2 },
   snapshotCopy: { most: 1.5 },

@@ -1,6 +1,7 @@
 // The rows that work in one mounted volume.
+import { csiOf } from '../support/csi.ts';
 import { mount, mountJson, newTarget, PLUGIN_DIR, noTracesOf, sh, unmount } from '../support/nodes.ts';
-import { deleteVolume, makeClass, makeVolume } from '../support/storage.ts';
+import { deleteVolume, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
 import { interleave, scaled, speedRatio, summarise, timeRatio, timeScript } from './measure.ts';
 import { makeByHand } from './place.ts';
 
@@ -18,6 +19,15 @@ with tarfile.open('/run/small-files.tar', 'w', format=tarfile.USTAR_FORMAT) as a
         archive.addfile(entry, io.BytesIO(b'x' * entry.size))`;
 
 const WRITE_LARGE = `dd if=/dev/zero of="$1/large-$2" bs=1M count=${LARGE_MIB} conv=fsync status=none`;
+
+const ENCRYPT_BY_HAND = `
+  printf key | cryptsetup luksFormat -q --sector-size 4096 --pbkdf pbkdf2 --pbkdf-force-iterations 1000 --key-file=- "$1"
+  printf key | cryptsetup open --key-file=- "$1" "$2"
+  mkfs.ext4 -q "/dev/mapper/$2"; mkdir "/mnt/$2"; mount "/dev/mapper/$2" "/mnt/$2"`;
+const WRITE_AND_READ = `
+  dd if=/dev/zero of="$1/large-$2" bs=1M count=64 conv=fsync status=none
+  dd if="$1/large-$2" iflag=nocache count=0 status=none
+  dd if="$1/large-$2" of=/dev/null bs=1M status=none`;
 
 /** Runs `work(folder, round)` in the volume and in the baseline's folder. */
 async function compare({ path, plain, repeats }, work, { baseline = plain, figureOf = speedRatio } = {}) {
@@ -68,6 +78,24 @@ export const volumeRows = {
     const commit = (...args) => timeScript(place, 'sqlite3 "$1/db-$2" "$3"', ...args, sql);
     const result = await compare(place, commit, { baseline });
     await sh(place.node, 'umount "$1"', baseline);
+    return result;
+  },
+
+  // The baseline is stock cryptsetup on a plain raw block volume, which has the same devices below it.
+  async encryption(place) {
+    const { node, server } = place;
+    const volume = await makeVolume(await makeEncryptedClass({}, { server }), '1Gi');
+    const raw = await makeVolume(await makeClass({ volumePlugin: 'csi' }, { server }), '1Gi', {
+      volumeMode: 'Block',
+    });
+    const [path, device, name] = [await mount(node, volume), await csiOf(node).use(raw), unique('by-hand')];
+    await sh(node, ENCRYPT_BY_HAND, device.path, name);
+    const writeAndRead = (...args) => timeScript(place, WRITE_AND_READ, ...args);
+    const result = await compare({ ...place, path }, writeAndRead, { baseline: `/mnt/${name}` });
+    await sh(node, 'umount "/mnt/$1"; cryptsetup close "$1"', name);
+    await device.end();
+    await unmount(node, path);
+    await Promise.all([volume, raw].map(deleteVolume));
     return result;
   },
 

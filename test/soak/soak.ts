@@ -6,7 +6,7 @@ import { uniformInt } from 'pure-rand/distribution/uniformInt';
 import { heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
 import { mount, otherThan, unmount } from '../support/nodes.ts';
 import { snapshot, withFilesOf } from '../support/snapshots.ts';
-import { damageIn, makeClass, makeVolume, unique } from '../support/storage.ts';
+import { damageIn, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
 import { startStream } from '../support/stream.ts';
 import { startBeside } from '../support/workloads.ts';
 import { startWriter, stepsFound } from '../support/writer.ts';
@@ -48,7 +48,10 @@ class Soak {
     this.usualConfig = readFileSync(this.server.configFile, 'utf8');
     await Promise.all(nodeNames.map((node) => this.startAgent(node)));
     for (const [index, mountOptions] of [[], ['wsize=65536']].entries()) {
-      const storageClass = await makeClass({}, { server: this.server, mountOptions });
+      const storageClass = await [makeEncryptedClass, makeClass][index](
+        {},
+        { server: this.server, mountOptions },
+      );
       for (const node of nodeNames) {
         const streams = node === nodeNames[index] && ['buffered', 'direct'][index];
         this.tracks.push({ volume: await makeVolume(storageClass), ended: [], node, streams });

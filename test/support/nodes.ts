@@ -1,6 +1,6 @@
 // The agent as the kubelet sees it: through the shim.
 import { exec, waitFor } from '../lab/index.ts';
-import { login, unique } from './storage.ts';
+import { login, loginAndKey, unique } from './storage.ts';
 
 export const PLUGIN_DIR = '/usr/libexec/kubernetes/kubelet-plugins/volume/exec';
 
@@ -25,7 +25,10 @@ export async function callShim(node, words, pluginDir = PLUGIN_DIR) {
 
 export const newTarget = () => `/var/lib/kubelet/loopnas-test/${unique('target')}`;
 
-export function mountJson({ options }, { secret = login, readOnly = false, fsGroup = undefined } = {}) {
+export function mountJson(
+  { options },
+  { secret = options.encrypted ? loginAndKey : login, readOnly = false, fsGroup = undefined } = {},
+) {
   const secretKeys = Object.entries(secret ?? {}).map(([key, value]) => [
     `kubernetes.io/secret/${key}`,
     Buffer.from(value).toString('base64'),
@@ -78,8 +81,8 @@ export async function inVolume(node, volume, script, settings = {}) {
   }
 }
 
-export function expandTo(node, path, bytes) {
-  return callShim(node, ['expandfs', '{}', '', path, String(bytes), '0']);
+export function expandTo(node, path, bytes, pluginDir = PLUGIN_DIR) {
+  return callShim(node, ['expandfs', '{}', '', path, String(bytes), '0'], pluginDir);
 }
 
 /** The node's share mounts and loop devices that belong to a class. */

@@ -7,6 +7,7 @@ import { execa } from 'execa';
 import { expect } from 'vitest';
 import { exec, waitFor } from '../lab/index.ts';
 import { create } from './api.ts';
+import { withPlainImage } from './luks.ts';
 import { sh } from './nodes.ts';
 import { claimSpec, damageIn, imageOf, namesIn, unique } from './storage.ts';
 import { loopnas } from './workloads.ts';
@@ -63,7 +64,9 @@ export function startDatabase(node, path) {
 export async function withFilesOf({ dir }, paths, work) {
   const folder = mkdtempSync(`${tmpdir()}/loopnas-files-`);
   try {
-    for (const path of paths) await execa('debugfs', ['-R', `rdump ${path} ${folder}`, imageOf({ dir })]);
+    await withPlainImage(imageOf({ dir }), async (image) => {
+      for (const path of paths) await execa('debugfs', ['-R', `rdump ${path} ${folder}`, image]);
+    });
     return await work(folder);
   } finally {
     rmSync(folder, { recursive: true });
@@ -87,7 +90,7 @@ export const bytesOf = ({ dir }) => statSync(`${dir}/disk.img`).blocks * 512;
 export function noCopyLeftOn(node, path) {
   const script = `
     if [ -b "$1" ]; then number=$(stat -c %Hr:%Lr "$1"); else number=$(mountpoint -d "$1"); fi
-    router=$(cat /sys/dev/block/$number/dm/name)
+    router=$(sed 's/-crypt$/-router/' /sys/dev/block/$number/dm/name)
     dmsetup ls | grep -E "^\${router%-router}-(origin|snapshot)" || true
     dmsetup table "$router" | grep snapshot || true
     dmsetup info "$router" | grep -E 'SUSPENDED|INACTIVE' || true

@@ -5,10 +5,12 @@ import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { execa } from 'execa';
 import { info, samba, startServer } from '../lab/index.ts';
 import { create, get, gone, named, remove, until } from './api.ts';
+import { PASSPHRASE, withPlainImage } from './luks.ts';
 
 export const MiB = 1024 ** 2;
 export const GiB = 1024 ** 3;
 export const login = { username: info().username, password: info().password };
+export const loginAndKey = { ...login, encryptionKey: PASSPHRASE };
 
 export const unique = (prefix) => `${prefix}-${randomBytes(4).toString('hex')}`;
 
@@ -42,6 +44,15 @@ export async function makeClass(parameters = {}, { server = samba, ...fields } =
     ...fields,
   });
   return { name, object, source: all.source, dir: `${server.shareDir}/${name}` };
+}
+
+/** Its Secret is its own too. */
+export async function makeEncryptedClass(parameters = {}, { values = loginAndKey, ...fields } = {}) {
+  const secret = await makeSecret(values);
+  return {
+    ...(await makeClass({ encrypted: 'true', ...usingSecret(secret), ...parameters }, fields)),
+    secret,
+  };
 }
 
 export const claimSpec = (storageClass, storage) => ({
@@ -94,7 +105,9 @@ export const allocatedBytes = (volume) => statSync(imageOf(volume)).blocks * 512
 
 /** What `e2fsck -fn` finds wrong with the image, on the server. Empty if it is clean. */
 export async function damageIn(volume) {
-  const { exitCode, stdout } = await execa('e2fsck', ['-fn', imageOf(volume)], { reject: false });
+  const { exitCode, stdout } = await withPlainImage(imageOf(volume), (image) =>
+    execa('e2fsck', ['-fn', image], { reject: false }),
+  );
   return exitCode === 0 ? '' : `exit ${exitCode}: ${stdout}`;
 }
 
@@ -112,3 +125,6 @@ export async function reserveMetadata(volume) {
     start = Number(last) + 1;
   }
 }
+
+export const digestOf = async (volume) =>
+  (await execa('cksum', [imageOf(volume)])).stdout.split(' ', 2).join();

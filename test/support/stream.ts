@@ -1,9 +1,9 @@
 // A writer of large files on a node. Each chunk that it is told is safe is compared with the image on the server.
 import assert from 'node:assert/strict';
 import { createHash, randomInt } from 'node:crypto';
-import { closeSync, openSync, readSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { exec, HopelessError, waitFor } from '../lab/index.ts';
+import { openImage } from './luks.ts';
 import { imageOf, MiB } from './storage.ts';
 
 const CHUNK_BYTES = 8 * MiB;
@@ -36,7 +36,7 @@ const noise = Buffer.concat(Array(CHUNK_BYTES / MiB + 1).fill(period));
 /** `how` is `buffered`, or `direct`, which for seven steps in eight is from memory that is not aligned to a page. */
 export function startStream(node, { volume, path }, how, { pauseSeconds = 0 } = {}) {
   const first = randomInt(SHIFTS);
-  const image = openSync(imageOf(volume), 'r');
+  const image = openImage(imageOf(volume));
   const argv = ['python3', '-c', WRITE, `${path}/stream`, how, String(first), String(pauseSeconds)];
   const subprocess = exec(node, argv, { reject: false, buffer: { stdout: false } });
   subprocess.stdin
@@ -48,7 +48,7 @@ export function startStream(node, { volume, path }, how, { pauseSeconds = 0 } = 
     const [start, found] = [(step % SLOTS) * CHUNK_BYTES, Buffer.alloc(CHUNK_BYTES)];
     for (const [logical, physical, bytes] of extents) {
       const [from, to] = [Math.max(logical, start), Math.min(logical + bytes, start + CHUNK_BYTES)];
-      if (from < to) readSync(image, found, from - start, to - from, physical + from - logical);
+      if (from < to) image.read(found.subarray(from - start, to - start), physical + from - logical);
     }
     const shift = ((first + step) % SHIFTS) * 512;
     return found.equals(noise.subarray(shift, shift + CHUNK_BYTES));
@@ -86,7 +86,7 @@ export function startStream(node, { volume, path }, how, { pauseSeconds = 0 } = 
       stream.acknowledgedMiB += CHUNK_BYTES / MiB;
       if (subprocess.stdin.writable) subprocess.stdin.write('\n');
     })
-    .on('close', () => closeSync(image));
+    .on('close', image.close);
   void subprocess.then(() => (stream.isRunning = false));
   return stream;
 }

@@ -14,7 +14,7 @@ import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-tabl
 import { parseSuperblock } from '../../linux/superblock.ts';
 import type { Share } from '../../share/share.ts';
 import { reserve } from '../../volume/content/copy.ts';
-import { recordPath, requireRecord, rewriteRecord } from '../../volume/format/record.ts';
+import { headerBytesOf, recordPath, requireRecord, rewriteRecord } from '../../volume/format/record.ts';
 import { imageSize, requireSpace } from '../../volume/format/size.ts';
 import { deviceOf, type LiveAttachment } from '../devices/attachments.ts';
 import { hasSnapshotLayer } from '../devices/layers/snapshot.ts';
@@ -57,7 +57,7 @@ async function grow(
   const record = await requireRecord(share, subDir);
   const sizeBytes = Math.max(record.sizeBytes, imageSize(requestedBytes, record.fsType));
   const superblock = behaviourOf(attachment).hasFilesystem
-    ? parseSuperblock(await share.run(() => readHead(loop)))
+    ? parseSuperblock(await share.run(() => readHead(attachment.crypt ? deviceOf(attachment) : loop)))
     : undefined;
   const usedBytes = Math.max(record.sizeBytes, superblock?.sizeBytes ?? 0);
   const mustReserve = record.allocation === 'full' && usedBytes < sizeBytes;
@@ -71,7 +71,8 @@ async function grow(
       (await share.ping()).freeBytes,
       sizeBytes - (await share.allocatedBytes(loop.imagePath)),
     );
-  if (stats.size < sizeBytes) await share.run(() => setLength(share.localPath(loop.imagePath), sizeBytes));
+  const imageBytes = sizeBytes + headerBytesOf(record);
+  if (stats.size < imageBytes) await share.run(() => setLength(share.localPath(loop.imagePath), imageBytes));
   await share.run(() => resizeStack(node, attachment));
   if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
   if (record.sizeBytes < sizeBytes) {

@@ -32,6 +32,8 @@ const attachmentSchema = z.object({
   latch: mappingSchema.optional(),
   readLatch: mappingSchema.optional(),
   router: mappingSchema.optional(),
+  /** Of an encrypted volume. */
+  crypt: mappingSchema.optional(),
   /** The share mount's, where the reset filter covers it. */
   connection: z.object({ clientGuid: z.string().regex(/^[\da-f]{32}$/), port: z.number() }).optional(),
   /** Its devices fail all I/O, and have let go of the loop device: see disconnect.ts. */
@@ -54,8 +56,12 @@ export function isLive(attachment: Attachment): attachment is LiveAttachment {
 }
 
 /** The device that pods use: the top of the stack. */
-export function deviceOf({ loop, latch, router }: LiveAttachment): { name: string } {
-  return { name: router?.name ?? latch?.name ?? loop.name };
+export function deviceOf(attachment: LiveAttachment): { name: string } {
+  return { name: topMappingOf(attachment)?.name ?? attachment.loop.name };
+}
+
+export function topMappingOf({ latch, router, crypt }: Attachment): Mapping | undefined {
+  return [crypt, router, latch].find((mapping) => mapping?.name !== undefined);
 }
 
 /** The latches that have been made, the one that writes pass first. */
@@ -65,7 +71,7 @@ export function latchesOf({ latch, readLatch }: Attachment): Required<Mapping>[]
 
 /** The mounts of an attachment's filesystem or device node. */
 export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntry[] {
-  const { loop, latch, router, block } = attachment;
+  const { loop, latch, block } = attachment;
   if (!loop) return [];
   const device = deviceOf({ ...attachment, loop });
   const mounts = table.filter((entry) =>
@@ -74,7 +80,7 @@ export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntr
       : entry.source === devicePath(device),
   );
   if (attachment.isDisconnected)
-    return readAttribute(device.name, 'dm/name') === (router ?? latch)?.label ? mounts : [];
+    return readAttribute(device.name, 'dm/name') === topMappingOf(attachment)?.label ? mounts : [];
   return mounts.length > 0 && isAttached(loop) && (!latch || isStackedOn(device.name, loop.name))
     ? mounts
     : [];

@@ -9,6 +9,7 @@ import { newHolder } from '../../volume/fencing/lock.ts';
 import type { LockMode } from '../../volume/format/layout.ts';
 import type { AgentNode } from '../node.ts';
 import { attachmentId, type Attachment, type LiveAttachment } from './attachments.ts';
+import { cryptLayer } from './layers/crypt.ts';
 import { latchLayer } from './layers/latch.ts';
 import { liveAttachment, type Building, type ImageToAttach, type Layer } from './layers/layer.ts';
 import { lockLayer } from './layers/lock.ts';
@@ -19,7 +20,15 @@ import { routerLayer } from './layers/router.ts';
 import { snapshotLayer } from './layers/snapshot.ts';
 
 /** From the image up to the pod. They are built and resized in this order, and removed in the other. */
-const LAYERS: Layer[] = [lockLayer, loopLayer, resetFilterLayer, latchLayer, routerLayer, snapshotLayer];
+const LAYERS: Layer[] = [
+  lockLayer,
+  loopLayer,
+  resetFilterLayer,
+  latchLayer,
+  routerLayer,
+  snapshotLayer,
+  cryptLayer,
+];
 
 /** An image that has just been given its devices. */
 export interface Attached {

@@ -1,31 +1,21 @@
 // The file on the node's own disk in which the kernel saves the chunks that pods overwrite during a copy.
-import { randomBytes } from 'node:crypto';
-import { open, rm, statfs, type FileHandle } from 'node:fs/promises';
+import { statfs, type FileHandle } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { formatBytes } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
 import { CHUNK_BYTES, listSavedChunks, storeBytesFor } from '../../linux/dm-snapshot.ts';
 import type { Extent } from '../../linux/file.ts';
+import { openScratchFile } from '../../linux/scratch-file.ts';
 import type { ShareFile } from '../../share/share.ts';
 
 const RUN_CHUNKS = 16;
 const ZEROS = Buffer.alloc(CHUNK_BYTES);
 
-/** It is sparse and has no name. It may take a quarter of the disk's free space, so that the kubelet evicts no pod for it. */
+/** It may take a quarter of the disk's free space, so that the kubelet evicts no pod for it. */
 export async function openChunkStore(originBytes: number): Promise<FileHandle> {
   const { bavail, bsize } = await statfs(tmpdir());
   const allowedBytes = Math.floor((bavail * bsize) / 4 / CHUNK_BYTES) * CHUNK_BYTES;
-  const path = join(tmpdir(), `loopnas-chunks-${randomBytes(8).toString('hex')}`);
-  const store = await open(path, 'wx+', 0o600);
-  try {
-    await rm(path);
-    await store.truncate(Math.min(storeBytesFor(originBytes), allowedBytes));
-    return store;
-  } catch (error) {
-    await store.close();
-    throw error;
-  }
+  return openScratchFile('chunks', Math.min(storeBytesFor(originBytes), allowedBytes));
 }
 
 /**

@@ -17,7 +17,12 @@ import { confirmStillOurs } from '../../volume/snapshots/capture.ts';
 import type { CopyResult } from '../../volume/snapshots/request.ts';
 import { Interrupted, type WorkFolder } from '../../volume/snapshots/work-folder.ts';
 import { deviceOf, isLive, mountsOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
-import { clearSnapshotLayer, SnapshotDevices, type OpenDevice } from '../devices/layers/snapshot.ts';
+import {
+  clearSnapshotLayer,
+  openPlaintext,
+  SnapshotDevices,
+  type OpenDevice,
+} from '../devices/layers/snapshot.ts';
 import { examine } from '../health/condition.ts';
 import type { AgentNode } from '../node.ts';
 import { applySavedChunks, openChunkStore } from './chunk-store.ts';
@@ -56,7 +61,7 @@ export async function takeCopy(
   const image = { path: attachment.loop.imagePath, origin, sizeBytes };
   const copied = await copyMountedImage(image, { file, path: imagePath }, watched);
   progress.report("replaying the copy's journal");
-  if (!attachment.block) await replayJournal(share, snapshot);
+  if (!attachment.block) await replayJournal(share, snapshot, attachment);
 
   if (!(await isOriginOn(routerLabel, origin))) throw new Interrupted('the volume was unmounted');
   await instant.devices.stop();
@@ -109,11 +114,13 @@ function revisionOf({ holderId, loop, block }: LiveAttachment): string {
  * At the instant the filesystem is as after a power cut. A mount makes it clean, and what that writes
  * lands among the saved chunks. One that cannot be mounted is still worth its copy.
  */
-async function replayJournal(share: Share, snapshot: OpenDevice): Promise<void> {
+async function replayJournal(share: Share, snapshot: OpenDevice, attachment: Attachment): Promise<void> {
   try {
-    const superblock = parseSuperblock(await share.run(() => readHead(snapshot)));
+    await using plaintext = await openPlaintext(snapshot, attachment);
+    const device = plaintext ?? snapshot;
+    const superblock = parseSuperblock(await share.run(() => readHead(device)));
     if (!superblock) return;
-    const mount = await share.run(() => mountFilesystem(snapshot, superblock.driver, []));
+    const mount = await share.run(() => mountFilesystem(device, superblock.driver, []));
     await share.run(() => mount[Symbol.asyncDispose]());
   } catch (error) {
     log.warn(`a copy's journal is left for its first mount: ${messageOf(error)}`);

@@ -1,11 +1,15 @@
+import { randomBytes } from 'node:crypto';
 import { constants, existsSync } from 'node:fs';
-import { access, open, readdir, rm, writeFile } from 'node:fs/promises';
+import { access, readdir, rm, writeFile } from 'node:fs/promises';
 import { release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { requirePropagation } from '../../agent/calls/target.ts';
-import { succeeds } from '../../base/errors.ts';
+import { isProblem, succeeds } from '../../base/errors.ts';
+import { Password } from '../../base/password.ts';
 import { probeCifsClient } from '../../linux/cifs-client.ts';
+import { CIPHER } from '../../linux/cryptsetup.ts';
 import { createDevice, removeDevice } from '../../linux/device-mapper.ts';
+import { fitCrypt } from '../../linux/dm-crypt.ts';
 import { fitOrigin } from '../../linux/dm-snapshot.ts';
 import { resolveHostPath } from '../../linux/host-path.ts';
 import { isKernelAtLeast } from '../../linux/kernel.ts';
@@ -15,6 +19,7 @@ import { hasFilesystem } from '../../linux/mount.ts';
 import { resetRules } from '../../linux/reset-rules.ts';
 import { fitRouter } from '../../linux/router.ts';
 import { attempt } from '../../linux/run.ts';
+import { openScratchFile } from '../../linux/scratch-file.ts';
 import type { NodeOptions } from '../support/node-options.ts';
 import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
 
@@ -43,6 +48,7 @@ export async function checkNode(
   await check(report, 'loop module', checkLoop);
   await check(report, 'multipath module', checkLatch);
   await check(report, 'snapshot module', checkSnapshots);
+  await check(report, 'encryption modules', checkEncryption);
   await check(report, 'large writes', checkLargeWrites);
   await check(report, 'connection resets', () => checkResets(resetFilter));
   await check(report, 'kubelet directory', () =>
@@ -87,6 +93,26 @@ async function checkSnapshots(): Promise<Result> {
       );
 }
 
+async function checkEncryption(): Promise<Result> {
+  const key = {
+    cipher: CIPHER,
+    hex: new Password(randomBytes(64).toString('hex')),
+    ivTweak: 0,
+    offsetBytes: 0,
+    sectorBytes: 4096,
+  };
+  try {
+    await onScratchLoop((label, loop) => createDevice(label).then(() => fitCrypt(label, loop, key)));
+    return ok('loaded');
+  } catch (error) {
+    if (!isProblem(error, 'unsupported')) throw error;
+    return warning(
+      `this kernel has no dm-crypt or no ${CIPHER}, so encrypted volumes cannot be mounted`,
+      'install the modules dm-crypt and xts',
+    );
+  }
+}
+
 async function checkLargeWrites(): Promise<Result> {
   if (!(await probeCifsClient()).hidesFailedPart)
     return ok('this kernel reports each write that fails, so writes go at their full size');
@@ -116,10 +142,7 @@ async function checkResets(resetFilter: NodeOptions['resetFilter']): Promise<Res
 /** Tries a device-mapper target on a scratch loop device, which also loads its modules. */
 async function onScratchLoop<T>(work: (label: string, loop: LoopDevice) => Promise<T>): Promise<T> {
   const label = `loopnas-doctor-${process.pid}`;
-  const path = join(tmpdir(), label);
-  await using file = await open(path, 'wx+');
-  await rm(path);
-  await file.truncate(4096);
+  await using file = await openScratchFile('doctor', 4096);
   const { device, handle } = await attachLoop(file.fd, { readOnly: false, blockBytes: 4096 });
   await using _device = handle;
   return await work(label, device).finally(() => removeDevice(label));

@@ -7,7 +7,7 @@ import { parseLocation } from '../../volume/settings/location.ts';
 import { printJson } from './output.ts';
 
 /** The PV of a volume that exists, and the claim that binds to it if the record names one. */
-export function volumeObjects(stored: VolumeRecord, source: Source): object[] {
+export function volumeObjects(stored: VolumeRecord, source: Source, encrypted = false): object[] {
   const record: VolumeRecord = kindOf(stored) === 'block' ? { ...stored, volumePlugin: 'csi' } : stored;
   const { subDir, volumeType, onDelete, mountOptions } = record;
   const location = parseLocation({
@@ -18,7 +18,7 @@ export function volumeObjects(stored: VolumeRecord, source: Source): object[] {
     mountOptions,
   });
   // Retain, so that a slip while rebuilding a cluster costs no data.
-  const pv = buildVolume({ record, location, reclaimPolicy: 'Retain' });
+  const pv = buildVolume({ record, location: { ...location, encrypted }, reclaimPolicy: 'Retain' });
   if (!record.claim) return [pv];
   const { accessModes, volumeMode, storageClassName, capacity } = pv.spec ?? {};
   const spec = {

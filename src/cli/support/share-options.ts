@@ -31,12 +31,15 @@ export interface ShareOptions {
 export interface NamedShare {
   access: ShareAccess;
   mountOptions: string;
+  /** What --credentials or the environment gave. */
+  login?: SecretValues;
   /** The Secret that nodes would use. */
   secret?: Reference;
   volumeClass?: VolumeClass & Pick<VolumeRecord, 'allowedTopologies'> & { name: string };
 }
 
 export const SOURCE_HELP = '//server/share[/folder], or the name of a StorageClass';
+export const VOLUME_HELP = "the volume's folder, its PV's name, or namespace/claim";
 
 const WHERE_TO_RUN = `
 Run it in the controller's pod, where it finds the login in the StorageClass of that share:
@@ -97,6 +100,7 @@ export async function resolveShare(text: string, options: ShareOptions): Promise
   const isForImages = options.mountOptions !== undefined || volumeClass?.location.volumeType === 'image';
   return {
     access,
+    login: local,
     mountOptions: isForImages ? location.options.text : '',
     secret: named ?? volumeClass?.nodeSecret,
     volumeClass,

@@ -8,7 +8,7 @@ import { Share } from '../../share/share.ts';
 import { requireRecord } from '../../volume/format/record.ts';
 import { workingSpaceBytes } from '../../volume/format/size.ts';
 import { nodeSecretOf, readVolume } from '../persistent-volume.ts';
-import { accessWithSecret } from '../secrets.ts';
+import { accessWithSecret, passphrasesIn } from '../secrets.ts';
 
 /**
  * Fails, saying why, unless a node could now mount the volume and write to it. It logs in anew, since a
@@ -18,6 +18,7 @@ export async function requireMountable(client: KubeClient, pv: V1PersistentVolum
   const { location } = readVolume(pv) ?? {};
   if (!location) throw new Problem('invalid', `${pv.metadata?.name} is not a loopnas volume`);
   const access = await accessWithSecret(client, location, nodeSecretOf(pv));
+  if (location.encrypted) await passphrasesIn(client, nodeSecretOf(pv));
   await using mount = await connect(access);
   const share = new Share(access.source, mount.path);
   try {

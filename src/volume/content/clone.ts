@@ -2,13 +2,12 @@ import { isProblem, Problem } from '../../base/errors.ts';
 import type { MountedShare } from '../../share/pool.ts';
 import type { ShareFile } from '../../share/share.ts';
 import { withImage } from '../fencing/lock.ts';
-import { requireRecord, type VolumeRecord } from '../format/record.ts';
+import { headerBytesOf, requireRecord, type VolumeRecord } from '../format/record.ts';
 import { createImageVolume } from '../kinds/image/create.ts';
 import { confirmStillOurs, findWriter, withCapture } from '../snapshots/capture.ts';
 import { HolderSilent } from '../snapshots/request.ts';
 import type { Content, Creation } from './content.ts';
-import { copyImage } from './copy.ts';
-import { planCopy } from './copy-plan.ts';
+import { fillFrom, planCopy } from './copy-plan.ts';
 
 type Cloning = Creation<Extract<Content, { from: 'clone' }>>;
 
@@ -29,9 +28,9 @@ async function clone(from: MountedShare, creation: Cloning): Promise<VolumeRecor
   const record = planCopy(creation, await requireRecord(share, folder), 'source');
   const createFrom = (original: ShareFile, confirm?: () => Promise<void>): Promise<VolumeRecord> =>
     createImageVolume(creation, record, async (image, path) => {
-      if ((await original.use((handle) => handle.stat())).size > record.sizeBytes)
+      if ((await original.use((handle) => handle.stat())).size - headerBytesOf(record) > record.sizeBytes)
         throw new Problem('busy', `${share.describe(folder)} has just grown`);
-      await copyImage(original, image, path, progress);
+      await fillFrom(creation, { file: original, label: share.describe(folder) }, image, path);
       await confirm?.();
     });
 

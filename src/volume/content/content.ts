@@ -1,6 +1,7 @@
 import type { Progress } from '../../base/time.ts';
 import type { ShareAccess } from '../../share/access.ts';
 import type { MountedShare, SharePool } from '../../share/pool.ts';
+import type { PassphraseReader } from '../encryption/passphrases.ts';
 import type { Requester } from '../fencing/lock.ts';
 import type { VolumeRecord } from '../format/record.ts';
 import type { Owner } from '../owners/owner.ts';
@@ -34,6 +35,7 @@ export interface Creation<C extends Content = Content> {
   plan: VolumeRecord;
   content: C;
   options: VolumeLocation['options'];
+  readPassphrases: PassphraseReader;
   requester: Requester;
   progress: Progress;
   /** Runs the step that gives the volume its name, if it may have that path. The step is told who else has it. */

@@ -1,18 +1,28 @@
 import type { Progress } from '../../base/time.ts';
-import { makeFilesystem, type FsType, type RootDirectory } from '../../linux/mkfs.ts';
-import type { VolumeRecord } from '../format/record.ts';
+import { formatHeader } from '../../linux/cryptsetup.ts';
+import {
+  makeEncryptedFilesystem,
+  makeFilesystem,
+  type FsType,
+  type RootDirectory,
+} from '../../linux/mkfs.ts';
+import { openScratchFile } from '../../linux/scratch-file.ts';
+import type { Passphrases } from '../encryption/passphrases.ts';
+import { withPlaintext } from '../encryption/plaintext.ts';
+import { headerBytesOf, type VolumeRecord } from '../format/record.ts';
 import { createImageVolume } from '../kinds/image/create.ts';
 import type { Filler } from '../kinds/image/file.ts';
 import { kindOf } from '../kinds/kind.ts';
 import type { Creation } from './content.ts';
 import { copyData, localFile } from './copy.ts';
 
-export function createEmpty(creation: Creation): Promise<VolumeRecord> {
+const USUAL_ROOT: RootDirectory = { uid: 0, gid: 0, mode: 0o777 };
+
+export async function createEmpty(creation: Creation): Promise<VolumeRecord> {
   const { plan, options, progress } = creation;
-  const fill =
-    kindOf(plan) === 'block'
-      ? () => Promise.resolve()
-      : withFilesystem(plan.fsType === 'xfs' ? 'xfs' : 'ext4', options.root, progress);
+  const fsType = kindOf(plan) === 'block' ? undefined : plan.fsType === 'xfs' ? 'xfs' : 'ext4';
+  const plain = fsType ? withFilesystem(fsType, options.root, progress) : () => Promise.resolve();
+  const fill = plan.encryption ? withEncryption(fsType, creation, await creation.readPassphrases()) : plain;
   return createImageVolume(creation, plan, fill);
 }
 
@@ -20,7 +30,29 @@ export function withFilesystem(fsType: FsType, root: Partial<RootDirectory>, pro
   return async (image) => {
     progress.report(`making an ${fsType} filesystem`);
     const { size } = await image.use((handle) => handle.stat());
-    await using template = await makeFilesystem(fsType, size, { uid: 0, gid: 0, mode: 0o777, ...root });
+    await using template = await makeFilesystem(fsType, size, { ...USUAL_ROOT, ...root });
     await copyData(localFile(template), image, false, progress);
+  };
+}
+
+/** The image is made in a local file here too, so the share gets nothing but its header and ciphertext. */
+function withEncryption(
+  fsType: FsType | undefined,
+  { plan, options, progress }: Creation,
+  passphrases: Passphrases,
+): Filler {
+  return async (image) => {
+    progress.report('making a LUKS header');
+    await using template = await openScratchFile('luks', plan.sizeBytes + headerBytesOf(plan));
+    const file = localFile(template);
+    // A raw block volume has sectors of 512 bytes, as a plain one does.
+    const key = await formatHeader(template, passphrases.current, fsType ? 4096 : 512);
+    if (fsType) {
+      progress.report(`making an ${fsType} filesystem`);
+      await withPlaintext(file, { key, readOnly: false }, (device) =>
+        makeEncryptedFilesystem(fsType, device, { ...USUAL_ROOT, ...options.root }),
+      );
+    }
+    await copyData(file, image, false, progress);
   };
 }

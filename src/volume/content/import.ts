@@ -2,12 +2,13 @@ import { Problem } from '../../base/errors.ts';
 import { formatBytes } from '../../base/quantity.ts';
 import { hasWriteLease } from '../../linux/file.ts';
 import { joinPath, splitPath } from '../../share/path.ts';
+import { imageIn, isLuks, unlock } from '../encryption/header.ts';
+import { findFilesystem } from '../encryption/plaintext.ts';
 import { lockBareImage } from '../fencing/lock.ts';
 import { imageName, survey } from '../format/layout.ts';
-import { createRecord, recordPath, type VolumeRecord } from '../format/record.ts';
+import { createRecord, formatFields, recordPath, type VolumeRecord } from '../format/record.ts';
 import { inStagingFolder } from '../format/staging.ts';
 import { findOwnVolume, firstGeneration, publishFolder, refuseNesting } from '../kinds/image/create.ts';
-import { readSuperblock } from '../kinds/image/file.ts';
 import type { Content, Creation } from './content.ts';
 
 /**
@@ -19,6 +20,7 @@ export async function importImage({
   plan: wanted,
   content: { imagePath },
   occupy,
+  readPassphrases,
 }: Creation<Extract<Content, { from: 'import' }>>): Promise<VolumeRecord> {
   const { share } = mounted;
   const where = share.describe(imagePath);
@@ -39,21 +41,36 @@ export async function importImage({
   if ((await mounted.locking('')).grantsLeases && !(await image.use(({ fd }) => hasWriteLease(fd)))) {
     throw new Problem('busy', `${where} is open on another client of the server: unmount it there first`);
   }
-  const superblock = await readSuperblock(image);
+  const key = (await isLuks(image))
+    ? await unlock(await imageIn(image, where), await readPassphrases())
+    : undefined;
+  if (wanted.encryption && !key)
+    throw new Problem(
+      'invalid',
+      `${where} is not encrypted, and the volumes of its class are: choose another with --class`,
+    );
+  const sizeBytes = stats.size - (key?.offsetBytes ?? 0);
+  const superblock = await findFilesystem(image, key);
   if (!superblock) {
     throw new Problem(
       'invalid',
       `${where} does not start with an ext2, ext3, ext4 or xfs filesystem. An image with a partition table cannot be imported`,
     );
   }
-  if (superblock.sizeBytes > stats.size) {
+  if (superblock.sizeBytes > sizeBytes) {
     throw new Problem(
       'damaged',
-      `${where} is ${formatBytes(stats.size)} long, but its filesystem is ${formatBytes(superblock.sizeBytes)}: it was cut short`,
+      `${where} is ${formatBytes(sizeBytes)} long, but its filesystem is ${formatBytes(superblock.sizeBytes)}: it was cut short`,
     );
   }
 
-  const fresh = { ...wanted, sizeBytes: stats.size, fsType: superblock.fsType, importedFrom: imagePath };
+  const fresh = {
+    ...wanted,
+    ...formatFields(key?.offsetBytes),
+    sizeBytes,
+    fsType: superblock.fsType,
+    importedFrom: imagePath,
+  };
   const record =
     earlier ??
     (await inStagingFolder(share, wanted.pvName, async (staging) => {

@@ -1,35 +1,42 @@
 import { Problem } from '../../base/errors.ts';
-import type { ShareFile } from '../../share/share.ts';
-import type { VolumeRecord } from '../format/record.ts';
+import { imageIn, unlock, type Image } from '../encryption/header.ts';
+import { findFilesystem } from '../encryption/plaintext.ts';
+import { headerBytesOf, type VolumeRecord } from '../format/record.ts';
 import { createImageVolume } from '../kinds/image/create.ts';
-import { readSuperblock } from '../kinds/image/file.ts';
 import { kindOf } from '../kinds/kind.ts';
-import { imagePathOf, requireSnapshot } from '../snapshots/store.ts';
+import { folderOf, imagePathOf, requireSnapshot } from '../snapshots/store.ts';
 import type { Content, Creation } from './content.ts';
-import { copyImage } from './copy.ts';
-import { planCopy } from './copy-plan.ts';
+import { fillFrom, planCopy } from './copy-plan.ts';
 
 export async function createFromSnapshot(
   creation: Creation<Extract<Content, { from: 'snapshot' }>>,
 ): Promise<VolumeRecord> {
-  const { pool, plan, content, progress } = creation;
+  const { pool, plan, content } = creation;
   // Asked now as well, so that a refusal does not come after a long copy.
   await creation.occupy(() => Promise.resolve());
   return pool.use(content.access, async ({ share }) => {
     const { volume } = (await requireSnapshot(share, content.place)).record;
     await using original = await share.open(imagePathOf(content.place), 'read');
-    const { size: sizeBytes } = await original.use((handle) => handle.stat());
+    const image = await imageIn(original, share.describe(folderOf(content.place)));
+    const sizeBytes = image.sizeBytes - headerBytesOf(volume);
     const changesMode = content.allowsModeChange && kindOf(volume) !== kindOf(plan);
-    const fsType = changesMode ? plan.fsType && (await filesystemIn(original)) : volume.fsType;
-    const record = planCopy(creation, { volumeType: 'image', fsType, sizeBytes }, 'snapshot');
-    return await createImageVolume(creation, record, (image, path) =>
-      copyImage(original, image, path, progress),
+    const fsType = changesMode ? plan.fsType && (await filesystemIn(image, volume, creation)) : volume.fsType;
+    const record = planCopy(creation, { ...volume, fsType, sizeBytes }, 'snapshot');
+    return await createImageVolume(creation, record, (copy, path) =>
+      fillFrom(creation, { ...image, file: original }, copy, path),
     );
   });
 }
 
-async function filesystemIn(image: ShareFile): Promise<VolumeRecord['fsType']> {
-  const superblock = await readSuperblock(image);
+async function filesystemIn(
+  image: Image,
+  { encryption }: VolumeRecord,
+  { readPassphrases }: Creation,
+): Promise<VolumeRecord['fsType']> {
+  const superblock = await findFilesystem(
+    image.file,
+    encryption && (await unlock(image, await readPassphrases())),
+  );
   if (superblock) return superblock.fsType;
   throw new Problem(
     'invalid',

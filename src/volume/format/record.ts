@@ -6,10 +6,12 @@ import type { Share } from '../../share/share.ts';
 import { RECORD_NAME } from './layout.ts';
 
 export const FORMAT_VERSION = 1;
+/** That of an encrypted volume, whose image the first release would take for a damaged filesystem or a raw disk. */
+const ENCRYPTED_VERSION = 2;
 
 // Loose, so that rewriting a record keeps what a later release of the same format added.
 export const recordSchema = z.looseObject({
-  formatVersion: z.literal(FORMAT_VERSION),
+  formatVersion: z.literal([FORMAT_VERSION, ENCRYPTED_VERSION]),
   pvName: z.string().min(1),
   claim: reference.optional(),
   volumeType: z.enum(['image', 'directory']),
@@ -21,6 +23,8 @@ export const recordSchema = z.looseObject({
   sizeBytes: z.number().int().nonnegative(),
   /** Absent for a directory and for a raw block volume. */
   fsType: z.enum(['ext2', 'ext3', 'ext4', 'xfs']).optional(),
+  /** Of a LUKS image, which is longer than `sizeBytes` by its header. */
+  encryption: z.looseObject({ headerBytes: z.number().int().positive() }).optional(),
   allocation: z.enum(['sparse', 'full']),
   createdAt: z.string(),
   /** The PV that this one is a clone of. */
@@ -59,17 +63,35 @@ export function recordPath(folder: string): string {
 }
 
 export function parseRecord(text: string, where: string): VolumeRecord {
-  return parseVersioned(recordSchema, 'volume', text, where);
+  const record = parseVersioned(recordSchema, 'volume', text, where);
+  if (record.formatVersion === (record.encryption ? ENCRYPTED_VERSION : FORMAT_VERSION)) return record;
+  throw new Problem(
+    'damaged',
+    `${where} has format version ${record.formatVersion}, and so must ${record.encryption ? 'not ' : ''}have "encryption": restore it from a backup`,
+  );
+}
+
+/** The fields that say whether a volume is encrypted, which it is if it has a header. */
+export function formatFields(
+  headerBytes: number | undefined,
+): Pick<VolumeRecord, 'formatVersion' | 'encryption'> {
+  return headerBytes === undefined
+    ? { formatVersion: FORMAT_VERSION, encryption: undefined }
+    : { formatVersion: ENCRYPTED_VERSION, encryption: { headerBytes } };
+}
+
+export function headerBytesOf({ encryption }: Pick<VolumeRecord, 'encryption'>): number {
+  return encryption?.headerBytes ?? 0;
 }
 
 /** Reads any kind of record, and refuses one of a newer format. */
 export function parseVersioned<T>(schema: z.ZodType<T>, kind: string, text: string, where: string): T {
   const json = parseJson(text);
   const version = z.object({ formatVersion: z.number() }).safeParse(json).data?.formatVersion ?? 0;
-  if (version > FORMAT_VERSION) {
+  if (version > ENCRYPTED_VERSION) {
     throw new Problem(
       'unsupported',
-      `${where} has format version ${version}, and this loopnas knows only ${FORMAT_VERSION}: upgrade loopnas`,
+      `${where} has format version ${version}, and this loopnas knows only those up to ${ENCRYPTED_VERSION}: upgrade loopnas`,
     );
   }
   const result = schema.safeParse(json);

@@ -15,6 +15,10 @@ export interface VolumeLocation {
   volumeType: VolumeType;
   options: MountOptions;
   onDelete: OnDelete;
+  /** Whether the image must be LUKS. This is said in the cluster, where the server cannot change it. */
+  encrypted?: boolean;
+  /** What to call the Secret in a message about its passphrase, since the kubelet passes on no name. */
+  encryptionSecret?: string;
   /** When a node takes the image as one of many readers, and not for itself alone. */
   readOnlyMany: 'never' | 'whenReadOnly' | 'always';
 }
@@ -25,11 +29,29 @@ export const locationFields = {
   subDir: z.string().default(''),
   volumeType: choice('image', 'directory').default('image'),
   onDelete: choice('delete', 'archive', 'retain').default('delete'),
+  encrypted: choice('true', 'false')
+    .transform((word) => word === 'true')
+    .optional(),
 };
+
+export function refuseEncryptedDirectory(
+  noun: string,
+  { volumeType, encrypted }: Pick<VolumeLocation, 'volumeType' | 'encrypted'>,
+): void {
+  if (!encrypted || volumeType === 'image') return;
+  throw new Problem(
+    'invalid',
+    `${noun} encrypted is "true", but the files of a directory lie on the share as they are: use volumeType: image`,
+  );
+}
 
 const optionsSchema = z.object({
   ...locationFields,
   mountOptions: z.string().default(''),
+  encryptionSecret: z
+    .string()
+    .regex(/^[a-z0-9./-]{1,320}$/, 'is not namespace/name: correct it, or remove it')
+    .optional(),
   readOnlyMany: choice('never', 'whenReadOnly', 'always').default('never'),
 });
 
@@ -43,6 +65,7 @@ export function parseLocation(raw: Record<string, string>, mountFlags: string[] 
     subDir: parseFolder('subDir', fields.subDir),
     options: parseMountOptions([mountOptions, ...mountFlags], fields.volumeType),
   };
+  refuseEncryptedDirectory('volume option', location);
   if (location.subDir.includes('${')) {
     throw new Problem(
       'invalid',
@@ -60,7 +83,8 @@ export function parseLocation(raw: Record<string, string>, mountFlags: string[] 
 
 /** The reverse of `parseLocation`. */
 export function formatLocation(location: VolumeLocation): Record<string, string> {
-  const { source, subDir, volumeType, options, onDelete, readOnlyMany } = location;
+  const { source, subDir, volumeType, options, onDelete, readOnlyMany, encrypted, encryptionSecret } =
+    location;
   return {
     source: formatSource(source),
     subDir,
@@ -68,6 +92,7 @@ export function formatLocation(location: VolumeLocation): Record<string, string>
     onDelete,
     ...(options.text && { mountOptions: options.text }),
     ...(readOnlyMany !== 'never' && { readOnlyMany }),
+    ...(encrypted && { encrypted: 'true', ...(encryptionSecret && { encryptionSecret }) }),
   };
 }
 

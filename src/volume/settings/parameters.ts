@@ -10,7 +10,7 @@ import { checkFilesystemOptions, parseMountOptions } from '../../share/options.t
 import { lineage, parseFolder } from '../../share/path.ts';
 import { parseSource } from '../../share/source.ts';
 import type { VolumeRecord } from '../format/record.ts';
-import { locationFields, type VolumeLocation } from './location.ts';
+import { locationFields, refuseEncryptedDirectory, type VolumeLocation } from './location.ts';
 import { DEFAULT_KEEP, parseKeep, parseSchedule } from './schedule.ts';
 
 /** A StorageClass, applied to one claim. */
@@ -68,8 +68,9 @@ export function parseClass(
   names: VolumeNames,
   secretNamespace = LOOPNAS,
 ): VolumeClass {
-  const fields = parseFields('parameter', schema, parameters);
+  const { encrypted, ...fields } = parseFields('parameter', schema, parameters);
   const { volumeType, onDelete, volumePlugin, allocation } = fields;
+  refuseEncryptedDirectory('parameter', { volumeType, encrypted });
   const fsType = pickFsType(fields.fsType, fields[`${CSI}fstype`]);
   const options = parseMountOptions(mountOptions, volumeType);
   checkFilesystemOptions(options, fsType);
@@ -89,7 +90,7 @@ export function parseClass(
   const provisioner = secret('provisioner');
   const node = secret('node-stage') ?? secret('node-publish');
   return {
-    location: { source: parseSource(fields.source), subDir, volumeType, options, onDelete },
+    location: { source: parseSource(fields.source), subDir, volumeType, options, onDelete, encrypted },
     claimNamedDepth: claimNamedDepth(fields.subDir, subDir, names),
     volumePlugin,
     fsType,

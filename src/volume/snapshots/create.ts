@@ -2,7 +2,7 @@ import { hasCode, Problem } from '../../base/errors.ts';
 import { measure } from '../../base/metrics.ts';
 import { splitPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
-import { FORMAT_VERSION, requireRecord, type VolumeRecord } from '../format/record.ts';
+import { FORMAT_VERSION, headerBytesOf, requireRecord, type VolumeRecord } from '../format/record.ts';
 import { withCapture, type CaptureJob } from './capture.ts';
 import {
   folderOf,
@@ -49,7 +49,8 @@ export async function createSnapshot(job: SnapshotJob): Promise<Snapshot | undef
   return measure('snapshot', () =>
     withCapture({ ...job, isScheduled: origin === 'schedule' }, async (work, result) => {
       if (result.state === 'unchanged') return undefined;
-      const { sizeBytes, revision } = result;
+      const { revision } = result;
+      const sizeBytes = result.sizeBytes - headerBytesOf(volume);
       // The folder may have changed hands before the copy began.
       await requireVolume(share, folder, pvName);
       const record = {

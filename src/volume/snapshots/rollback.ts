@@ -6,7 +6,7 @@ import type { Share } from '../../share/share.ts';
 import { copyImage } from '../content/copy.ts';
 import { unmark, withImage, type LockedImage, type Requester } from '../fencing/lock.ts';
 import { currentGeneration, imageName, survey } from '../format/layout.ts';
-import { FORMAT_VERSION, recordPath, requireRecord, rewriteRecord } from '../format/record.ts';
+import { FORMAT_VERSION, headerBytesOf, recordPath, requireRecord, rewriteRecord } from '../format/record.ts';
 import { requireSpace } from '../format/size.ts';
 import { writeImage } from '../kinds/image/file.ts';
 import { confirmStillOurs } from './capture.ts';
@@ -73,7 +73,7 @@ async function copySnapshot(
 ): Promise<void> {
   const { allocation } = await requireRecord(share, folder);
   const { size } = await current.file.use((handle) => handle.stat());
-  const sizeBytes = Math.max(size, snapshot.record.sizeBytes);
+  const sizeBytes = Math.max(size, snapshot.record.sizeBytes + headerBytesOf(snapshot.record.volume));
   if (allocation === 'full') requireSpace(share.describe(), (await share.ping()).freeBytes, sizeBytes);
   await using original = await share.open(imagePathOf(snapshot), 'read');
   await withRoomFor(share, { path: imagePathOf(snapshot) }, progress, (watched) =>
@@ -103,7 +103,7 @@ async function swap(
     formatVersion: FORMAT_VERSION,
     createdAt: now.toISOString(),
     origin: 'rollback',
-    sizeBytes: (await current.file.use((handle) => handle.stat())).size,
+    sizeBytes: (await current.file.use((handle) => handle.stat())).size - headerBytesOf(volume),
     generation,
     volume,
   });

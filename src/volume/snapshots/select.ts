@@ -19,6 +19,7 @@ interface Search {
 export async function selectVolume(
   { share, progress, warn }: Search,
   name: string,
+  refuseDirectory = directoryRefusal,
 ): Promise<{ folder: string; record: VolumeRecord }> {
   const isFolder = name.split('/').every((part) => part && !faultInName(part) && !part.includes('\\'));
   const record =
@@ -34,7 +35,7 @@ export async function selectVolume(
       name,
       [volume, ...others].map(({ path }) => path),
     );
-  if (volume.record.volumeType === 'directory') throw directoryRefusal(name);
+  if (volume.record.volumeType === 'directory') throw refuseDirectory(name);
   return { folder: volume.path, record: volume.record };
 }
 

@@ -19,6 +19,7 @@ const snapshotSchema = z.looseObject({
   createdAt: z.iso.datetime(),
   /** `manual`, `schedule`, `api` or `rollback`. */
   origin: z.string(),
+  /** Without a LUKS header. */
   sizeBytes: z.number().int().nonnegative(),
   /** Equal for two snapshots of a volume only if nothing was written between them. */
   revision: z.string().optional(),

@@ -8,6 +8,7 @@ const packages = [
   'busybox',
   'containerd',
   'containernetworking-plugins',
+  'cryptsetup-bin',
   'curl',
   'dbus', // for the kubelet's graceful shutdown
   'dmsetup',

@@ -1,8 +1,10 @@
 import type { FileHandle } from 'node:fs/promises';
 import type { Progress } from '../../../base/time.ts';
+import type { VolumeKey } from '../../../linux/dm-crypt.ts';
 import type { Superblock } from '../../../linux/superblock.ts';
 import type { MountedShare } from '../../../share/pool.ts';
 import type { Share, ShareFile } from '../../../share/share.ts';
+import type { Passphrases } from '../../../volume/encryption/passphrases.ts';
 import type { VolumeRecord } from '../../../volume/format/record.ts';
 import type { ImageBehaviour } from '../../kinds/image/behaviour.ts';
 import type { AgentNode } from '../../node.ts';
@@ -14,6 +16,8 @@ export interface ImageToAttach {
   behaviour: ImageBehaviour;
   /** Absent for a bare image. */
   record: VolumeRecord | undefined;
+  /** Set if the image must be encrypted. */
+  passphrases?: Passphrases;
 }
 
 /** A stack as far as it has been built. */
@@ -23,6 +27,7 @@ export interface Building {
   readonly progress: Progress;
   attachment: Attachment;
   locked?: { file: ShareFile; path: string; wasTakenOver: boolean };
+  key?: VolumeKey;
   superblock?: Superblock;
   /** One for each device, the topmost last. Each keeps its device until something else does. */
   readonly handles: FileHandle[];

@@ -1,12 +1,13 @@
 import { isProblem, messageOf } from '../../../base/errors.ts';
 import { log } from '../../../base/log.ts';
+import { imageIn, unlock } from '../../../volume/encryption/header.ts';
 import { lockBareImage, lockImage, unmark } from '../../../volume/fencing/lock.ts';
 import type { Layer } from './layer.ts';
 
 /** The image's lock on the server, and the marker beside it. The lock itself ends with the loop device. */
 export const lockLayer: Layer = {
   async build(stack) {
-    const { mounted, subDir, behaviour } = stack.image;
+    const { mounted, subDir, behaviour, passphrases } = stack.image;
     const { holderId, mode } = stack.attachment;
     const { requester } = stack.node.settings;
     const holder = { holderId, mode, holderName: requester.name };
@@ -14,7 +15,11 @@ export const lockLayer: Layer = {
     stack.locked = behaviour.hasMarker
       ? await lockImage(mounted, subDir, { holder, waitTimes: requester }, stack.progress)
       : await lockBareImage(mounted, subDir, mode);
-    stack.superblock = await behaviour.inspect(stack.locked.file, mounted.share.describe(subDir));
+    const label = mounted.share.describe(subDir);
+    if (passphrases) {
+      stack.progress.report('trying the passphrase');
+      stack.key = await unlock(await imageIn(stack.locked.file, label), passphrases, stack.progress.signal);
+    } else stack.superblock = await behaviour.inspect(stack.locked.file, label);
   },
 
   async remove(node, attachment, through) {

@@ -6,11 +6,11 @@ const DETACH_WAIT_MS = 3000;
 
 export const loopLayer: Layer = {
   async build(stack) {
-    const { locked, superblock, attachment } = stack;
+    const { locked, key, superblock, attachment } = stack;
     if (!locked) throw new Error('the image is not locked');
     const settings = {
       readOnly: attachment.mode === 'read',
-      blockBytes: Math.min(4096, superblock?.sectorBytes ?? 512),
+      blockBytes: Math.min(4096, (key ?? superblock)?.sectorBytes ?? 512),
     };
     const { device, handle } = await locked.file.use(({ fd }) => attachLoop(fd, settings));
     stack.handles.push(handle);

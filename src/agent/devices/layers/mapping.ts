@@ -1,13 +1,19 @@
 // What the layers that are device-mapper devices have in common.
-import { open } from 'node:fs/promises';
+import { open, type FileHandle } from 'node:fs/promises';
 import { unless } from '../../../base/errors.ts';
 import { removeDevice } from '../../../linux/device-mapper.ts';
 import { devicePath, readAttribute, widenReadAhead } from '../../../linux/loop.ts';
 import type { AgentNode } from '../../node.ts';
-import { deviceOf, type Attachment, type LiveAttachment, type Mapping } from '../attachments.ts';
+import {
+  deviceOf,
+  topMappingOf,
+  type Attachment,
+  type LiveAttachment,
+  type Mapping,
+} from '../attachments.ts';
 import { record, type Building } from './layer.ts';
 
-const suffixes = { latch: '', readLatch: '-reads', router: '-router' };
+const suffixes = { latch: '', readLatch: '-reads', router: '-router', crypt: '-crypt' };
 
 /** `make` gives the new device's name. */
 export async function addMapping(
@@ -24,9 +30,11 @@ export async function addMapping(
 }
 
 /** Like a loop device, a filesystem's mapping then goes with its last user. A raw block volume's has none. */
-export async function openMapping(stack: Building, { label, name }: Required<Mapping>): Promise<void> {
-  stack.handles.push(await open(devicePath({ name }), 'r'));
+export async function openMapping(stack: Building, { label, name }: Required<Mapping>): Promise<FileHandle> {
+  const handle = await open(devicePath({ name }), 'r');
+  stack.handles.push(handle);
   if (!stack.attachment.block) await removeDevice(label);
+  return handle;
 }
 
 /** Each goes once nothing has it open. The loop device below tells when that is. */
@@ -43,7 +51,8 @@ export async function removeMappings(
 /** A new table brings back the default. */
 export async function restoreReadAhead(attachment: LiveAttachment): Promise<void> {
   await using top = await unless(['ENOENT', 'ENXIO'], open(devicePath(deviceOf(attachment)), 'r'));
-  const { router } = attachment;
+  const mapping = topMappingOf(attachment);
   // Its name is another device's if it has just been unmounted.
-  if (top && (!router?.name || readAttribute(router.name, 'dm/name') === router.label)) widenReadAhead(top);
+  if (top && (!mapping?.name || readAttribute(mapping.name, 'dm/name') === mapping.label))
+    widenReadAhead(top);
 }

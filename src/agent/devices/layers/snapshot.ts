@@ -10,6 +10,7 @@ import { join } from 'node:path';
 import { unless } from '../../../base/errors.ts';
 import { within } from '../../../base/time.ts';
 import { createDevice, describeTarget, removeDevice } from '../../../linux/device-mapper.ts';
+import { openCrypt, readVolumeKey } from '../../../linux/dm-crypt.ts';
 import { fitOrigin, fitSnapshot } from '../../../linux/dm-snapshot.ts';
 import { attachLoop, devicePath, widenReadAhead } from '../../../linux/loop.ts';
 import { Interrupted } from '../../../volume/snapshots/work-folder.ts';
@@ -65,7 +66,8 @@ export async function clearSnapshotLayer(node: AgentNode, attachment: Attachment
       await restoreReadAhead(attachment);
     });
   }
-  for (const role of ['snapshot', 'origin']) await queue(() => removeDevice(labelOf(attachment, role)));
+  for (const role of ['snapshot-crypt', 'snapshot', 'origin'])
+    await queue(() => removeDevice(labelOf(attachment, role)));
   rmSync(notePath(node, attachment), { force: true });
 }
 
@@ -127,6 +129,17 @@ export class SnapshotDevices implements AsyncDisposable {
       this.#end();
     }
   }
+}
+
+/** The plaintext of an encrypted volume's snapshot device. */
+export async function openPlaintext(
+  snapshot: OpenDevice,
+  attachment: Attachment,
+): Promise<Awaited<ReturnType<typeof openCrypt>> | undefined> {
+  const { crypt } = attachment;
+  return (
+    crypt && openCrypt(snapshot, await readVolumeKey(crypt.label), labelOf(attachment, 'snapshot-crypt'))
+  );
 }
 
 function labelOf({ holderId }: Attachment, role: string): string {

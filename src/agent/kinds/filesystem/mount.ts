@@ -44,7 +44,11 @@ export async function openFilesystem(
   const parameters: MountParameter[] = isReader ? [['ro', true], ...options.filesystem] : options.filesystem;
   return withUndo(async (onFailure) => {
     const mount = await share
-      .run(() => mountFilesystem(deviceOf(attachment), superblock.driver, parameters))
+      .run(() =>
+        mountFilesystem(deviceOf(attachment), superblock.driver, parameters, {
+          isEncrypted: Boolean(attachment.crypt),
+        }),
+      )
       .catch((error: unknown) => {
         throw isReader && hasCode(error, 'EROFS')
           ? new NeedsWriter(volume.label)

@@ -5,6 +5,7 @@ import { readMountTable, type MountEntry } from '../../../linux/mount-table.ts';
 import type { ShareAccess } from '../../../share/access.ts';
 import { joinPath, splitPath } from '../../../share/path.ts';
 import type { MountedShare } from '../../../share/pool.ts';
+import { notEncrypted } from '../../../volume/encryption/header.ts';
 import { survey, type LockMode } from '../../../volume/format/layout.ts';
 import { expose } from '../../calls/expose.ts';
 import { lockModeFor, type PublishRequest } from '../../calls/request.ts';
@@ -16,6 +17,7 @@ import type { AgentNode } from '../../node.ts';
 import { applyFsGroup } from '../filesystem/fs-group.ts';
 import { NeedsWriter } from '../filesystem/mount.ts';
 import type { ImageBehaviour } from './behaviour.ts';
+import { passphrasesOf, provePassphrase } from './passphrase.ts';
 
 interface Job {
   node: AgentNode;
@@ -75,7 +77,8 @@ async function findImage(
       `${mounted.share.describe(subDir)} has ${record?.fsType}: set fsType to that, or remove it`,
     );
   }
-  return { mounted, subDir, record, behaviour };
+  if (request.location.encrypted && !record?.encryption) throw notEncrypted(mounted.share.describe(subDir));
+  return { mounted, subDir, record, behaviour, passphrases: record?.encryption && passphrasesOf(request) };
 }
 
 /** Gives a further pod the loop device that this node already has. */
@@ -99,6 +102,7 @@ async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): 
     );
   }
   if (![key, formerKey].includes(attachment.shareKey)) await proveAccess(job, attachment);
+  await provePassphrase(job, attachment);
   await using mount = await node.queueOf(attachment)(() => DetachedMount.clone(sibling.path));
   await finish(job, attachment, mount);
 }

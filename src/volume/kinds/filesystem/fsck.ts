@@ -2,15 +2,17 @@ import { Problem } from '../../../base/errors.ts';
 import type { Progress } from '../../../base/time.ts';
 import { probeCifsClient, wholeWriteBytes } from '../../../linux/cifs-client.ts';
 import { mountFilesystem } from '../../../linux/filesystem.ts';
-import { attachLoop, devicePath, whenDetached, type LoopDevice } from '../../../linux/loop.ts';
+import { devicePath } from '../../../linux/loop.ts';
 import { withRequestLimit } from '../../../linux/request-queue.ts';
 import { attempt } from '../../../linux/run.ts';
 import { splitPath } from '../../../share/path.ts';
 import type { MountedShare } from '../../../share/pool.ts';
+import { imageIn, isLuks, unlock } from '../../encryption/header.ts';
+import type { PassphraseReader } from '../../encryption/passphrases.ts';
+import { findFilesystem, withPlaintext } from '../../encryption/plaintext.ts';
 import { lockBareImage, withImage, type Requester, type LockedImage } from '../../fencing/lock.ts';
 import { survey } from '../../format/layout.ts';
-import { recordPath, requireRecord } from '../../format/record.ts';
-import { readSuperblock } from '../image/file.ts';
+import { recordPath, requireRecord, type VolumeRecord } from '../../format/record.ts';
 import { kindOf } from '../kind.ts';
 
 export interface Verdict {
@@ -23,6 +25,7 @@ export interface FsckJob {
   repair: boolean;
   /** Gives the tool the terminal, where it shows its progress. */
   live: boolean;
+  readPassphrases: PassphraseReader;
   requester: Requester;
   progress: Progress;
 }
@@ -37,7 +40,7 @@ export async function fsck(mounted: MountedShare, path: string, job: FsckJob): P
       return fsck(mounted, parent, job);
     const image = await lockBareImage(mounted, path, 'write');
     await using _file = image.file;
-    return await examine(image, false, job);
+    return await examine(image, undefined, job);
   }
   const record = await requireRecord(mounted.share, path);
   if (kindOf(record) === 'block')
@@ -45,38 +48,40 @@ export async function fsck(mounted: MountedShare, path: string, job: FsckJob): P
       'invalid',
       `${mounted.share.describe(path)} is a raw block volume, whose content only its user knows`,
     );
-  return withImage(mounted, path, { ...job, mode: 'write' }, (image) =>
-    examine(image, record.fsType === 'xfs', job),
-  );
+  return withImage(mounted, path, { ...job, mode: 'write' }, (image) => examine(image, record, job));
 }
 
-async function examine({ file }: LockedImage, isRecordedAsXfs: boolean, job: FsckJob): Promise<Verdict> {
+async function examine(
+  { file, path }: LockedImage,
+  record: VolumeRecord | undefined,
+  job: FsckJob,
+): Promise<Verdict> {
+  // Either sign is enough, so that no repair is ever made to ciphertext.
+  const key =
+    record?.encryption || (await isLuks(file))
+      ? await unlock(
+          await imageIn(file, file.share.describe(path)),
+          await job.readPassphrases(record?.secret),
+        )
+      : undefined;
   // With no superblock to go by, the tools look for a spare one.
-  const superblock = await readSuperblock(file);
-  const isXfs = superblock ? superblock.driver === 'xfs' : isRecordedAsXfs;
-  const { device, handle } = await file.use(({ fd }) =>
-    attachLoop(fd, { readOnly: !job.repair, blockBytes: 512 }),
+  const superblock = await findFilesystem(file, key);
+  const isXfs = (superblock?.driver ?? record?.fsType) === 'xfs';
+  // This process's mounts are in no table, so their options are not known.
+  const limitBytes = job.repair ? wholeWriteBytes(await probeCifsClient(), undefined) : undefined;
+  return withPlaintext(file, { key, readOnly: !job.repair }, (device, loop) =>
+    withRequestLimit(loop, limitBytes, () => (isXfs ? examineXfs : examineExt)(device, job)),
   );
-  try {
-    const run = (): Promise<Verdict> => (isXfs ? examineXfs : examineExt)(device, job);
-    // This process's mounts are in no table, so their options are not known.
-    const limitBytes = job.repair ? wholeWriteBytes(await probeCifsClient(), undefined) : undefined;
-    return await withRequestLimit(device, limitBytes, run);
-  } finally {
-    await handle.close();
-    // The marker may go only when the device has.
-    await whenDetached(device, Infinity);
-  }
 }
 
-async function examineExt(device: LoopDevice, { repair, live }: FsckJob): Promise<Verdict> {
+async function examineExt(device: { name: string }, { repair, live }: FsckJob): Promise<Verdict> {
   const args = [repair ? '-fy' : '-fn', ...(live && process.stderr.isTTY ? ['-C0'] : []), devicePath(device)];
   const { exitCode, output } = await attempt('e2fsck', args, { interactive: live });
   if (exitCode === 0) return { state: 'clean', output };
   return { state: repair && exitCode < 4 ? 'repaired' : 'damaged', output };
 }
 
-async function examineXfs(device: LoopDevice, { repair, live }: FsckJob): Promise<Verdict> {
+async function examineXfs(device: { name: string }, { repair, live }: FsckJob): Promise<Verdict> {
   // Without -f it looks at every mount on the node, and waits at one whose server is dead.
   const run = (...flags: string[]): ReturnType<typeof attempt> =>
     attempt('xfs_repair', ['-f', ...flags, devicePath(device)], { interactive: live });

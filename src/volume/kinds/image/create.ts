@@ -5,7 +5,13 @@ import { lineage, splitPath } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
 import type { Creation } from '../../content/content.ts';
 import { imageName } from '../../format/layout.ts';
-import { createRecord, readRecord, recordPath, type VolumeRecord } from '../../format/record.ts';
+import {
+  createRecord,
+  headerBytesOf,
+  readRecord,
+  recordPath,
+  type VolumeRecord,
+} from '../../format/record.ts';
 import { requireSpace } from '../../format/size.ts';
 import { clearStaging, inStagingFolder } from '../../format/staging.ts';
 import { warnIfDense, writeImage, type Filler } from './file.ts';
@@ -49,7 +55,13 @@ export async function createImageVolume(
     );
     await mounted.locking(staging);
     const image = `${staging}/${imageName(firstGeneration(record))}`;
-    await writeImage(share, image, record, fill, progress);
+    await writeImage(
+      share,
+      image,
+      { ...record, sizeBytes: record.sizeBytes + headerBytesOf(record) },
+      fill,
+      progress,
+    );
     if (record.allocation === 'sparse' && !record.clonedFrom)
       await warnIfDense(share, image, record.sizeBytes);
     await createRecord(share, recordPath(staging), record);

@@ -3,7 +3,7 @@ import { MiB } from '../../../base/quantity.ts';
 import type { Progress } from '../../../base/time.ts';
 import { parseSuperblock, type Superblock } from '../../../linux/superblock.ts';
 import type { Share, ShareFile } from '../../../share/share.ts';
-import { reserve } from '../../content/copy.ts';
+import { reserve, type AnyFile } from '../../content/copy.ts';
 import type { VolumeRecord } from '../../format/record.ts';
 
 /** Writes the content of a new image, which so far reads as zeros. */
@@ -35,7 +35,7 @@ export async function warnIfDense(share: Share, path: string, sizeBytes: number)
   }
 }
 
-export async function readSuperblock(image: ShareFile): Promise<Superblock | undefined> {
+export async function readSuperblock(image: AnyFile): Promise<Superblock | undefined> {
   const head = Buffer.alloc(4096);
   const { bytesRead } = await image.use((handle) => handle.read(head, 0, head.length, 0));
   return parseSuperblock(head.subarray(0, bytesRead));

@@ -84,7 +84,7 @@ test('a record reads back, and a newer format is refused', () => {
     pvName: 'pvc-1',
     later: 1,
   });
-  expect(() => parseRecord(JSON.stringify({ formatVersion: 2 }), 'it')).toThrow('format version 2');
+  expect(() => parseRecord(JSON.stringify({ formatVersion: 3 }), 'it')).toThrow('format version 3');
   expect(() => parseRecord('{', 'it')).toThrow('not JSON');
 });
 
