@@ -18,6 +18,7 @@ const projects = [
   inLab('healing', 7),
   inLab('snapshots', 8),
   inLab('encryption', 9),
+  inLab('classes', 10),
 ];
 
 export default defineConfig({ test: { reporters: ['verbose'], projects } });

@@ -3,6 +3,7 @@ import { log, warnOnce } from '../base/log.ts';
 import { reconfigure, type MountParameter } from '../linux/mount.ts';
 import { mountAt, optionOf, readMountTable } from '../linux/mount-table.ts';
 import type { ShareAccess } from '../share/access.ts';
+import { withKnownParameters } from '../share/connect.ts';
 import { LOGIN_REFUSALS } from '../share/login-guard.ts';
 import type { HostMounts } from './share-mounts.ts';
 
@@ -66,11 +67,12 @@ export class NewPasswords {
     });
     try {
       this.#mounts.note(key, 'password-changed');
-      await reconfigure(mount.path, [
+      const all: MountParameter[] = [
         ...parameters.filter(([name]) => !KEPT_OPTIONS.includes(name)),
         ...kept,
         ['password', credentials.password.reveal()],
-      ]);
+      ];
+      await withKnownParameters(all, (known) => reconfigure(mount.path, known));
       offer.isApplied = true;
       log.warn(
         { share: mount.source },

@@ -5,6 +5,7 @@ import { hasStatus } from '../kube/client.ts';
 import type { Subject } from '../kube/events.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import { paths } from '../kube/paths.ts';
+import { describeDropped } from '../share/options.ts';
 import type { Passphrases } from '../volume/encryption/passphrases.ts';
 import { overcommitWarning, planVolume, provisionVolume } from '../volume/provision.ts';
 import { retireVolume } from '../volume/retire.ts';
@@ -30,7 +31,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
     return;
 
   const request = await parseClaim(client, claim, storageClass);
-  const { location, controllerSecret, nodeSecret, volumePlugin } = request.volumeClass;
+  const { location, controllerSecret, nodeSecret, volumePlugin, onExisting } = request.volumeClass;
   const content = await findContent(context, claim);
   const plan = planVolume(request, content);
   const nodeAccess = await accessWithSecret(client, location, nodeSecret, {
@@ -56,6 +57,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
         plan,
         options: location.options,
         content,
+        onExisting,
         readPassphrases,
         requester,
         progress,
@@ -73,7 +75,12 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   } catch (error) {
     if (!hasStatus(error, 409)) throw error;
   }
-  void events.record(subject, 'Normal', 'ProvisioningSucceeded', `made ${record.pvName} at ${where}`);
+  const dropped = describeDropped(location.options);
+  if (dropped) void events.record(subject, 'Normal', 'MountOptionsDropped', dropped);
+  const done = record.formerPvNames
+    ? `took back the image in ${where} as ${record.pvName}`
+    : `made ${record.pvName} at ${where}`;
+  void events.record(subject, 'Normal', 'ProvisioningSucceeded', done);
 }
 
 /** Lets go of a claim that is bound or being deleted, and removes a volume that never got its PV. */

@@ -189,7 +189,15 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   const passphrases = plan.encryption && parsePassphrases(secrets);
   const readPassphrases = (): Promise<Passphrases> =>
     Promise.resolve(passphrases ?? parsePassphrases(secrets));
-  const job = { plan, options: location.options, content, readPassphrases, requester, progress: unattended };
+  const job = {
+    plan,
+    options: location.options,
+    content,
+    onExisting: volumeClass.onExisting,
+    readPassphrases,
+    requester,
+    progress: unattended,
+  };
   const access = storageAccess(location.source, secrets, location.options);
   const record = await pool.use(
     access,
@@ -200,7 +208,7 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   );
   if (
     !field.isInRange(record.sizeBytes, capacityRange) ||
-    !isSameKind(record, plan) ||
+    !(record.formerPvNames ?? isSameKind(record, plan)) ||
     volumeCapabilities.some((capability) => mismatch(record, capability))
   ) {
     throw new Problem(

@@ -38,7 +38,7 @@ export function formatVolumeId(pvName: string, location: Omit<VolumeLocation, 'r
   const id = [
     formatSource(source),
     pvName,
-    subDir === pvName ? '' : subDir,
+    subDir === pvName ? '' : subDir || '/',
     `${volumeType[0]}${onDelete[0]}`,
     formatReach(options),
   ].join('|');

@@ -1,6 +1,6 @@
 import { ONE_CREDIT_BYTES } from '../linux/cifs-client.ts';
 import type { MountParameter } from '../linux/mount.ts';
-import { parseCredentials, type Credentials, type SecretValues } from './credentials.ts';
+import { hasLogin, parseCredentials, type Credentials, type SecretValues } from './credentials.ts';
 import { valueOf, type MountOptions } from './options.ts';
 import type { Source } from './source.ts';
 
@@ -11,6 +11,8 @@ export interface ShareAccess {
   parameters: MountParameter[];
   /** Pods reach it only through latches, which hold and repeat what fails. So a new mount need not be `hard`. */
   isBehindLatch?: boolean;
+  /** The options say `guest` beside a login, which may be a dummy. If the server refuses it, a guest's is tried. */
+  mayBeGuest?: boolean;
 }
 
 /**
@@ -72,12 +74,21 @@ export function directoryAccess(
   const chosen = [...group, ...options.connection, ...options.share];
   // With no owner named, any user of any pod may write, as on an image volume.
   const mode = (valueOf(chosen, 'uid') ?? valueOf(chosen, 'gid')) ? '0775' : '0777';
+  const isForGroup = fsGroup !== undefined && valueOf(chosen, 'gid') === String(fsGroup);
   return buildAccess(source, secret, options, [
     ...DIRECTORY_DEFAULTS,
     ['dir_mode', mode],
     ['file_mode', mode],
-    ...chosen,
+    ...(isForGroup ? chosen.map(withGroupAccess) : chosen),
   ]);
+}
+
+/** fsGroup promises that its group can write, whatever the modes in the options. */
+function withGroupAccess([name, value]: MountParameter): MountParameter {
+  if (!name.endsWith('_mode')) return [name, value];
+  const mode = parseInt(String(value), 8);
+  const ownerMayRun = mode & 0o100 || name === 'dir_mode';
+  return [name, `0${(mode | (ownerMayRun ? 0o070 : 0o060)).toString(8)}`];
 }
 
 export function usesKerberos(parameters: MountParameter[]): boolean {
@@ -92,11 +103,15 @@ function buildAccess(
 ): ShareAccess {
   const { username, domain, ...location } = source;
   const port = location.port ?? Number(valueOf(parameters, 'port') ?? 445);
+  const saysGuest = Boolean(valueOf(parameters, 'guest'));
+  const isGuest = valueOf(parameters, 'sec') === 'none' || (saysGuest && !hasLogin(secret));
   return {
+    ...(saysGuest && !isGuest && { mayBeGuest: true }),
     source: port === 445 ? location : { ...location, port },
-    credentials: parseCredentials(secret, { username, domain, ...options.account }),
+    credentials: parseCredentials(isGuest ? undefined : secret, { username, domain, ...options.account }),
     parameters: parameters.filter(
-      ([name], index) => name !== 'port' && parameters.findLastIndex(([other]) => other === name) === index,
+      ([name], index) =>
+        !['port', 'guest'].includes(name) && parameters.findLastIndex(([other]) => other === name) === index,
     ),
   };
 }

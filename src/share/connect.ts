@@ -1,13 +1,16 @@
 import { lookup } from 'node:dns/promises';
 import { stat } from 'node:fs/promises';
 import { hasCode, Problem } from '../base/errors.ts';
+import { warnOnce } from '../base/log.ts';
 import { withUndo } from '../base/undo.ts';
 import { probeCifsClient } from '../linux/cifs-client.ts';
 import { DetachedMount, RejectedParameter, type MountParameter } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
+import { GUEST } from './credentials.ts';
 import { guardLogin } from './login-guard.ts';
 import type { ShareMount } from './mount-store.ts';
+import { optionRules } from './option-table.ts';
 import { queueOf } from './queue.ts';
 import { Share } from './share.ts';
 import { formatSource, formatUnc, shareIdentity, type Source } from './source.ts';
@@ -25,7 +28,10 @@ export class MissingFolder extends Problem {
  */
 export async function connect(access: ShareAccess, { create = false } = {}): Promise<ShareMount> {
   try {
-    return await guardLogin(access, () => logIn(access));
+    return await guardLogin(access, () => logIn(access)).catch((error: unknown) => {
+      if (!access.mayBeGuest || !hasCode(error, 'EACCES')) throw error;
+      return logIn({ ...access, credentials: GUEST });
+    });
   } catch (error) {
     if (hasCode(error, 'EINVAL') && (await mountsWithoutDfs(access)))
       throw explainMountError({ code: 'EREMOTE' }, access);
@@ -86,19 +92,32 @@ async function mountAnyAddress(access: ShareAccess): Promise<ShareMount> {
   throw failure;
 }
 
-async function mount(parameters: MountParameter[]): Promise<DetachedMount> {
-  try {
-    return await withUndo(async (onFailure) => {
+function mount(all: MountParameter[]): Promise<DetachedMount> {
+  return withKnownParameters(all, (parameters) =>
+    withUndo(async (onFailure) => {
       const mounted = await DetachedMount.create('cifs', parameters);
       onFailure(() => mounted[Symbol.asyncDispose]());
       // The kernel will mount a link too, and this then fails with ENOTDIR.
       await stat(mounted.path);
       return mounted;
-    });
+    }),
+  );
+}
+
+/** Makes a call again without each recent option that this kernel does not have. */
+export async function withKnownParameters<T>(
+  parameters: MountParameter[],
+  call: (known: MountParameter[]) => Promise<T>,
+): Promise<T> {
+  try {
+    return await call(parameters);
   } catch (error) {
-    // Kernels before 6.0 may lack it. Without it a closed file stays open on the server a little longer.
-    if (!(error instanceof RejectedParameter && error.parameter === 'closetimeo')) throw error;
-    return mount(parameters.filter(([name]) => name !== 'closetimeo'));
+    if (!(error instanceof RejectedParameter && optionRules.get(error.parameter)?.isRecent)) throw error;
+    warnOnce(`this kernel lacks the mount option ${error.parameter}, so shares are mounted without it`);
+    return withKnownParameters(
+      parameters.filter(([name]) => name !== error.parameter),
+      call,
+    );
   }
 }
 

@@ -32,6 +32,14 @@ export class MissingKey extends Problem {
   }
 }
 
+export const GUEST: Credentials = { password: new Password('') };
+
+export function hasLogin(secret: SecretValues | undefined): boolean {
+  return Boolean(
+    secret && readValue(secret, 'username')?.trim() && readValue(secret, 'password') !== undefined,
+  );
+}
+
 /** `fallback` is the account named in the source or the mount options. */
 export function parseCredentials(secret: SecretValues | undefined, fallback: Account = {}): Credentials {
   if (!secret)
@@ -54,27 +62,55 @@ export function decodeSecret(data: Record<string, string>): Record<string, strin
   );
 }
 
-/** Reads the `key=value` lines that mount.cifs takes, and those of a volume's passphrases. All after the `=` is the value. */
-export function parseCredentialsFile(bytes: Buffer): Record<string, string> {
-  const keys = {
-    username: /^user(name)?$/i,
-    password: /^pass(word)?$/i,
-    domain: /^(dom(ain)?|workgroup)$/i,
-    encryptionKey: /^encryptionKey$/i,
-    previousEncryptionKey: /^previousEncryptionKey$/i,
-  };
+const FILE_KEYS = Object.entries({
+  username: /^user(name)?$/i,
+  password: /^pass(word)?$/i,
+  domain: /^(dom(ain)?|workgroup)$/i,
+  encryptionKey: /^encryptionKey$/i,
+  previousEncryptionKey: /^previousEncryptionKey$/i,
+  // mount.cifs has it for a change of password.
+  password2: /^pass(word)?2$/i,
+});
+
+/**
+ * Reads the `key=value` lines that mount.cifs takes, and those of a volume's passphrases. All after the `=`
+ * is the value. A message names a line by its number alone, since any of it may be a password.
+ */
+export function parseCredentialsFile(bytes: Buffer, label = 'the credentials file'): Record<string, string> {
   const values: Record<string, string> = {};
-  for (const line of decodeText(bytes).split(/\r\n?|\n/)) {
-    const [, typed = '', gap, value = ''] = /^\s*(\w+)(\s*)=(.*)$/s.exec(line) ?? [];
-    const [key] = Object.entries(keys).find(([, pattern]) => pattern.test(typed)) ?? [];
+  for (const [index, line] of decodeText(bytes)
+    .split(/\r\n?|\n/)
+    .entries()) {
+    const refuse = (fault: string): never => {
+      throw new Problem('invalid', `line ${index + 1} of ${label} ${fault}`);
+    };
+    if (/^\s*([#;].*)?$/s.test(line)) continue;
+    if (line.includes('\0')) refuse('is in an unknown encoding: save the file as UTF-8');
+    const [, typed = '', gap, rest = ''] = /^\s*(\w+)(\s*)=(.*)$/s.exec(line) ?? [];
+    const [key] =
+      FILE_KEYS.find(([, pattern]) => pattern.test(typed)) ??
+      refuse('does not start with username=, password= or domain=: correct it, or put # before it');
     // smbclient's files have `key = value`.
-    if (key) values[key] = gap ? value.trimStart() : value;
+    const value = gap ? rest.trimStart() : rest;
+    if (value.includes('\uFFFD')) refuse('is not UTF-8: save the file as UTF-8');
+    if (key === 'username' && !value.trim())
+      refuse('has an empty username=: write the name there, or leave out the file to be a guest');
+    if (key in values && values[key] !== value) refuse(`gives ${key} a second time: remove one`);
+    values[key] = value;
   }
   return values;
 }
 
+/** UTF-16 may come with no BOM. It then shows by the zero beside its first letter. */
 function decodeText(bytes: Buffer): string {
-  const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)] ?? 'utf-8';
+  const start = bytes.toString('hex', 0, 2);
+  const isEven = bytes.length % 2 === 0;
+  const encoding =
+    start === 'fffe' || (isEven && /^..00$/.test(start))
+      ? 'utf-16le'
+      : start === 'feff' || (isEven && /^00..$/.test(start))
+        ? 'utf-16be'
+        : 'utf-8';
   return new TextDecoder(encoding).decode(bytes);
 }
 

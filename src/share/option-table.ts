@@ -7,6 +7,7 @@ export type Destination =
   | 'root' // owner and mode of a new image's root directory
   | 'account' // who logs in
   | 'ignored'
+  | { dropped: string } // it would harm the volume, and loopnas's own setting stands
   | { refused: string };
 
 export interface OptionRule {
@@ -16,8 +17,10 @@ export interface OptionRule {
   value?: { pattern: RegExp; hint: string };
   /** The one filesystem that has this option. */
   only?: 'ext4' | 'xfs';
-  /** Values that an image volume refuses, with the reason. */
-  unsafeOnImage?: Record<string, string>;
+  /** Values that an image volume cannot have. */
+  valuesOnImage?: Record<string, Destination>;
+  /** Not every supported kernel has it, and a share is mounted without it on one that has not. */
+  isRecent?: boolean;
 }
 
 type Value = NonNullable<OptionRule['value']>;
@@ -25,7 +28,7 @@ type Value = NonNullable<OptionRule['value']>;
 const number: Value = { pattern: /^\d{1,10}$/, hint: 'a number' };
 const id: Value = {
   pattern: /^\d{1,9}$|^[0-3]\d{9}$/,
-  hint: 'a numeric id, since names mean nothing on a node',
+  hint: 'a numeric id, since a name may mean another user on each node',
 };
 const mode: Value = { pattern: /^0?[0-7]{3,4}$/, hint: 'an octal mode such as 0775' };
 const size: Value = { pattern: /^\d{1,10}[kmg]?$/i, hint: 'a size such as 256k' };
@@ -37,16 +40,19 @@ const oneOf = (...words: string[]): Value => ({
   hint: words.join(', '),
 });
 
+export const OWN_MOUNT = 'it tunes a plain SMB mount, and an image has a filesystem of its own';
+const STALE = { dropped: 'it lets a node act on stale data' };
+const OLD_DIALECT = { refused: 'fencing needs SMB 2.1 or later' };
+export const FROM_NFS = 'it is an NFS option, and loopnas speaks SMB';
+
 const onConnection: OptionRule = { image: 'connection', directory: 'connection' };
 // An image brings real POSIX semantics, and its share mount has caching of its own choosing.
 const onDirectory: OptionRule = { image: 'ignored', directory: 'share' };
 const onImage: OptionRule = { image: 'filesystem', directory: { refused: 'it is for image volumes only' } };
-const notOnImage = (refused: string): OptionRule => ({ image: { refused }, directory: 'share' });
+const notOnImage = (dropped: string): OptionRule => ({ image: { dropped }, directory: 'share' });
+const recent: OptionRule = { ...notOnImage(OWN_MOUNT), isRecent: true };
 const everywhere = (destination: Destination): OptionRule => ({ image: destination, directory: destination });
 const never = (refused: string): OptionRule => everywhere({ refused });
-
-const STALE = 'it lets a node act on stale data';
-const OLD_DIALECT = 'fencing needs SMB 2.1 or later';
 
 /** Names and values follow mount.cifs(8), ext4(5), xfs(5) and the kernel's parameter tables. */
 const groups: [names: string, rule: OptionRule][] = [
@@ -55,7 +61,7 @@ const groups: [names: string, rule: OptionRule][] = [
     {
       ...onConnection,
       value: oneOf('1.0', '2.0', '2.1', '3', '3.0', '3.02', '3.0.2', '3.1.1', '3.11', 'default'),
-      unsafeOnImage: { '1.0': OLD_DIALECT, '2.0': OLD_DIALECT },
+      valuesOnImage: { '1.0': OLD_DIALECT, '2.0': OLD_DIALECT },
     },
   ],
   [
@@ -76,6 +82,9 @@ const groups: [names: string, rule: OptionRule][] = [
     },
   ],
   ['rsize wsize max_credits max_channels esize min_enc_offload cruid', { ...onConnection, value: number }],
+  ['upcall_target', { ...onConnection, isRecent: true, value: oneOf('app', 'mount') }],
+  ['nbsessinit nonbsessinit', { ...onConnection, isRecent: true }],
+  ['guest', onConnection],
   ['netbiosname servern', { ...onConnection, value: word }],
   [
     'seal sign nodfs domainauto multichannel nomultichannel tcpnodelay notcpnodelay noblocksend noautotune rdma compress',
@@ -90,15 +99,25 @@ const groups: [names: string, rule: OptionRule][] = [
   ['file_mode', { ...onDirectory, value: mode }],
   ['iocharset', { ...onDirectory, value: word }],
   [
-    'actimeo acdirmax acregmax closetimeo echo_interval bsize rasize backupuid backupgid handletimeout',
+    'actimeo acdirmax acregmax echo_interval bsize rasize backupuid backupgid handletimeout',
     { ...onDirectory, value: number },
   ],
+  // Without it a closed file stays open on the server a little longer.
+  ['closetimeo', { ...onDirectory, isRecent: true, value: number }],
+  ['retrans max_cached_dirs', { ...recent, value: number }],
+  ['reparse', { ...recent, value: oneOf('default', 'none', 'nfs', 'wsl') }],
+  [
+    'symlink',
+    { ...recent, value: oneOf('default', 'none', 'native', 'unix', 'mfsymlinks', 'sfu', 'nfs', 'wsl') },
+  ],
+  ['symlinkroot', { ...recent, value: { pattern: /^\/[\w./-]{0,255}$/, hint: 'an absolute path' } }],
+  ['nativesocket nonativesocket unicode nounicode', recent],
   [
     'cache',
     {
       ...onDirectory,
       value: oneOf('strict', 'none', 'loose', 'ro', 'singleclient'),
-      unsafeOnImage: { loose: STALE, ro: STALE, singleclient: STALE },
+      valuesOnImage: { loose: STALE, ro: STALE, singleclient: STALE },
     },
   ],
   [
@@ -106,7 +125,7 @@ const groups: [names: string, rule: OptionRule][] = [
     onDirectory,
   ],
   [
-    'cifsacl idsfromsid modefromsid acl noacl user_xattr nouser_xattr brl nobrl forcemandatorylock rwpidforward',
+    'cifsacl nocifsacl idsfromsid modefromsid acl noacl user_xattr nouser_xattr brl nobrl forcemandatorylock rwpidforward',
     onDirectory,
   ],
   [
@@ -124,7 +143,8 @@ const groups: [names: string, rule: OptionRule][] = [
   [
     'snapshot',
     {
-      ...notOnImage('an image cannot be locked inside a snapshot'),
+      image: { refused: 'an image cannot be locked inside a snapshot' },
+      directory: 'share',
       value: { pattern: /^\d{1,20}$/, hint: 'a time in NT format' },
     },
   ],
@@ -144,22 +164,26 @@ const groups: [names: string, rule: OptionRule][] = [
       ...onImage,
       only: 'ext4',
       value: oneOf('ordered', 'journal', 'writeback'),
-      unsafeOnImage: { writeback: 'files can show old data after a crash' },
+      valuesOnImage: { writeback: { refused: 'files can show old data after a crash' } },
     },
   ],
   ['errors', { ...onImage, image: 'ignored', value: oneOf('remount-ro') }],
   ['inode32 inode64 largeio nolargeio wsync prjquota', { ...onImage, only: 'xfs' }],
   ['logbufs logbsize allocsize', { ...onImage, only: 'xfs', value: size }],
   [
-    'defaults rw async atime diratime exec suid nodev auto noauto nofail users nouser owner group mand nomand norelatime sloppy _netdev nosharesock guest nouuid barrier',
+    'defaults rw async atime diratime exec suid nodev auto noauto nofail users nouser owner group mand nomand norelatime sloppy _netdev nosharesock noguest nouuid barrier nolazytime nostrictatime iversion noiversion silent loud',
     everywhere('ignored'),
   ],
 
   ['credentials cred', never('it reads a file on the node. Put the username and password in the Secret')],
-  ['bind rbind move remount loop offset sizelimit', never('loopnas decides what is mounted where')],
+  ['bind rbind move remount loop offset sizelimit rootfs', never('loopnas decides what is mounted where')],
   ['ip addr unc path prefixpath source srcaddr', never('the address comes from source alone')],
   ['dev', never("device files in a volume would open the node's disks to the pod")],
   ['multiuser', never("it logs in with the node's credentials instead of the volume's")],
+  [
+    'nfsvers minorversion proto tcp udp lock nolock local_lock timeo retry bg fg nconnect cto nocto lookupcache acregmin acdirmin resvport noresvport rdirplus nordirplus sharecache nosharecache softerr namlen clientaddr mountport mountproto mountvers mounthost xprtsec',
+    never(FROM_NFS),
+  ],
   ['nobarrier noload norecovery', never('it can lose writes that fsync has acknowledged')],
 ];
 
@@ -174,6 +198,7 @@ export const optionAliases: ReadonlyMap<string, string> = new Map(
     dom: 'domain',
     workgroup: 'domain',
     dirmode: 'dir_mode',
+    servernetbiosname: 'servern',
     modesid: 'modefromsid',
     setuidfromacl: 'idsfromsid',
     forcemand: 'forcemandatorylock',
@@ -184,9 +209,34 @@ export const optionAliases: ReadonlyMap<string, string> = new Map(
 export const olderSpellings: ReadonlyMap<string, string> = new Map(
   Object.entries({
     direct: 'cache=none',
+    directio: 'cache=none',
+    forcedirectio: 'cache=none',
     strictcache: 'cache=strict',
     user: 'users',
     'barrier=1': 'barrier',
     'barrier=0': 'nobarrier',
+    // mount.cifs looks names up where it runs, and these are the same in every image of Debian's family.
+    'uid=root': 'uid=0',
+    'gid=root': 'gid=0',
+    'uid=www-data': 'uid=33',
+    'gid=www-data': 'gid=33',
+    'gid=users': 'gid=100',
+    'uid=nobody': 'uid=65534',
+    'gid=nogroup': 'gid=65534',
   }),
 );
+
+/** Options that undo each other before they reach the kernel. Of each group the last one given wins. */
+export const opposites: readonly string[][] = [
+  ['ro', 'rw'],
+  ['exec', 'noexec'],
+  ['suid', 'nosuid'],
+  ['dev', 'nodev'],
+  ['sync', 'async'],
+  ['atime', 'noatime', 'relatime', 'strictatime'],
+  ['diratime', 'nodiratime'],
+  ['lazytime', 'nolazytime'],
+  ['barrier', 'nobarrier'],
+  ['perm', 'noperm'],
+  ['guest', 'noguest'],
+];

@@ -2,7 +2,16 @@ import { Problem } from '../base/errors.ts';
 import { limitLength, quote, suggest } from '../base/text.ts';
 import type { MountAttribute, MountParameter } from '../linux/mount.ts';
 import type { Account } from './credentials.ts';
-import { olderSpellings, optionAliases, optionRules, type OptionRule } from './option-table.ts';
+import {
+  FROM_NFS,
+  olderSpellings,
+  opposites,
+  optionAliases,
+  optionRules,
+  OWN_MOUNT,
+  type Destination,
+  type OptionRule,
+} from './option-table.ts';
 
 export type VolumeType = 'image' | 'directory';
 
@@ -14,17 +23,24 @@ export interface MountOptions {
   attributes: MountAttribute[];
   root: { uid?: number; gid?: number; mode?: number };
   account: Account;
-  /** The whole list in its usual spelling, which parses to the same. */
+  /** Those that would have an effect on a plain mount and have none on this volume, with the reason. */
+  dropped: [option: string, reason: string][];
+  /** The list in its usual spelling, which parses to the same mount. */
   text: string;
 }
 
+type TypedOption = [name: string, value: string | undefined];
+
 const MAX_TEXT_BYTES = 4096;
 const MAX_OPTIONS = 64;
-const ATIME = ['noatime', 'relatime', 'strictatime'];
+// With these a plain mount takes no notice of dir_mode when it decides who may write.
+const OVERRULE_MODE = ['noperm', 'cifsacl', 'modefromsid'];
 
-/** Each entry may hold several options between commas. Of two with one name, the later wins. */
+/** Each entry may hold several options between commas. Of two with one name, and of two opposites, the later wins. */
 export function parseMountOptions(entries: string[], volumeType: VolumeType): MountOptions {
-  const options = readOptions(entries.join(','), volumeType);
+  const options = readOptions(entries.join(',')).map((word) => readOption(word, volumeType));
+  const isHarmless = (option: MountParameter): boolean =>
+    typeof destinationOf(option, volumeType) === 'string';
   const sorted: MountOptions = {
     connection: [],
     share: [],
@@ -32,11 +48,17 @@ export function parseMountOptions(entries: string[], volumeType: VolumeType): Mo
     attributes: [],
     root: {},
     account: {},
-    text: formatOptions(options),
+    dropped: [],
+    // An older agent would refuse the others.
+    text: formatOptions(options.filter(isHarmless)),
   };
   for (const option of options) {
     const [name, value] = option;
-    const destination = optionRules.get(name)?.[volumeType];
+    const destination = destinationOf(option, volumeType);
+    if (typeof destination === 'object' && 'dropped' in destination)
+      sorted.dropped.push([formatOptions([option]), destination.dropped]);
+    if (destination === 'ignored' && optionRules.get(name)?.directory === 'share')
+      sorted.dropped.push([formatOptions([option]), OWN_MOUNT]);
     if (destination === 'connection' || destination === 'share' || destination === 'filesystem')
       sorted[destination].push(option);
     if (destination === 'attribute' && name !== 'relatime') sorted.attributes.push(name as MountAttribute);
@@ -44,7 +66,20 @@ export function parseMountOptions(entries: string[], volumeType: VolumeType): Mo
     if (destination === 'root' && name === 'dir_mode') sorted.root.mode = parseInt(String(value), 8);
     else if (destination === 'root') sorted.root[name as 'uid' | 'gid'] = Number(value);
   }
+  if (options.some(([name]) => OVERRULE_MODE.includes(name))) delete sorted.root.mode;
   return sorted;
+}
+
+/** One sentence about all that was dropped, or undefined. */
+export function describeDropped({ dropped }: MountOptions): string | undefined {
+  const reasons = [...new Set(dropped.map(([, reason]) => reason))];
+  const parts = reasons.map(
+    (reason) =>
+      `${dropped.flatMap(([option, why]) => (why === reason ? [option] : [])).join(', ')} (${reason})`,
+  );
+  return parts.length > 0
+    ? `this image volume does without the mount options ${parts.join('; ')}`
+    : undefined;
 }
 
 export function formatOptions(options: MountParameter[]): string {
@@ -69,52 +104,66 @@ export function checkFilesystemOptions(options: MountOptions, driver: 'ext4' | '
   }
 }
 
-function readOptions(text: string, volumeType: VolumeType): MountParameter[] {
+/** The options that count, each as its name and the text of its value. */
+function readOptions(text: string): TypedOption[] {
   limitLength('mountOptions', text, MAX_TEXT_BYTES);
   // Before all else: the pieces of a password with commas would be shown as unknown options.
-  if (/(^|[\s,"'])(pass\w*\s*=|user(name)?\s*=[^,]*%)/i.test(text)) {
+  if (/(^|[\s,"'])(pass\w*\s*=(?!\s*(""|'')?\s*$)|user(name)?\s*=[^,]*%)/i.test(text)) {
     throw new Problem('invalid', 'mountOptions contains a password: remove it, and put it in the Secret');
   }
   const words = (text.match(/(?:"[^"]*"|[^,\n])+/g) ?? []).map((word) => word.trim()).filter(Boolean);
   if (words.length > MAX_OPTIONS) {
     throw new Problem('invalid', `mountOptions has ${words.length} options: the limit is ${MAX_OPTIONS}`);
   }
-  const options = new Map<string, MountParameter>();
-  // x-… and comment= are notes for systemd and the like, carried over from an fstab.
-  for (const word of words.filter((candidate) => !/^(x-|comment=)/i.test(candidate))) {
-    const option = readOption(olderSpellings.get(word.toLowerCase()) ?? word, volumeType);
-    const key = ATIME.includes(option[0]) ? 'atime mode' : option[0];
+  const options = new Map<string, TypedOption>();
+  // x-… and comment= are notes for systemd and the like, carried over from an fstab. A guest's password is empty.
+  for (const word of words.filter((candidate) => !/^(x-|comment=|pass\w*\s*=)/i.test(candidate))) {
+    const option = splitOption(olderSpellings.get(word.toLowerCase()) ?? word);
+    const key = opposites.find((group) => group.includes(option[0]))?.[0] ?? option[0];
     options.delete(key);
     options.set(key, option);
   }
   return [...options.values()];
 }
 
-function readOption(word: string, volumeType: VolumeType): MountParameter {
+function splitOption(word: string): TypedOption {
   const [typedName = '', ...rest] = word.split('=');
   const lowered = typedName.trim().toLowerCase();
   const name = optionAliases.get(lowered) ?? lowered;
-  const rule = optionRules.get(name);
-  if (!rule) {
-    const advice = suggest(name, [...optionRules.keys()]) || ' Remove it.';
+  if (!optionRules.has(name)) {
+    const known = [...optionRules].filter(([, { directory, image }]) =>
+      [directory, image].some((to) => typeof to === 'string'),
+    );
+    const advice =
+      suggest(
+        name,
+        known.map(([candidate]) => candidate),
+      ) || ' Remove it.';
     throw new Problem('invalid', `unknown mount option ${quote(typedName.split(/\s/)[0] ?? '')}.${advice}`);
   }
-  const destination = rule[volumeType];
-  if (typeof destination === 'object') throw refusal(name, destination.refused);
+  const value = rest
+    .join('=')
+    .trim()
+    .replace(/^"(.*)"$/s, '$1');
+  return [name, rest.length > 0 ? value : undefined];
+}
 
-  const value = readValue(
-    name,
-    rule,
-    rest.length > 0
-      ? rest
-          .join('=')
-          .trim()
-          .replace(/^"(.*)"$/s, '$1')
-      : undefined,
-  );
-  const unsafe = volumeType === 'image' && value !== true && rule.unsafeOnImage?.[value];
-  if (unsafe) throw refusal(`${name}=${value}`, unsafe);
-  return [name, value];
+function readOption([name, typed]: TypedOption, volumeType: VolumeType): MountParameter {
+  const rule = optionRules.get(name) as OptionRule;
+  const refuseBy = (destination: Destination | undefined, option: string): void => {
+    if (typeof destination === 'object' && 'refused' in destination)
+      throw refusal(option, destination.refused);
+  };
+  refuseBy(rule[volumeType], name);
+  if (/^(vers=4(\.\d)?|sec=sys)$/.test(`${name}=${typed}`)) throw refusal(`${name}=${typed}`, FROM_NFS);
+  const option: MountParameter = [name, readValue(name, rule, typed)];
+  refuseBy(destinationOf(option, volumeType), formatOptions([option]));
+  return option;
+}
+
+function destinationOf([name, value]: MountParameter, volumeType: VolumeType): Destination | undefined {
+  const rule = optionRules.get(name);
+  return (volumeType === 'image' && rule?.valuesOnImage?.[String(value)]) || rule?.[volumeType];
 }
 
 function readValue(name: string, rule: OptionRule, typed: string | undefined): string | true {

@@ -26,6 +26,11 @@ export function parseFolder(field: string, text: string): string {
   return names.join('/');
 }
 
+/** A `subDir` is always below its source, so a slash before it changes nothing. */
+export function parseSubDir(text: string): string {
+  return parseFolder('subDir', text.replace(/^\s*[/\\](?![/\\])/, ''));
+}
+
 /** Why `name` cannot be a file's name on a share, as the end of a sentence. */
 export function faultInName(name: string): string | undefined {
   if (name === '..') return 'contains "..": name the folder directly';

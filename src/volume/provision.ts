@@ -8,6 +8,7 @@ import { createClone } from './content/clone.ts';
 import { EMPTY, type Content, type Creation } from './content/content.ts';
 import { createEmpty } from './content/empty.ts';
 import { importImage } from './content/import.ts';
+import { reuseImage } from './content/reuse.ts';
 import { createFromSnapshot } from './content/snapshot.ts';
 import { formatFields, type VolumeRecord } from './format/record.ts';
 import { imageSize } from './format/size.ts';
@@ -76,7 +77,8 @@ export async function provisionVolume(owners: Owners, job: Omit<Creation, 'occup
   };
   if (content.from === 'import') return importImage({ ...creation, content });
   if (kindOf(plan) === 'directory') return createDirectoryVolume(creation);
-  const existing = await findOwnVolume(mounted.share, plan);
+  const reused = job.onExisting === 'reuse' ? await reuseImage(creation) : undefined;
+  const existing = reused ?? (await findOwnVolume(mounted.share, plan));
   if (existing) return existing;
   if (content.from === 'snapshot') return createFromSnapshot({ ...creation, content });
   return content.from === 'clone' ? createClone({ ...creation, content }) : createEmpty(creation);

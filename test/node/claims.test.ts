@@ -25,7 +25,7 @@ test.concurrent.for([
     /unknown parameter "soruce". Did you mean "source"/,
   ],
   ['a subDir that leaves the source', { parameters: { subDir: '../out' } }, /subDir "..\/out" contains/],
-  ['an unsafe mount option', { fields: { mountOptions: ['soft'] } }, /"soft" is refused/],
+  ['an unsafe mount option', { fields: { mountOptions: ['nobarrier'] } }, /"nobarrier" is refused/],
   ['a selector', { spec: { selector: { matchLabels: { a: 'b' } } } }, /selector/],
   ['block mode through flex', { spec: { volumeMode: 'Block' } }, /volumeMode Block.*volumePlugin: csi/],
   [
@@ -133,7 +133,7 @@ test.concurrent("a folder that is someone else's is neither formatted nor delete
   mkdirSync(`${storageClass.dir}/${name}`);
   writeFileSync(`${storageClass.dir}/${name}/cat.jpg`, 'cat');
   const third = await makeClaim(storageClass, '1Gi', {}, name);
-  await eventOf(third, /exists already, and loopnas did not make it/);
+  await eventOf(third, /exists already, and loopnas did not make it: .* set volumeType: directory/);
 
   // A released PV that points at the first volume's folder.
   const metadata = { name: unique('impostor'), annotations: first.pv.metadata.annotations };

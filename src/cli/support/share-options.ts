@@ -165,7 +165,10 @@ async function describeClass(storageClass: V1StorageClass): Promise<NonNullable<
 
 async function readLocalLogin(file: string | undefined): Promise<SecretValues | undefined> {
   if (file !== undefined)
-    return { label: `the file ${file}`, values: parseCredentialsFile(await readInput(file)) };
+    return {
+      label: `the file ${file}`,
+      values: parseCredentialsFile(await readInput(file), `the file ${file}`),
+    };
   const { LOOPNAS_USERNAME: username, LOOPNAS_PASSWORD: password, LOOPNAS_DOMAIN: domain } = process.env;
   const values = Object.entries({ username, password, domain }).filter(
     (entry): entry is [string, string] => entry[1] !== undefined,

@@ -6,6 +6,7 @@ import type { Requester } from '../fencing/lock.ts';
 import type { VolumeRecord } from '../format/record.ts';
 import type { Owner } from '../owners/owner.ts';
 import type { VolumeLocation } from '../settings/location.ts';
+import type { VolumeClass } from '../settings/parameters.ts';
 import type { SnapshotPlace } from '../snapshots/store.ts';
 
 /** Where a new volume's data comes from. Each has a file in this folder. */
@@ -35,6 +36,7 @@ export interface Creation<C extends Content = Content> {
   plan: VolumeRecord;
   content: C;
   options: VolumeLocation['options'];
+  onExisting?: VolumeClass['onExisting'];
   readPassphrases: PassphraseReader;
   requester: Requester;
   progress: Progress;

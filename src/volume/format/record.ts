@@ -33,6 +33,8 @@ export const recordSchema = z.looseObject({
   fromSnapshot: z.string().optional(),
   /** The snapshot that it was last rolled back to. */
   rolledBackTo: z.string().optional(),
+  /** The PVs that had it before a claim of the same name took it back. */
+  formerPvNames: z.array(z.string()).optional(),
   /** The bare image that this one was. */
   importedFrom: z.string().optional(),
   /** Of a directory: whether loopnas made it, and so may delete it. */

@@ -3,7 +3,7 @@ import { Problem } from '../../base/errors.ts';
 import { choice, parseFields } from '../../base/fields.ts';
 import { quote } from '../../base/text.ts';
 import { parseMountOptions, type MountOptions, type VolumeType } from '../../share/options.ts';
-import { parseFolder } from '../../share/path.ts';
+import { parseSubDir } from '../../share/path.ts';
 import { formatSource, parseSource, type Source } from '../../share/source.ts';
 
 export type OnDelete = 'delete' | 'archive' | 'retain';
@@ -62,7 +62,7 @@ export function parseLocation(raw: Record<string, string>, mountFlags: string[] 
   const location = {
     ...fields,
     source: parseSource(fields.source),
-    subDir: parseFolder('subDir', fields.subDir),
+    subDir: parseSubDir(fields.subDir),
     options: parseMountOptions([mountOptions, ...mountFlags], fields.volumeType),
   };
   refuseEncryptedDirectory('volume option', location);

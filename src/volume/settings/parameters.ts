@@ -7,7 +7,7 @@ import { limitLength, quote } from '../../base/text.ts';
 import { parseInterval } from '../../base/time.ts';
 import type { FsType } from '../../linux/mkfs.ts';
 import { checkFilesystemOptions, parseMountOptions } from '../../share/options.ts';
-import { lineage, parseFolder } from '../../share/path.ts';
+import { lineage, parseFolder, parseSubDir } from '../../share/path.ts';
 import { parseSource } from '../../share/source.ts';
 import type { VolumeRecord } from '../format/record.ts';
 import { locationFields, refuseEncryptedDirectory, type VolumeLocation } from './location.ts';
@@ -20,6 +20,7 @@ export interface VolumeClass {
   volumePlugin: VolumeRecord['volumePlugin'];
   fsType: FsType;
   allocation: VolumeRecord['allocation'];
+  onExisting: 'refuse' | 'reuse';
   /** How long a node may be unreachable before its pods leave it. 0 is for ever. */
   failoverAfterMs: number;
   snapshotSchedule: string | undefined;
@@ -46,11 +47,17 @@ const secretRoles = [
 
 const schema = z.object({
   ...locationFields,
+  volumeType: choice('image', 'directory').optional(),
+  createSubDir: choice('true', 'false').default('true'),
+  onExisting: choice('refuse', 'reuse').default('refuse'),
   secretName: z.string().optional(),
   secretNamespace: z.string().optional(),
   volumePlugin: choice('flex', 'csi').default('flex'),
   fsType: choice('ext4', 'xfs').optional(),
-  [`${CSI}fstype` as const]: choice('ext4', 'xfs').optional(),
+  // A class of csi-driver-smb may name the share's.
+  [`${CSI}fstype` as const]: choice('ext4', 'xfs', 'cifs', 'smb')
+    .transform((word) => (word === 'ext4' || word === 'xfs' ? word : undefined))
+    .optional(),
   allocation: choice('sparse', 'full').default('sparse'),
   failoverAfter: z.string().default('off'),
   snapshotSchedule: z.string().default('off'),
@@ -69,7 +76,10 @@ export function parseClass(
   secretNamespace = LOOPNAS,
 ): VolumeClass {
   const { encrypted, ...fields } = parseFields('parameter', schema, parameters);
-  const { volumeType, onDelete, volumePlugin, allocation } = fields;
+  const { onDelete, volumePlugin, allocation, onExisting } = fields;
+  // An old class of csi-driver-smb with createSubDir: "false" gave its claims the source itself.
+  const hasNoSubDir = fields.createSubDir === 'false' && !fields.subDir;
+  const volumeType = fields.volumeType ?? (hasNoSubDir ? 'directory' : 'image');
   refuseEncryptedDirectory('parameter', { volumeType, encrypted });
   const fsType = pickFsType(fields.fsType, fields[`${CSI}fstype`]);
   const options = parseMountOptions(mountOptions, volumeType);
@@ -80,9 +90,7 @@ export function parseClass(
       'parameter allocation is "full", but a directory has no size to reserve: remove it',
     );
   }
-  const subDir =
-    parseFolder('subDir', expand('subDir', fields.subDir, names)) ||
-    parseFolder("the volume's name", names.pvName);
+  const subDir = readSubDir(hasNoSubDir ? '/' : fields.subDir, volumeType, names);
 
   const secret = (role: string): Reference | undefined =>
     readSecret(fields, `${CSI}${role}-secret-name`, `${CSI}${role}-secret-namespace`, names, secretNamespace);
@@ -95,6 +103,7 @@ export function parseClass(
     volumePlugin,
     fsType,
     allocation,
+    onExisting,
     failoverAfterMs: readFailoverAfter(fields.failoverAfter, volumeType),
     snapshotSchedule: readSchedule(fields.snapshotSchedule, volumeType),
     snapshotKeep: parseKeep('parameter snapshotKeep', fields.snapshotKeep),
@@ -103,10 +112,20 @@ export function parseClass(
   };
 }
 
+function readSubDir(template: string, volumeType: VolumeLocation['volumeType'], names: VolumeNames): string {
+  if (!/^\s*[/\\]\s*$/.test(template))
+    return parseSubDir(expand('subDir', template, names)) || parseFolder("the volume's name", names.pvName);
+  if (volumeType === 'directory') return '';
+  throw new Problem(
+    'invalid',
+    'parameter subDir is "/" or createSubDir is "false", which gives claims the source itself, and an image needs a folder of its own: set volumeType: directory, or remove that parameter',
+  );
+}
+
 function claimNamedDepth(template: string, subDir: string, names: VolumeNames): number | undefined {
   const [, fixed] = /^(.*?)[^/\\]*\$\{\s*pvc\.(?:metadata\.)?name\s*\}/s.exec(template) ?? [];
   if (fixed === undefined) return undefined;
-  return lineage(subDir).length - lineage(parseFolder('subDir', expand('subDir', fixed, names))).length;
+  return lineage(subDir).length - lineage(parseSubDir(expand('subDir', fixed, names))).length;
 }
 
 function readFailoverAfter(text: string, volumeType: VolumeLocation['volumeType']): number {

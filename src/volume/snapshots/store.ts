@@ -85,7 +85,8 @@ export function imagePathOf(place: SnapshotPlace): string {
 
 /** A PV's name can be used again, by a volume that was made later. */
 export function isSnapshotOf({ record }: Snapshot, volume: VolumeRecord): boolean {
-  return record.volume.pvName === volume.pvName && record.volume.createdAt === volume.createdAt;
+  const names = [volume.pvName, ...(volume.formerPvNames ?? [])];
+  return names.includes(record.volume.pvName) && record.volume.createdAt === volume.createdAt;
 }
 
 export function writeSnapshotRecord(share: Share, folder: string, record: SnapshotRecord): Promise<void> {

@@ -78,3 +78,39 @@ test.for([
     domain: 'HOME',
   });
 });
+
+test('a credentials file reads the same however it was saved', () => {
+  const encodings = {
+    utf8: (text) => Buffer.from(text),
+    utf16le: (text) => Buffer.from(text, 'utf16le'),
+    utf16be: (text) => Buffer.from(text, 'utf16le').swap16(),
+  };
+  fc.assert(
+    fc.property(
+      fc.stringMatching(/^[ a-z#;$'"%\\=ä€]{0,20}$/),
+      fc.constantFrom(...Object.values(encodings)),
+      fc.constantFrom('', '\uFEFF'),
+      fc.constantFrom('\n', '\r\n', '\r'),
+      fc.constantFrom('', '  ', '\t'),
+      fc.nat(2),
+      (password, encode, bom, end, indent, endings) => {
+        const lines = ['# the NAS', '', `${indent}Username=kim`, `${indent}password=${password}`];
+        expect(parseCredentialsFile(encode(bom + lines.join(end) + end.repeat(endings)))).toEqual({
+          username: 'kim',
+          password,
+        });
+      },
+    ),
+  );
+});
+
+test.for([
+  [Buffer.from('password=S3cr3t\nusername=\n'), 'line 2 of it has an empty username='],
+  [Buffer.from('username=kim\npassword: S3cr3t'), 'line 2 of it does not start with'],
+  [Buffer.from('username=kim\nS3cr3t=x'), 'line 2 of it does not start with'],
+  [Buffer.from('username=kim\npassword=S3cr3tä', 'latin1'), 'line 2 of it is not UTF-8'],
+  [Buffer.from('password=S3cr3t\n\npass=S3cr3t2'), 'line 3 of it gives password a second time'],
+])('a faulty line is named and not shown: %s', ([bytes, message]) => {
+  expect(() => parseCredentialsFile(bytes, 'it')).toThrow(message);
+  expect(() => parseCredentialsFile(bytes, 'it')).not.toThrow('S3cr3t');
+});

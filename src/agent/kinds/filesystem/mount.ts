@@ -60,8 +60,12 @@ export async function openFilesystem(
     await share.run(() =>
       unless(['ENOENT', 'ENOTEMPTY', 'ENOTDIR', 'EPERM'], rmdir(`${mount.path}/lost+found`)),
     );
-    if (record && (record.clonedFrom ?? record.rolledBackTo) && superblock.sizeBytes < record.sizeBytes) {
-      progress.report('growing the copy to its size');
+    if (
+      record &&
+      (record.clonedFrom ?? record.rolledBackTo ?? record.formerPvNames) &&
+      superblock.sizeBytes < record.sizeBytes
+    ) {
+      progress.report('growing the filesystem to its size');
       await share.run(() => growFilesystem(mount.path, superblock, record.sizeBytes));
     }
     return mount;

@@ -25,13 +25,19 @@ export function createDirectoryVolume({ mounted: { share }, plan, occupy }: Crea
 
 async function writeNewRecord(share: Share, wanted: VolumeRecord, others: Owner[]): Promise<VolumeRecord> {
   await refuseNesting(share, wanted.subDir);
+  const isSource = wanted.subDir === '';
+  if (isSource && (await share.stat(RECORD_NAME))?.isFile())
+    throw new Problem(
+      'exists',
+      `${share.describe()} is the folder of an image volume: choose another source`,
+    );
   const existing = await share.stat(wanted.subDir);
   if (existing && !existing.isDirectory()) {
     throw new Problem('exists', `${share.describe(wanted.subDir)} is not a folder: choose another subDir`);
   }
   const path = joinPath(share.source.folder, wanted.subDir);
   const twins = others.filter((other) => other.state !== 'archived' && isSamePath(other.path, path));
-  const record = { ...wanted, ownsFolder: !existing || twins.some((twin) => twin.ownsFolder) };
+  const record = { ...wanted, ownsFolder: !isSource && (!existing || twins.some((twin) => twin.ownsFolder)) };
   await share.makeFolders(DIRECTORY_RECORDS);
   await inStagingFolder(share, record.pvName, async (staging) => {
     await createRecord(share, `${staging}/${RECORD_NAME}`, record);

@@ -28,7 +28,8 @@ export async function retireDirectory({
   return owners.vacate(mounted, volume, removal, async (reasonToKeep, isTaken) => {
     const exists = Boolean(await share.stat(subDir));
     const reason = exists ? reasonToKeep : undefined;
-    if (exists && removal === 'archive') {
+    // The source itself has no name to archive it under.
+    if (exists && removal === 'archive' && subDir) {
       // The record stays. It keeps others from deleting a folder that was kept, and it learns the
       // archive's name before the rename, so that a repeat never moves a later volume's folder.
       await (reason

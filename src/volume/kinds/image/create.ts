@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { hasCode, isProblem, Problem } from '../../../base/errors.ts';
 import { MiB } from '../../../base/quantity.ts';
+import { formatReference } from '../../../base/reference.ts';
 import { lineage, splitPath } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
 import type { Creation } from '../../content/content.ts';
@@ -17,26 +18,34 @@ import { clearStaging, inStagingFolder } from '../../format/staging.ts';
 import { warnIfDense, writeImage, type Filler } from './file.ts';
 
 /** The volume, if an earlier attempt made it. Fails if anything else has its folder. */
-export async function findOwnVolume(
-  share: Share,
-  { subDir, pvName }: VolumeRecord,
-): Promise<VolumeRecord | undefined> {
+export async function findOwnVolume(share: Share, plan: VolumeRecord): Promise<VolumeRecord | undefined> {
+  const { subDir, pvName } = plan;
   if (!(await share.stat(subDir))) return undefined;
-  const found = await readRecord(share, recordPath(subDir)).catch((error: unknown) => {
+  const found = await findRecord(share, subDir);
+  if (found?.pvName !== pvName)
+    throw new Problem('exists', `${share.describe(subDir)} ${objectionTo(found, plan)}`);
+  await clearStaging(share, pvName);
+  return found;
+}
+
+/** Undefined for whatever is not an image volume's folder. */
+export function findRecord(share: Share, folder: string): Promise<VolumeRecord | undefined> {
+  return readRecord(share, recordPath(folder)).catch((error: unknown) => {
     if (isProblem(error, 'damaged') || hasCode(error, 'ENOTDIR')) return undefined;
     throw error;
   });
-  if (found?.pvName !== pvName) {
-    const owner = found
-      ? `belongs to the volume ${found.pvName}`
-      : 'exists already, and loopnas did not make it';
-    throw new Problem(
-      'exists',
-      `${share.describe(subDir)} ${owner}: choose another subDir, or move that folder away`,
-    );
-  }
-  await clearStaging(share, pvName);
-  return found;
+}
+
+export function isOfSameClaim({ claim }: VolumeRecord, { claim: other }: VolumeRecord): boolean {
+  return Boolean(claim && other && formatReference(claim) === formatReference(other));
+}
+
+function objectionTo(found: VolumeRecord | undefined, plan: VolumeRecord): string {
+  if (!found)
+    return 'exists already, and loopnas did not make it: to use the files in it, set volumeType: directory in the class; for a new image, choose another subDir';
+  return isOfSameClaim(found, plan)
+    ? `belongs to the volume ${found.pvName}, of an earlier claim of this name: to take it back, set onExisting: reuse in the class; for a new image, rename the claim`
+    : `belongs to the volume ${found.pvName}: give each claim a subDir of its own, as \${pvc.metadata.namespace}/\${pvc.metadata.name} does, or set volumeType: directory to share one`;
 }
 
 /** Builds the volume out of sight, then gives it its name in one rename. */

@@ -13,7 +13,8 @@ export async function retireImage(job: Retirement): Promise<string | undefined> 
   const { mounted, owners, pvName, subDir, removal, requester, progress } = job;
   const { share } = mounted;
   const record = await readRecord(share, recordPath(subDir));
-  if (record?.pvName !== pvName && removal === 'discard') return undefined;
+  // One that was taken back has data, though this claim never had it.
+  if (removal === 'discard' && (record?.pvName !== pvName || record.formerPvNames)) return undefined;
   if (record && record.pvName !== pvName)
     return `kept ${share.describe(subDir)}: it belongs to the volume ${record.pvName}`;
   const path = joinPath(share.source.folder, subDir);

@@ -1,6 +1,7 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { log } from '../../../../src/base/log.ts';
 import { fc } from '../../seeded.ts';
+import { allFiles } from './server.ts';
 import { World } from './world.ts';
 
 const takenOut = vi.hoisted(() => new Set());
@@ -94,4 +95,36 @@ test.for([
 ])('the model finds the fault when %s is taken out', async ([rule, fault]) => {
   takenOut.add(rule);
   await expect(explore({ endOnFailure: true })).rejects.toThrow(fault);
+});
+
+test('a claim that takes an image back, and is deleted after a kill at any step, leaves its data', async () => {
+  const reusing = {
+    folder: '',
+    subDir: '${pvc.name}',
+    volumeType: 'image',
+    onExisting: 'reuse',
+    reclaimPolicy: 'Retain',
+  };
+  const outcomes = new Set();
+  for (let changes = 0; changes < 20; changes++) {
+    const world = new World([reusing]);
+    const claim = () => world.claim({ index: 0, namespace: 'a', name: 'db' });
+    claim();
+    await world.settle();
+    world.cluster.objects.forEach(
+      ({ kind }, key) => kind !== 'StorageClass' && world.cluster.objects.delete(key),
+    );
+    const { metadata } = claim();
+    // Nothing but the new claim has work, and no pod writes to its volume.
+    world.volumes.set(`pvc-${metadata.uid}`, { state: 'deleted' });
+    world.volumes.get('pvc-uid1').state = 'deleted';
+    await world.work({ index: 0, changes });
+    const isTaken = allFiles().some(({ file }) => file.head.includes('formerPvNames'));
+    outcomes.add(`${isTaken} ${world.cluster.all('PersistentVolume').length}`);
+    world.deleteClaim({ index: 0 });
+    await world.settle();
+    expect(world.cluster.all('PersistentVolumeClaim')).toEqual([]);
+    expect(allFiles().filter(({ file }) => file.head.includes('data of pvc-uid1;'))).toHaveLength(1);
+  }
+  expect([...outcomes]).toEqual(['false 0', 'true 0', 'true 1']);
 });

@@ -132,3 +132,27 @@ test('a juliohm/cifs volume takes its owner from fsGroup, and its own options wi
   });
   expect(location.options.text).toBe('dir_mode=0755,file_mode=0755,gid=33,sec=ntlmssp,uid=1000');
 });
+
+test.for([
+  [{ subDir: '/media' }, { subDir: 'media', volumeType: 'image' }],
+  [{ subDir: 'media/' }, { subDir: 'media' }],
+  [{ subDir: '/', volumeType: 'directory' }, { subDir: '' }],
+  [{ createSubDir: 'false' }, { subDir: '', volumeType: 'directory' }],
+  [
+    { createSubDir: 'true', 'csi.storage.k8s.io/fstype': 'cifs' },
+    { subDir: 'pvc-1', volumeType: 'image' },
+  ],
+])('the parameters %j give %j, also by way of a volume id', ([parameters, expected]) => {
+  const { location } = parseClass({ source: '//nas/vols', ...parameters }, [], { pvName: 'pvc-1' });
+  expect(location).toMatchObject(expected);
+  expect(parseVolumeId(formatVolumeId('pvc-1', location)).location).toMatchObject(expected);
+});
+
+test.for([{ subDir: '/' }, { createSubDir: 'false', volumeType: 'image' }])(
+  'an image cannot be the source itself: %j',
+  (parameters) => {
+    expect(() => parseClass({ source: '//nas/vols', ...parameters }, [], { pvName: 'pvc-1' })).toThrow(
+      'set volumeType: directory',
+    );
+  },
+);
