@@ -17,13 +17,14 @@ const projects = [
   inLab('drills', 6),
   inLab('healing', 7),
   inLab('snapshots', 8),
-  inLab('encryption', 9),
+  // Trying a passphrase keeps an emulated node busy for seconds.
+  inLab('encryption', 9, { tests: 2 }),
   inLab('classes', 10),
 ];
 
 export default defineConfig({ test: { reporters: ['verbose'], projects } });
 
-function inLab(name: string, groupOrder: number, { files = 1, folder = name } = {}) {
+function inLab(name: string, groupOrder: number, { files = 1, tests = 4, folder = name } = {}) {
   return {
     test: {
       name,
@@ -34,7 +35,7 @@ function inLab(name: string, groupOrder: number, { files = 1, folder = name } = 
       hookTimeout: 12 * MINUTE,
       sequence: { groupOrder },
       maxWorkers: files,
-      maxConcurrency: 4 / files,
+      maxConcurrency: tests / files,
     },
   };
 }

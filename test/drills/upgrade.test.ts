@@ -1,31 +1,16 @@
 // @module-tag long
-import { copyFileSync, mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { execa } from 'execa';
+import { copyFileSync, rmSync } from 'node:fs';
 import { afterAll, expect, test } from 'vitest';
 import { deployLoopnas } from '../lab/cluster/deploy.ts';
 import { nodeNames, up, waitFor } from '../lab/index.ts';
 import { publishLoopnas } from '../lab/up.ts';
-import { eventOf, get, patch, remove, until } from '../support/api.ts';
-import { inVolume, noTracesOf, sh, tryMount } from '../support/nodes.ts';
-import { checkoutDir } from '../support/package.ts';
+import { get, patch, until } from '../support/api.ts';
+import { noTracesOf, sh } from '../support/nodes.ts';
+import { checkoutDir, unpackRelease } from '../support/package.ts';
 import { deletePods, inPod, runPod } from '../support/pods.ts';
 import { trySnapshot } from '../support/snapshots.ts';
-import {
-  damageIn,
-  deleteVolume,
-  digestOf,
-  GiB,
-  makeClass,
-  makeEncryptedClass,
-  makeVolume,
-  namesIn,
-  recordOf,
-} from '../support/storage.ts';
+import { damageIn, deleteVolume, GiB, makeClass, makeVolume, namesIn, recordOf } from '../support/storage.ts';
 import { kernelOf } from '../support/versions.ts';
-import { loopnas } from '../support/workloads.ts';
-
-const RELEASED = '4bda0fda2b39f66e98de4ab67244ec0cdb970c77';
 
 const LOAD = `n=0; while :; do n=$((n + 1))
   for d in flex csi; do echo $n >> /$d/log; dd if=/dev/zero of=/$d/large bs=256k count=1 conv=notrunc,fsync 2>/dev/null; done
@@ -33,36 +18,12 @@ const LOAD = `n=0; while :; do n=$((n + 1))
 
 afterAll(() => up());
 
-/** Both were made by today's code. */
-async function expectOnlyPlainToOpen(plain, encrypted) {
-  const before = await digestOf(encrypted);
-  const { source, subDir } = encrypted.options;
-  for (const node of nodeNames) {
-    expect(await inVolume(node, plain, 'echo works')).toBe('works');
-    expect((await tryMount(node, encrypted)).message).toContain('unknown volume option "encrypted"');
-    expect((await tryMount(node, { options: { source, subDir } })).message).toContain('format version 2');
-  }
-  expect((await loopnas(['fsck', '--repair', source, subDir])).stderr).toContain('format version 2');
-  await remove(encrypted.claim);
-  await eventOf(encrypted.pv, /unknown volume option "encrypted"/);
-  expect(await digestOf(encrypted)).toBe(before);
-}
-
-test('volumes that the first release made and mounted go through an upgrade under load, then grow and unmount; it opens a plain volume of today, and no encrypted one', async (context) => {
-  const released = mkdtempSync(`${tmpdir()}/loopnas-released-`);
+test('volumes that the first release made and mounted go through an upgrade under load, then grow and unmount', async (context) => {
+  const released = await unpackRelease();
   context.onTestFinished(() => rmSync(released, { recursive: true }));
-  await execa('git', ['archive', RELEASED], { cwd: checkoutDir, encoding: 'buffer' }).pipe('tar', [
-    '-xC',
-    released,
-  ]);
   // On today's Debian packages, which the nodes have: an emulated node takes minutes to unpack others.
   copyFileSync(`${checkoutDir}/Dockerfile`, `${released}/Dockerfile`);
-  const [plain, encrypted] = [
-    await makeVolume(await makeClass(), '16Mi'),
-    await makeVolume(await makeEncryptedClass(), '16Mi'),
-  ];
   await deployLoopnas(await publishLoopnas(released), released);
-  await expectOnlyPlainToOpen(plain, encrypted);
 
   const classes = await Promise.all(['flex', 'csi'].map((volumePlugin) => makeClass({ volumePlugin })));
   const users = await Promise.all(

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { exec, kubectl, nodeNames } from '../lab/index.ts';
 import { eventOf, get, named, patch, remove } from '../support/api.ts';
-import { ONE_THREAD, straceToKillAt } from '../support/kill.ts';
+import { straceToKillAt } from '../support/kill.ts';
 import { opensWith, PASSPHRASE } from '../support/luks.ts';
 import { inVolume, mount, sh, sizeOf, tryMount, unmount } from '../support/nodes.ts';
 import {
@@ -140,11 +140,10 @@ test.concurrent(
 );
 
 test.concurrent.for(nodeNames)(
-  'rekey on %s, killed before each write, leaves a passphrase that works, and a repeat finishes',
+  'rekey on %s, killed half way, leaves a passphrase that works, and a repeat finishes',
   async (node) => {
     const volume = await makeVolume(await makeEncryptedClass(), '16Mi');
     const enter = await enterAgent(node, {
-      ...ONE_THREAD,
       LOOPNAS_USERNAME: login.username,
       LOOPNAS_PASSWORD: login.password,
       LOOPNAS_ENCRYPTION_KEY: 'new',
@@ -154,13 +153,14 @@ test.concurrent.for(nodeNames)(
     const run = (...trap) => exec(node, [...trap, ...enter, ...words], { reject: false, stdin: 'ignore' });
     const opens = () =>
       Promise.all([PASSPHRASE, 'new'].map((passphrase) => opensWith(imageOf(volume), passphrase)));
-    // Its first write is its marker. Each run takes up where the last was killed, and so makes one or two more.
-    const seen = [];
-    for (const step of [3, 4, 3, 3, 3]) {
-      const { failed } = await run(...straceToKillAt(`pwrite64:${step}`));
-      if (failed) seen.push((await opens()).join());
+    // rekey.test.ts breaks off at each write. This kills as it reads back the new keyslot, and with the old one gone.
+    for (const [step, expected] of [
+      ['memfd_create:7', [true, true]],
+      ['memfd_create:5', [false, true]],
+    ]) {
+      expect(await run(...straceToKillAt(step)), step).toMatchObject({ failed: true, stdout: '' });
+      expect(await opens(), step).toEqual(expected);
     }
-    expect([...new Set(seen)]).toEqual(['true,false', 'true,true', 'false,true']);
     expect(await run()).toMatchObject({ exitCode: 0 });
     expect(await opens()).toEqual([false, true]);
     expect(await inVolume(node, volume, 'echo works', { secret: { ...login, encryptionKey: 'new' } })).toBe(
