@@ -1,3 +1,4 @@
+// @module-tag long
 import { expect, test } from 'vitest';
 import { boot, crash } from '../lab/index.ts';
 import { pairs, sh, unmount } from '../support/nodes.ts';
@@ -5,10 +6,7 @@ import { damageIn, deleteVolume, makeClass, makeVolume, namesIn } from '../suppo
 import { holdAndWrite, takeOver } from '../support/takeover.ts';
 import { agentReady } from '../support/workloads.ts';
 
-const TITLE = '$holder crashes: $other has the volume with every acknowledged write';
-
-test.for(pairs.slice(0, 1))(TITLE, crashAndTakeOver);
-test.for(pairs.slice(1))(TITLE, { tags: ['long'] }, crashAndTakeOver);
+test.for(pairs)('$holder crashes: $other has the volume with every acknowledged write', crashAndTakeOver);
 
 async function crashAndTakeOver({ holder, other }) {
   const storageClass = await makeClass();

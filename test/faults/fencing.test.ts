@@ -1,3 +1,4 @@
+// @module-tag long
 // The direction that the tier `main` leaves out.
 import { describe } from 'vitest';
 import { fencingTests } from '../support/fencing.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 // These look at all of a node's nftables, so they run alone.
 import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';

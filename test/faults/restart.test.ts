@@ -1,3 +1,4 @@
+// @module-tag long
 // Nodes that stop and start, with and without the API server.
 import { execa } from 'execa';
 import { expect, test } from 'vitest';

@@ -1,3 +1,4 @@
+// @module-tag long
 import { status } from '@grpc/grpc-js';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { waitFor } from '../lab/index.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { nodeNames } from '../lab/index.ts';

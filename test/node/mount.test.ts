@@ -1,3 +1,4 @@
+// @module-tag long
 import { mkdtempSync, readFileSync, rmdirSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { execa } from 'execa';
@@ -61,25 +62,21 @@ describe.concurrent.each(nodeNames)('on %s', (node) => {
   });
 });
 
-test.concurrent(
-  '24 volumes mount on one node at once, over one share mount',
-  { tags: ['long'] },
-  async () => {
-    const storageClass = await makeClass();
-    const volumes = await Promise.all(Array.from({ length: 24 }, () => makeVolume(storageClass, '16Mi')));
-    const paths = await Promise.all(volumes.map((volume) => mount('node1', volume)));
-    expect(
-      await sh(
-        'node1',
-        'for path; do echo "$path" > "$path/mine"; done; for path; do cat "$path/mine"; done',
-        ...paths,
-      ),
-    ).toBe(paths.join('\n'));
-    expect(await tracesOf('node1', storageClass, ...volumes)).toHaveLength(1 + 24);
-    await Promise.all(paths.map((path) => unmount('node1', path)));
-    await noTracesOf('node1', storageClass, ...volumes);
-  },
-);
+test.concurrent('24 volumes mount on one node at once, over one share mount', async () => {
+  const storageClass = await makeClass();
+  const volumes = await Promise.all(Array.from({ length: 24 }, () => makeVolume(storageClass, '16Mi')));
+  const paths = await Promise.all(volumes.map((volume) => mount('node1', volume)));
+  expect(
+    await sh(
+      'node1',
+      'for path; do echo "$path" > "$path/mine"; done; for path; do cat "$path/mine"; done',
+      ...paths,
+    ),
+  ).toBe(paths.join('\n'));
+  expect(await tracesOf('node1', storageClass, ...volumes)).toHaveLength(1 + 24);
+  await Promise.all(paths.map((path) => unmount('node1', path)));
+  await noTracesOf('node1', storageClass, ...volumes);
+});
 
 test.concurrent('with Retain the folder stays, and stock mount opens the image', async () => {
   const volume = await makeVolume(await makeClass({}, { reclaimPolicy: 'Retain' }));

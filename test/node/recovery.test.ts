@@ -1,3 +1,4 @@
+// @module-tag long
 import { once } from 'node:events';
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { relative } from 'node:path';
