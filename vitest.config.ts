@@ -18,20 +18,20 @@ const projects = [
   inLab('healing', 7),
   inLab('snapshots', 8),
   // Trying a passphrase keeps an emulated node busy for seconds.
-  inLab('encryption', 9, { tests: 2 }),
+  inLab('encryption', 9, { tests: 2, minutes: 25 }),
   inLab('classes', 10),
 ];
 
 export default defineConfig({ test: { reporters: ['verbose'], projects } });
 
-function inLab(name: string, groupOrder: number, { files = 1, tests = 4, folder = name } = {}) {
+function inLab(name: string, groupOrder: number, { files = 1, tests = 4, folder = name, minutes = 12 } = {}) {
   return {
     test: {
       name,
       include: [`test/${folder}/*.test.ts`],
       tags: [{ name: 'long', description: 'CI leaves these out, to stay under an hour.' }],
       globalSetup: 'test/support/global-setup.ts',
-      testTimeout: 12 * MINUTE,
+      testTimeout: minutes * MINUTE,
       hookTimeout: 12 * MINUTE,
       sequence: { groupOrder },
       maxWorkers: files,

@@ -9,14 +9,15 @@ export class KeyedQueue {
     this.#concurrency = concurrency;
   }
 
-  run<T>(key: string, task: () => Promise<T>): Promise<T> {
+  /** Of those that wait, the task with the greatest `priority` is next. */
+  run<T>(key: string, task: () => Promise<T>, priority = 0): Promise<T> {
     let queue = this.#queues.get(key);
     if (!queue) {
       queue = new PQueue({ concurrency: this.#concurrency });
       queue.once('idle', () => this.#queues.delete(key));
       this.#queues.set(key, queue);
     }
-    return queue.add(task);
+    return queue.add(task, { priority });
   }
 
   isBusy(key: string): boolean {

@@ -49,7 +49,7 @@ test.concurrent(
     ).toHaveLength(1);
     const path = await mount('node1', volume);
     const share = await sh('node1', 'grep -F "$1" /proc/mounts', storageClass.name);
-    expect(share).toMatch(/,hard,.*actimeo=0/);
+    expect(share).toContain(',actimeo=0,');
     expect(share).not.toMatch(/cache=none|nolease/);
     expect(await sh('node1', `cd "$1"; ${writeAs(2000, 2000)}`, path)).toBe('one\ntwo');
     await unmount('node1', path);

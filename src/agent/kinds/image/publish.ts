@@ -5,6 +5,7 @@ import { readMountTable, type MountEntry } from '../../../linux/mount-table.ts';
 import type { ShareAccess } from '../../../share/access.ts';
 import { joinPath, splitPath } from '../../../share/path.ts';
 import type { MountedShare } from '../../../share/pool.ts';
+import { shareIdentity } from '../../../share/source.ts';
 import { notEncrypted } from '../../../volume/encryption/header.ts';
 import { survey, type LockMode } from '../../../volume/format/layout.ts';
 import { expose } from '../../calls/expose.ts';
@@ -18,6 +19,7 @@ import { applyFsGroup } from '../filesystem/fs-group.ts';
 import { NeedsWriter } from '../filesystem/mount.ts';
 import type { ImageBehaviour } from './behaviour.ts';
 import { passphrasesOf, provePassphrase } from './passphrase.ts';
+import { takeUnlockTurn } from './unlock-turns.ts';
 
 interface Job {
   node: AgentNode;
@@ -28,7 +30,7 @@ interface Job {
   progress: Progress;
 }
 
-export function publishImage(
+export async function publishImage(
   node: AgentNode,
   request: PublishRequest,
   { access, behaviour }: { access: ShareAccess; behaviour: ImageBehaviour },
@@ -37,7 +39,10 @@ export function publishImage(
   const { subDir } = request.location;
   const id = attachmentId(access.source, subDir);
   const mode = lockModeFor(request);
-  return node.volumes.run(id, () => {
+  const { encrypted } = request.location;
+  if (encrypted) progress.report('waiting for other encrypted volumes');
+  using _turn = encrypted ? await takeUnlockTurn(shareIdentity(access.source), progress.signal) : undefined;
+  return await node.volumes.run(id, () => {
     progress.signal.throwIfAborted();
     progress.report('mounting the share');
     return node.pool.use(access, async (mounted) => {
