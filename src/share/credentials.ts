@@ -68,8 +68,6 @@ const FILE_KEYS = Object.entries({
   domain: /^(dom(ain)?|workgroup)$/i,
   encryptionKey: /^encryptionKey$/i,
   previousEncryptionKey: /^previousEncryptionKey$/i,
-  // mount.cifs has it for a change of password.
-  password2: /^pass(word)?2$/i,
 });
 
 /**
@@ -78,26 +76,31 @@ const FILE_KEYS = Object.entries({
  */
 export function parseCredentialsFile(bytes: Buffer, label = 'the credentials file'): Record<string, string> {
   const values: Record<string, string> = {};
-  for (const [index, line] of decodeText(bytes)
-    .split(/\r\n?|\n/)
-    .entries()) {
-    const refuse = (fault: string): never => {
-      throw new Problem('invalid', `line ${index + 1} of ${label} ${fault}`);
-    };
-    if (/^\s*([#;].*)?$/s.test(line)) continue;
-    if (line.includes('\0')) refuse('is in an unknown encoding: save the file as UTF-8');
+  const refuse = (index: number, fault: string): never => {
+    throw new Problem('invalid', `line ${index + 1} of ${label} ${fault}`);
+  };
+  const lines = decodeText(bytes).split(/\r\n?|\n/);
+  let firstUnknown: number | undefined;
+  for (const [index, line] of lines.entries()) {
     const [, typed = '', gap, rest = ''] = /^\s*(\w+)(\s*)=(.*)$/s.exec(line) ?? [];
-    const [key] =
-      FILE_KEYS.find(([, pattern]) => pattern.test(typed)) ??
-      refuse('does not start with username=, password= or domain=: correct it, or put # before it');
+    const [key] = FILE_KEYS.find(([, pattern]) => pattern.test(typed)) ?? [];
+    if (!key) {
+      if (/^\s*[^\s#;]/.test(line)) firstUnknown ??= index;
+      continue;
+    }
     // smbclient's files have `key = value`.
     const value = gap ? rest.trimStart() : rest;
-    if (value.includes('\uFFFD')) refuse('is not UTF-8: save the file as UTF-8');
+    if (value.includes('\uFFFD')) refuse(index, 'is not UTF-8: save the file as UTF-8');
     if (key === 'username' && !value.trim())
-      refuse('has an empty username=: write the name there, or leave out the file to be a guest');
-    if (key in values && values[key] !== value) refuse(`gives ${key} a second time: remove one`);
+      refuse(index, 'has an empty username=: write the name there, or leave out the file to be a guest');
     values[key] = value;
   }
+  // Like mount.cifs, this passes over other lines, unless one may have been meant as the login.
+  if (firstUnknown !== undefined && !('username' in values && 'password' in values))
+    refuse(
+      firstUnknown,
+      'does not start with username=, password= or domain=: correct it, and save the file as UTF-8',
+    );
   return values;
 }
 

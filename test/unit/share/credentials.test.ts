@@ -94,7 +94,7 @@ test('a credentials file reads the same however it was saved', () => {
       fc.constantFrom('', '  ', '\t'),
       fc.nat(2),
       (password, encode, bom, end, indent, endings) => {
-        const lines = ['# the NAS', '', `${indent}Username=kim`, `${indent}password=${password}`];
+        const lines = ['# the NAS', '', 'vers=3.0', `${indent}Username=kim`, `${indent}password=${password}`];
         expect(parseCredentialsFile(encode(bom + lines.join(end) + end.repeat(endings)))).toEqual({
           username: 'kim',
           password,
@@ -109,7 +109,6 @@ test.for([
   [Buffer.from('username=kim\npassword: S3cr3t'), 'line 2 of it does not start with'],
   [Buffer.from('username=kim\nS3cr3t=x'), 'line 2 of it does not start with'],
   [Buffer.from('username=kim\npassword=S3cr3tä', 'latin1'), 'line 2 of it is not UTF-8'],
-  [Buffer.from('password=S3cr3t\n\npass=S3cr3t2'), 'line 3 of it gives password a second time'],
 ])('a faulty line is named and not shown: %s', ([bytes, message]) => {
   expect(() => parseCredentialsFile(bytes, 'it')).toThrow(message);
   expect(() => parseCredentialsFile(bytes, 'it')).not.toThrow('S3cr3t');
