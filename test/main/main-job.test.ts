@@ -138,6 +138,7 @@ describe.concurrent.each(plugins)('through %s', (volumePlugin) => {
       expect(status.conditions ?? []).toEqual([]);
       expect((await sizeInPod(pod, `/${name}`)) / (100 * GiB)).toBeCloseTo(0.99, 1);
       expect(recordOf(volume).sizeBytes).toBe(100 * GiB);
+      expect(allocatedBytes(volume), 'it stays sparse').toBeLessThan(GiB / 4);
     }
     const lines = await inPod(pod, 'cat /xfs/log');
     const copy = await makeVolume(classes[1], '101Gi', cloneOf(xfs));

@@ -17,7 +17,7 @@ import { reserve } from '../../volume/content/copy.ts';
 import { headerBytesOf, recordPath, requireRecord, rewriteRecord } from '../../volume/format/record.ts';
 import { imageSize, requireSpace } from '../../volume/format/size.ts';
 import { deviceOf, type LiveAttachment } from '../devices/attachments.ts';
-import { hasSnapshotLayer } from '../devices/layers/snapshot.ts';
+import { hasSnapshotLayer, withWriteZeroes } from '../devices/layers/snapshot.ts';
 import { resizeStack } from '../devices/stack.ts';
 import { examine } from '../health/condition.ts';
 import { behaviourOf } from '../kinds/behaviours.ts';
@@ -84,7 +84,9 @@ async function grow(
     progress.report('growing the filesystem');
     await using writable = await share.run(() => DetachedMount.clone(mount.path));
     writable.setAttributes(['nodev']);
-    await share.run(() => growFilesystem(writable.path, superblock, sizeBytes));
+    await withWriteZeroes(node, attachment, () =>
+      share.run(() => growFilesystem(writable.path, superblock, sizeBytes)),
+    );
   }
   log.info({ volume: attachment.name, sizeBytes }, 'grew');
   return sizeBytes;

@@ -32,6 +32,7 @@ const LAYERS: Layer[] = [
 
 /** An image that has just been given its devices. */
 export interface Attached {
+  node: AgentNode;
   attachment: LiveAttachment;
   superblock: Superblock | undefined;
   wasTakenOver: boolean;
@@ -57,7 +58,7 @@ export function withNewStack(
       const [top] = stack.handles.slice(-1);
       if (top) widenReadAhead(top);
       const wasTakenOver = stack.locked?.wasTakenOver ?? false;
-      await work({ attachment: liveAttachment(stack), superblock: stack.superblock, wasTakenOver });
+      await work({ node, attachment: liveAttachment(stack), superblock: stack.superblock, wasTakenOver });
     } finally {
       for (const handle of stack.handles) await image.mounted.share.run(() => handle.close());
     }

@@ -1,4 +1,4 @@
-// The layer that is there only while a mounted volume is copied:
+// The layer that is there only while a mounted volume is copied, and in part while one grows:
 //
 //   latches ── origin ─┬ router ── pod
 //   store ─────────────┴ snapshot
@@ -13,9 +13,10 @@ import { createDevice, describeTarget, removeDevice } from '../../../linux/devic
 import { openCrypt, readVolumeKey } from '../../../linux/dm-crypt.ts';
 import { fitOrigin, fitSnapshot } from '../../../linux/dm-snapshot.ts';
 import { attachLoop, devicePath, widenReadAhead } from '../../../linux/loop.ts';
+import { fitRouter } from '../../../linux/router.ts';
 import { Interrupted } from '../../../volume/snapshots/work-folder.ts';
 import type { AgentNode } from '../../node.ts';
-import { isLive, type Attachment, type LiveAttachment } from '../attachments.ts';
+import { isLive, latchesOf, type Attachment, type LiveAttachment } from '../attachments.ts';
 import type { Layer } from './layer.ts';
 import { restoreReadAhead } from './mapping.ts';
 import { route } from './router.ts';
@@ -69,6 +70,31 @@ export async function clearSnapshotLayer(node: AgentNode, attachment: Attachment
   for (const role of ['snapshot-crypt', 'snapshot', 'origin'])
     await queue(() => removeDevice(labelOf(attachment, role)));
   rmSync(notePath(node, attachment), { force: true });
+}
+
+/**
+ * A growing ext4 zeroes its new inode tables. dm-delay passes on no request for that, so the zeros would be
+ * written out: 16 MiB for each GiB. During `work` the router leads straight to the write latch instead. The
+ * origin keeps the read latch meanwhile, and a kill is mended like one during a copy. Call it in the volume's turn.
+ */
+export async function withWriteZeroes(
+  node: AgentNode,
+  attachment: LiveAttachment,
+  work: () => Promise<void>,
+): Promise<void> {
+  const [latch, readLatch] = latchesOf(attachment);
+  const { router, crypt } = attachment;
+  if (!router || !latch || !readLatch || crypt) return work();
+  writeFileSync(notePath(node, attachment), '');
+  try {
+    const origin = labelOf(attachment, 'origin');
+    await createDevice(origin);
+    await route(origin, attachment);
+    await node.queueOf(attachment)(() => fitRouter(router.label, undefined, latch));
+    await work();
+  } finally {
+    await clearSnapshotLayer(node, attachment);
+  }
 }
 
 /** The layer of one copy. Make and start it in the volume's turn. */

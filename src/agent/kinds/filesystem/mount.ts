@@ -9,6 +9,7 @@ import { formatSource } from '../../../share/source.ts';
 import { damage, preen, type DamagedVolume } from '../../../volume/kinds/filesystem/check.ts';
 import { deviceOf } from '../../devices/attachments.ts';
 import type { ImageToAttach } from '../../devices/layers/layer.ts';
+import { withWriteZeroes } from '../../devices/layers/snapshot.ts';
 import type { Attached } from '../../devices/stack.ts';
 
 /** A reader met a journal that only a writer can replay. */
@@ -24,7 +25,7 @@ export class NeedsWriter extends Problem {
 /** Recovers the filesystem if its last holder did not unmount it, and mounts it out of sight. */
 export async function openFilesystem(
   { mounted, subDir, record }: ImageToAttach,
-  { attachment, superblock, wasTakenOver }: Attached,
+  { node, attachment, superblock, wasTakenOver }: Attached,
   options: MountOptions,
   progress: Progress,
 ): Promise<DetachedMount> {
@@ -66,7 +67,9 @@ export async function openFilesystem(
       superblock.sizeBytes < record.sizeBytes
     ) {
       progress.report('growing the filesystem to its size');
-      await share.run(() => growFilesystem(mount.path, superblock, record.sizeBytes));
+      await withWriteZeroes(node, attachment, () =>
+        share.run(() => growFilesystem(mount.path, superblock, record.sizeBytes)),
+      );
     }
     return mount;
   });
