@@ -9,6 +9,7 @@ import {
   claimFrom,
   claimOf,
   expectDatabaseIn,
+  nameOf,
   noCopyLeftOn,
   snapshot,
   startDatabase,
@@ -30,8 +31,6 @@ import {
   unique,
 } from '../support/storage.ts';
 import { enterAgent, loopnas } from '../support/workloads.ts';
-
-const nameOf = (volume, { name }) => `${volume.claim.metadata.name}/${name}`;
 
 test.concurrent.for(nodeNames)(
   'a busy encrypted volume on %s has snapshots and clones, and is rolled back',

@@ -6,7 +6,7 @@ import { exec, nodeNames, waitFor } from '../lab/index.ts';
 import { create, eventOf, gone, named, patch, remove } from '../support/api.ts';
 import { csiOf } from '../support/csi.ts';
 import { inVolume, mount, otherThan, sh, sizeOf, unmount } from '../support/nodes.ts';
-import { claimFrom, noCopyLeftOn, snapshot, snapshotsOf, trySnapshot } from '../support/snapshots.ts';
+import { claimFrom, nameOf, noCopyLeftOn, snapshot, snapshotsOf, trySnapshot } from '../support/snapshots.ts';
 import {
   bound,
   claimSpec,
@@ -23,7 +23,6 @@ import {
 import { loopnas } from '../support/workloads.ts';
 import { startWriter, stepsFound } from '../support/writer.ts';
 
-const nameOf = (volume, { name }) => `${volume.claim.metadata.name}/${name}`;
 const restore = async (storageClass, text, spec?) =>
   bound(await claimFrom(storageClass, text, spec), storageClass);
 

@@ -26,6 +26,9 @@ export async function snapshot(volume, name = unique('snap')) {
   return snapshotOf(volume, name);
 }
 
+/** A snapshot as the annotation loopnas/from-snapshot names it. */
+export const nameOf = (volume, { name }) => `${volume.claim.metadata.name}/${name}`;
+
 export function claimFrom(storageClass, text, { size = '1Gi', namespace = 'default', ...spec } = {}) {
   return create({
     kind: 'PersistentVolumeClaim',
