@@ -44,7 +44,7 @@ async function run(given: string | undefined, options: Options): Promise<void> {
     const { status, check: name, detail, remedy } = finding;
     if (options.output !== 'json')
       console.log(
-        `${status.toUpperCase().padEnd(4)}  ${name.padEnd(17)}  ${detail}${remedy ? `. Remedy: ${remedy}` : ''}`,
+        `${status.toUpperCase().padEnd(4)}  ${name.padEnd(18)}  ${detail}${remedy ? `. Remedy: ${remedy}` : ''}`,
       );
   };
 

@@ -29,10 +29,10 @@ export class MissingFolder extends Problem {
  */
 export async function connect(access: ShareAccess, { create = false } = {}): Promise<ShareMount> {
   try {
-    return await guardLogin(access, () => logIn(access)).catch((error: unknown) => {
-      if (!access.mayBeGuest || !hasCode(error, 'EACCES')) throw error;
-      return logIn({ ...access, credentials: GUEST });
-    });
+    return await orAsGuest(
+      access,
+      guardLogin(access, () => logIn(access)),
+    );
   } catch (error) {
     if (hasCode(error, 'EINVAL') && (await mountsWithoutDfs(access)))
       throw explainMountError({ code: 'EREMOTE' }, access);
@@ -50,10 +50,16 @@ export async function connect(access: ShareAccess, { create = false } = {}): Pro
 
 /** Whether a login mounts with one more option. A refusal does not count against its password. */
 export async function mountsWith(access: ShareAccess, parameter: MountParameter): Promise<boolean> {
-  await using mounted = await logIn({ ...access, parameters: [...access.parameters, parameter] }).catch(
-    () => undefined,
-  );
+  const trial = { ...access, parameters: [...access.parameters, parameter] };
+  await using mounted = await orAsGuest(trial, logIn(trial)).catch(() => undefined);
   return mounted !== undefined;
+}
+
+function orAsGuest(access: ShareAccess, login: Promise<ShareMount>): Promise<ShareMount> {
+  return login.catch((error: unknown) => {
+    if (!access.mayBeGuest || !hasCode(error, 'EACCES')) throw error;
+    return logIn({ ...access, credentials: GUEST });
+  });
 }
 
 /** The kernel reports a referral that it cannot follow like a bad option. */
