@@ -9,6 +9,13 @@ export interface CifsConnection {
   sessionId: string;
 }
 
+interface Login {
+  host: string | undefined;
+  isGuest: boolean;
+  /** 0 if the kernel does not say. */
+  connects: number;
+}
+
 const DEBUG_DATA = '/proc/fs/cifs/DebugData';
 const CIFS_IOC_GET_TCON_INFO = 0x800ccf0c;
 
@@ -18,14 +25,27 @@ export async function listCifsConnections(): Promise<CifsConnection[]> {
 
 /** For each connection to a host, by the kernel's number for it: whether the server took its login for a guest's. */
 export async function listLogins(host: string): Promise<Map<string, { isGuest: boolean }>> {
-  return parseLogins((await unless(['ENOENT'], readFile(DEBUG_DATA, 'utf8'))) ?? '', host);
+  return new Map([...(await readLogins())].filter(([, login]) => login.host === host));
 }
 
-function parseLogins(text: string, host: string): Map<string, { isGuest: boolean }> {
+/** For each connection, by that number: how often it has connected. */
+export async function countConnects(): Promise<Map<string, number>> {
+  return new Map(
+    [...(await readLogins())].flatMap(([id, { connects }]) => (connects ? [[id, connects]] : [])),
+  );
+}
+
+async function readLogins(): Promise<Map<string, Login>> {
+  return parseLogins((await unless(['ENOENT'], readFile(DEBUG_DATA, 'utf8'))) ?? '');
+}
+
+export function parseLogins(text: string): Map<string, Login> {
   return new Map(
     text.split(/^\d+\) ConnectionId: /m).flatMap((section) => {
-      const [, id, name] = /^(0x[\da-f]+) Hostname: (\S+)/.exec(section) ?? [];
-      return id && name === host ? [[id, { isGuest: /Session Status: \d+ Guest/.test(section) }]] : [];
+      const [, id, host] = /^(0x[\da-f]+)(?: Hostname: (\S+))?/.exec(section) ?? [];
+      const isGuest = /Session Status: \d+ Guest/.test(section);
+      const connects = Number(/TCP status: \d+ Instance: (\d+)/.exec(section)?.[1] ?? 0);
+      return id ? [[id, { host, isGuest, connects }]] : [];
     }),
   );
 }

@@ -186,6 +186,12 @@ export class Share {
     return new ShareFile(this, await (mode === 'scratch' ? this.#name(path, open) : this.run(open)));
   }
 
+  /** For copies on the server that a `ServerCache` flushes. Nothing else may be written through it. */
+  async openUnsynced(path: string): Promise<ShareFile> {
+    const flags = OPEN_FLAGS.write | constants.O_DIRECT;
+    return new ShareFile(this, await this.run(() => fs.open(this.localPath(path), flags)));
+  }
+
   async readText(path: string): Promise<string | undefined> {
     await using file = await unless(['ENOENT'], this.open(path, 'read'));
     if (!file) return undefined;

@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import { readFileSync, rmSync } from 'node:fs';
 import { execa } from 'execa';
 import { describe, expect, test } from 'vitest';
@@ -19,7 +20,16 @@ import {
   trySnapshot,
   withFilesOf,
 } from '../support/snapshots.ts';
-import { damageIn, login, makeClass, makeVolume, namesIn, ownServer, unique } from '../support/storage.ts';
+import {
+  damageIn,
+  imageOf,
+  login,
+  makeClass,
+  makeVolume,
+  namesIn,
+  ownServer,
+  unique,
+} from '../support/storage.ts';
 import { enterAgent, lendKubeconfig, startBeside, stopController } from '../support/workloads.ts';
 
 // Before the instant; among the devices and their tables; in the copy; in the replay of its journal.
@@ -144,6 +154,48 @@ describe('a copy under way', () => {
       await expectDatabaseIn(snapshotOf(volume, 'unmount'), database.acknowledged);
       await noTracesOf(node, storageClass, volume);
       expect(await damageIn(volume)).toBe('');
+    },
+  );
+});
+
+describe("the server's cache", () => {
+  const cases = nodeNames.flatMap((node) => [true, false].map((isMounted) => ({ node, isMounted })));
+
+  test.concurrent.for(cases)(
+    'has been flushed when a copy is whole, and its loss in a restart harms none ($node, mounted: $isMounted)',
+    async ({ node, isMounted }, context) => {
+      const server = await ownServer(context, { sizeMiB: 1024 });
+      const volume = await makeVolume(await makeClass({}, { server }));
+      await fillOnServer(volume, 200);
+      const fillerOf = (image) =>
+        withFilesOf(image, ['filler'], (folder) => hash('sha256', readFileSync(`${folder}/filler`)));
+      const filler = await fillerOf(volume);
+      const path = isMounted && (await mount(node, volume));
+      const take = async (name) => {
+        const env = { LOOPNAS_USERNAME: login.username, LOOPNAS_PASSWORD: login.password };
+        const words = ['loopnas', 'snapshot', 'create', volume.options.source, volume.options.subDir, name];
+        await exec(node, [...(await enterAgent(node, env)), ...words], { stdin: 'ignore' });
+        return snapshotOf(volume, name);
+      };
+      // ext4 gives blocks to data only as it writes them out.
+      const isCached = async (file) => (await execa('filefrag', ['-v', file])).stdout.includes('delalloc');
+
+      expect(await isCached(imageOf(await take('flushed')))).toBe(false);
+
+      const taking = take('lost');
+      const copy = await waitFor('a copy with data that is not synced', async () => {
+        const file = await copyBegun(volume);
+        await server.freeze();
+        if (await isCached(file)) return file;
+        await server.thaw();
+      });
+      await server.stop();
+      await execa('fallocate', ['--punch-hole', '--length=1G', copy]);
+      await server.start();
+      const lost = await taking;
+      expect(await damageIn(lost)).toBe('');
+      expect(await fillerOf(lost)).toBe(filler);
+      if (path) await unmount(node, path);
     },
   );
 });

@@ -117,17 +117,15 @@ export async function fillOnServer(volume, mebibytes) {
 /** What lies in the folder where copies beside a volume are made. */
 export const copiesBeside = ({ dir }) => namesIn(`${dirname(dir)}/.loopnas-copies`);
 
-/** Waits until data is being copied out of the volume. */
+/** Waits until data is being copied out of the volume, and gives the path of the copy. */
 export function copyBegun(volume) {
-  const hasData = (name) =>
-    statSync(`${dirname(volume.dir)}/.loopnas-copies/${name}/disk.img`, { throwIfNoEntry: false })?.blocks >
-    64;
   return waitFor(
     'the copy to begin',
     () =>
       copiesBeside(volume)
         .filter((name) => !name.includes('.'))
-        .some(hasData),
+        .map((name) => `${dirname(volume.dir)}/.loopnas-copies/${name}/disk.img`)
+        .find((file) => statSync(file, { throwIfNoEntry: false })?.blocks > 64),
     { intervalMs: 10 },
   );
 }

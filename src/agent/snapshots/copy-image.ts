@@ -26,7 +26,7 @@ interface MountedImage {
 /** Returns the extents that it copied. */
 export async function copyMountedImage(
   { path, origin, sizeBytes }: MountedImage,
-  copy: { file: ShareFile; path: string },
+  copy: { file: ShareFile; path: string; isFlushed?: boolean },
   progress: Progress,
 ): Promise<Extent[]> {
   const { share } = copy.file;
@@ -38,7 +38,8 @@ export async function copyMountedImage(
   const canUseServer = isExact && (await canCopyOnServer(share, splitPath(copy.path).parent));
   // Not for writing too: the kernel could take it for the loop device's handle, and drop the lock with it.
   await using image = canUseServer ? await share.open(path, 'read') : undefined;
-  let onServer = image && serverCopier(image, copy.file, { isMounted: true });
+  await using unsynced = image && copy.isFlushed ? await share.openUnsynced(copy.path) : undefined;
+  let onServer = image && serverCopier(image, unsynced ?? copy.file, { isMounted: true });
   const step: Step = async (extent) => {
     try {
       if (onServer) return await onServer(extent);

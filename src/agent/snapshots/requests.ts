@@ -43,7 +43,7 @@ export async function answerRequest(
   };
   const reporting = report();
   const progress = { signal: cancel.signal, report: (text: string) => void (activity = text) };
-  const job = { work, unlessRevision: request.unlessRevision };
+  const job = { work, unlessRevision: request.unlessRevision, isFlushed: request.isFlushed };
   const answer = await turns
     .run(attachment.id, () => measure('snapshot', () => takeCopy(node, attachment, job, progress)))
     .catch(describeFailure);

@@ -31,7 +31,7 @@ import { copyMountedImage } from './copy-image.ts';
 export async function takeCopy(
   node: AgentNode,
   seen: Attachment,
-  { work, unlessRevision }: { work: WorkFolder; unlessRevision?: string },
+  { work, unlessRevision, isFlushed }: { work: WorkFolder; unlessRevision?: string; isFlushed?: boolean },
   progress: Progress,
 ): Promise<CopyResult> {
   const { share, imagePath } = work;
@@ -54,12 +54,13 @@ export async function takeCopy(
   const { attachment, routerLabel, revision, origin, snapshot } = instant;
   const sizeBytes = capacityBytes(origin);
   const watched = { ...progress, signal: AbortSignal.any([progress.signal, instant.devices.signal]) };
-  // An agent that was killed may have left one.
-  await share.removeFile(imagePath);
-  await using file = await share.open(imagePath, 'create');
+  // An agent that was killed may have left one, which the requester may have open.
+  const isLeft = await share.stat(imagePath);
+  await using file = await share.open(imagePath, isLeft ? 'write' : 'create');
+  if (isLeft) await file.use((handle) => handle.truncate(0));
   await file.use((handle) => handle.truncate(sizeBytes));
   const image = { path: attachment.loop.imagePath, origin, sizeBytes };
-  const copied = await copyMountedImage(image, { file, path: imagePath }, watched);
+  const copied = await copyMountedImage(image, { file, path: imagePath, isFlushed }, watched);
   progress.report("replaying the copy's journal");
   if (!attachment.block) await replayJournal(share, snapshot, attachment);
 

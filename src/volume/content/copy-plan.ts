@@ -40,7 +40,7 @@ export function planCopy(
 
 /** Fills the new image from its original. If that is encrypted, the copy gets the current passphrase of its own Secret. */
 export async function fillFrom(
-  { plan, progress, readPassphrases }: Creation,
+  { mounted, plan, progress, readPassphrases }: Creation,
   original: { file: ShareFile; label: string },
   image: ShareFile,
   path: string,
@@ -49,6 +49,6 @@ export async function fillFrom(
   // Before the copy, which may take long.
   const key =
     passphrases && (await unlock(await imageIn(original.file, original.label), passphrases, progress.signal));
-  await copyImage(original.file, image, path, progress);
+  await copyImage(original.file, { file: image, path, access: mounted.access }, progress);
   if (key && !key.isCurrent) await rekeyImage(image, original.label, passphrases);
 }

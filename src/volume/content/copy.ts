@@ -1,11 +1,13 @@
 import type { FileHandle } from 'node:fs/promises';
 import { succeeds, unless } from '../../base/errors.ts';
-import { warnOnce } from '../../base/log.ts';
+import { log, warnOnce } from '../../base/log.ts';
 import { formatBytes, MiB } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
 import { cloneRange, copyOnServer, copyRange, listExtents, writeAll, type Extent } from '../../linux/file.ts';
+import type { ShareAccess } from '../../share/access.ts';
 import { createProbeFile } from '../../share/locking.ts';
 import { splitPath } from '../../share/path.ts';
+import { CacheLost, ServerCache } from '../../share/server-cache.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
 
 /** A file on a share or on this host. */
@@ -13,6 +15,15 @@ export interface AnyFile {
   use<T>(blockingCall: (handle: FileHandle) => Promise<T>): Promise<T>;
 }
 
+/** An open image, with the path and the access by which another mount finds it. */
+export interface NewImage {
+  file: ShareFile;
+  path: string;
+  access: ShareAccess;
+}
+
+// More would hold up the writes of pods while the server's disk catches up.
+const FLUSH_BYTES = 256 * MiB;
 const CLIENT_CHUNK_BYTES = 4 * MiB;
 const SERVER_CHUNK_BYTES = 64 * MiB;
 const SHORT_CALL = { ms: 250, leastBytes: 4 * MiB };
@@ -26,31 +37,54 @@ export function localFile(handle: FileHandle): AnyFile {
 
 /**
  * Copies the data of `from` to the same offsets in `to`, which must read as zeros and be at least
- * as long. Holes stay holes. `onServer` says that both are on one mount of a server that can copy.
+ * as long. Holes stay holes.
  */
-export async function copyData(
-  from: AnyFile,
-  to: ShareFile,
-  onServer: boolean,
-  progress: Progress,
-): Promise<void> {
+export async function copyData(from: AnyFile, to: ShareFile, progress: Progress): Promise<void> {
+  await forEachChunk((await mapData(from)).extents, 'copying', clientCopier(from, to), progress);
+}
+
+/** Fills a new image from another, on the server if both are on one mount and it can. */
+export async function copyImage(from: ShareFile, to: NewImage, progress: Progress): Promise<void> {
+  const { share } = to.file;
+  const onServer = from.share.isSameMount(share) && (await canCopyOnServer(share, splitPath(to.path).parent));
+  if (from.share.isSameMount(share) && !onServer)
+    warnOnce(`${share.describe()} has no server-side copy, so copies go through this host`);
   const { extents, isExact } = await mapData(from);
-  const copy = onServer && isExact ? serverCopier(from, to) : clientCopier(from, to);
+  if (onServer && isExact && (await copyThroughCache(from, to, extents, progress))) return;
+  const copy = onServer && isExact ? serverCopier(from, to.file) : clientCopier(from, to.file);
   await forEachChunk(extents, 'copying', copy, progress);
 }
 
-/** Fills a new image at `path` from another, on the server if both are on one mount and it can. */
-export async function copyImage(
+/** False if the copy may not be on the server's disk, and must be made again. */
+async function copyThroughCache(
   from: ShareFile,
-  to: ShareFile,
-  path: string,
+  { file: { share }, path, access }: NewImage,
+  extents: Extent[],
   progress: Progress,
-): Promise<void> {
-  const { share } = to;
-  const onServer = from.share.isSameMount(share) && (await canCopyOnServer(share, splitPath(path).parent));
-  if (from.share.isSameMount(share) && !onServer)
-    warnOnce(`${share.describe()} has no server-side copy, so copies go through this host`);
-  await copyData(from, to, onServer, progress);
+): Promise<boolean> {
+  await using cache = await ServerCache.watch(access);
+  if (!cache) return false;
+  await using file = await share.openUnsynced(path);
+  const copy = serverCopier(from, file);
+  let unflushedBytes = 0;
+  const step: Step = async (extent) => {
+    const bytes = await copy(extent);
+    unflushedBytes += bytes;
+    if (unflushedBytes >= FLUSH_BYTES) {
+      unflushedBytes = 0;
+      await cache.flush(path);
+    }
+    return bytes;
+  };
+  try {
+    await forEachChunk(extents, 'copying', step, progress);
+    await cache.flush(path);
+    return true;
+  } catch (error) {
+    if (!(error instanceof CacheLost)) throw error;
+    log.info(`${share.describe(path)} is copied again: ${error.message}`);
+    return false;
+  }
 }
 
 /** Writes zeros, which is the one way to reserve space that every server honours. */

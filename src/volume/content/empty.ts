@@ -43,7 +43,7 @@ export function withFilesystem(
       await Promise.all(pieces.map(({ start, data }) => image.write(data, start)));
     } else {
       await using filesystem = await makeFilesystem(fsType, sizeBytes, root);
-      await copyData(localFile(filesystem), image, false, progress);
+      await copyData(localFile(filesystem), image, progress);
     }
   };
 }
@@ -66,6 +66,6 @@ function withEncryption(
         makeEncryptedFilesystem(fsType, device, { ...USUAL_ROOT, ...options.root }),
       );
     }
-    await copyData(file, image, false, progress);
+    await copyData(file, image, progress);
   };
 }

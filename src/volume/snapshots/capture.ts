@@ -3,6 +3,7 @@ import { hasCode } from '../../base/errors.ts';
 import type { Progress } from '../../base/time.ts';
 import { joinPath, splitPath } from '../../share/path.ts';
 import type { MountedShare } from '../../share/pool.ts';
+import { CacheLost, ServerCache } from '../../share/server-cache.ts';
 import type { Share } from '../../share/share.ts';
 import { copyImage } from '../content/copy.ts';
 import { withImage, type LockedImage, type Requester } from '../fencing/lock.ts';
@@ -39,25 +40,33 @@ export async function withCapture<T>(
   for (let attempt = 1; ; attempt++) {
     try {
       return await inWorkFolder(job.mounted, splitPath(job.folder), async (work) =>
-        use(work, await capture(job, work)),
+        use(work, await capture(job, work, attempt === 1)),
       );
     } catch (error) {
       // ENOENT: someone took the work folder for abandoned.
-      if (attempt === ATTEMPTS || !(error instanceof Interrupted || hasCode(error, 'ENOENT'))) throw error;
+      if (
+        attempt === ATTEMPTS ||
+        !(error instanceof Interrupted || error instanceof CacheLost || hasCode(error, 'ENOENT'))
+      )
+        throw error;
     }
   }
 }
 
-async function capture(job: CaptureJob, work: WorkFolder): Promise<CopyResult> {
+/** A later attempt does without the server's cache, so that a broken connection does not end it too. */
+async function capture(job: CaptureJob, work: WorkFolder, mayUseCache: boolean): Promise<CopyResult> {
   const { mounted, folder, requester, isScheduled, unlessRevision } = job;
   const { share } = mounted;
   const generation = currentGeneration(survey((await share.names(folder)) ?? []), share.describe(folder));
   const path = joinPath(folder, imageName(generation));
   return withRoomFor(share, { path, isScheduled }, job.progress, async (progress) => {
     const marker = await findWriter(share, folder);
-    if (marker) return askHolder(work, { folder, marker, unlessRevision }, progress);
+    if (marker) {
+      await using cache = mayUseCache ? await ServerCache.watch(mounted.access) : undefined;
+      return await askHolder(work, { folder, marker, unlessRevision, cache }, progress);
+    }
     return withImage(mounted, folder, { requester, mode: 'read', progress }, (image) =>
-      copyUnmounted(image, work, unlessRevision, progress),
+      copyUnmounted(image, work, { ...job, progress }),
     );
   });
 }
@@ -65,8 +74,7 @@ async function capture(job: CaptureJob, work: WorkFolder): Promise<CopyResult> {
 async function copyUnmounted(
   original: LockedImage,
   { share, imagePath }: WorkFolder,
-  unlessRevision: string | undefined,
-  progress: Progress,
+  { mounted: { access }, unlessRevision, progress }: CaptureJob,
 ): Promise<CopyResult> {
   const { size: sizeBytes, mtimeMs } = await original.file.use((handle) => handle.stat());
   const revision = `${splitPath(original.path).name} ${sizeBytes} ${mtimeMs}`;
@@ -75,7 +83,7 @@ async function copyUnmounted(
     share,
     imagePath,
     { sizeBytes, allocation: 'sparse' },
-    (image) => copyImage(original.file, image, imagePath, progress),
+    (file) => copyImage(original.file, { file, path: imagePath, access }, progress),
     progress,
   );
   await confirmStillOurs(share, original.path);

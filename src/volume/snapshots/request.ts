@@ -2,8 +2,9 @@
 // a file on the share, in which it also answers. Whoever can write that file could read the image anyway.
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as z from 'zod';
-import { Problem, PROBLEM_KINDS } from '../../base/errors.ts';
+import { Problem, PROBLEM_KINDS, unless } from '../../base/errors.ts';
 import type { Progress } from '../../base/time.ts';
+import type { ServerCache } from '../../share/server-cache.ts';
 import type { Share } from '../../share/share.ts';
 import { survey, type Marker } from '../format/layout.ts';
 import { parseJson } from '../format/record.ts';
@@ -14,6 +15,8 @@ const requestSchema = z.discriminatedUnion('state', [
     state: z.literal('open'),
     /** The holder copies nothing if the volume still has this revision. */
     unlessRevision: z.string().optional(),
+    /** The requester flushes the copy, so the server need not sync it as it goes. */
+    isFlushed: z.boolean().optional(),
     /** The holder sets these two every few seconds. */
     activity: z.string().optional(),
     at: z.string().optional(),
@@ -26,6 +29,14 @@ const requestSchema = z.discriminatedUnion('state', [
 
 export type CopyRequest = z.infer<typeof requestSchema>;
 export type CopyResult = Extract<CopyRequest, { state: 'copied' | 'unchanged' }>;
+
+interface Question {
+  /** The volume's. */
+  folder: string;
+  marker: Marker;
+  unlessRevision?: string;
+  cache?: ServerCache;
+}
 
 // It has its space from the start, so that a holder can answer on a full share.
 const REQUEST_BYTES = 4096;
@@ -61,22 +72,25 @@ export function writeRequest(
 /** Has the holder copy the volume into the work folder. It never opens the image, which would cost the holder its lease. */
 export async function askHolder(
   work: WorkFolder,
-  { folder, marker, unlessRevision }: { folder: string; marker: Marker; unlessRevision?: string },
+  { folder, marker, unlessRevision, cache }: Question,
   progress: Progress,
 ): Promise<CopyResult> {
   const { share } = work;
   const path = work.requestPath(marker.holderId);
-  await writeRequest(share, path, { state: 'open', unlessRevision }, 'create');
+  await writeRequest(share, path, { state: 'open', unlessRevision, isFlushed: Boolean(cache) }, 'create');
   for (let last: string | undefined, silentPolls = 0; silentPolls < SILENT_POLLS;) {
     await sleep(POLL_MS);
     progress.signal.throwIfAborted();
     const text = await share.readText(path);
     if (text === undefined) throw new Interrupted('the connection to the server broke');
     const answer = parseRequest(text);
+    if (answer?.state === 'copied') await cache?.flush(work.imagePath);
     if (answer?.state === 'copied' || answer?.state === 'unchanged') return answer;
     if (answer?.state === 'interrupted') throw new Interrupted(answer.message);
     if (answer?.state === 'failed') throw new Problem(answer.kind, answer.message);
     progress.report(answer?.activity ?? `waiting for the agent on ${marker.holderName}`);
+    // Along the way too, or one long flush would hold up the writes of pods.
+    if (cache && text !== last) await unless(['ENOENT'], cache.flush(work.imagePath));
     silentPolls = text === last ? silentPolls + 1 : 0;
     last = text;
     if (silentPolls % 16 === 15 && !(await isStillHolder(share, folder, marker)))

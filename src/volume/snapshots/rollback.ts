@@ -66,7 +66,7 @@ export async function rollBack(job: Rollback): Promise<string> {
 }
 
 async function copySnapshot(
-  { mounted: { share }, folder, progress }: Rollback,
+  { mounted: { share, access }, folder, progress }: Rollback,
   snapshot: Snapshot,
   current: LockedImage,
   { imagePath }: WorkFolder,
@@ -81,7 +81,7 @@ async function copySnapshot(
       share,
       imagePath,
       { sizeBytes, allocation },
-      (image) => copyImage(original, image, imagePath, watched),
+      (file) => copyImage(original, { file, path: imagePath, access }, watched),
       watched,
     ),
   );

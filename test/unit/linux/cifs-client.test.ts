@@ -2,7 +2,7 @@ import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { expect, test, vi } from 'vitest';
 import { identifyCifsClient, wholeWriteBytes } from '../../../src/linux/cifs-client.ts';
-import { parseDebugData } from '../../../src/linux/cifs-connections.ts';
+import { parseDebugData, parseLogins } from '../../../src/linux/cifs-connections.ts';
 import { writeAll } from '../../../src/linux/file.ts';
 import { Share } from '../../../src/share/share.ts';
 import { parseSource } from '../../../src/share/source.ts';
@@ -63,6 +63,30 @@ test("any connection's ids come back from DebugData in the order of the wire", (
           clientGuid: Buffer.from(guid).toString('hex'),
           sessionId: Buffer.from(BigUint64Array.of(id).buffer).toString('hex'),
         })),
+      );
+    }),
+  );
+});
+
+test("any connection's host, guest and count of connects come back from DebugData, and not a channel's", () => {
+  const login = fc.record({
+    host: fc.option(fc.domain(), { nil: undefined }),
+    isGuest: fc.boolean(),
+    connects: fc.nat(),
+  });
+  fc.assert(
+    fc.property(fc.array(login), (logins) => {
+      const idOf = (index) => `0x${(index + 9).toString(16)}`;
+      const sections = logins.map(({ host, isGuest, connects }, index) =>
+        [
+          `${index + 1}) ConnectionId: ${idOf(index)} ${host ? `Hostname: ${host} ` : ''}`,
+          `TCP status: 1 Instance: ${connects}`,
+          `\t1) Address: 192.0.2.1 Uses: 1 Capability: 0x300047\tSession Status: 1 ${isGuest ? 'Guest' : ''}`,
+          '\t\tChannel: 2 ConnectionId: 0xffff\n\t\tTCP status: 1 Instance: 7\n',
+        ].join('\n'),
+      );
+      expect([...parseLogins(`Servers: \n${sections.join('')}`)]).toEqual(
+        logins.map((each, index) => [idOf(index), each]),
       );
     }),
   );
