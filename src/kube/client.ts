@@ -12,6 +12,8 @@ import { Problem } from '../base/errors.ts';
 import { SNAPSHOT_GROUP } from './paths.ts';
 
 const DEADLINE_MS = 30_000;
+/** A token is renewed minutes before it ends. */
+const LOGIN_MS = 10_000;
 const SERVICE_ACCOUNT_TOKEN = '/var/run/secrets/kubernetes.io/serviceaccount/token';
 
 export class ApiError extends Error {
@@ -39,6 +41,7 @@ export function hasCluster(): boolean {
 export class KubeClient {
   readonly config = new KubeConfig();
   #agent: http.Agent | undefined;
+  #login: { options: https.RequestOptions; atMs: number } | undefined;
 
   constructor() {
     if (!hasCluster())
@@ -60,14 +63,15 @@ export class KubeClient {
   }
 
   /** A PATCH is a strategic merge, or for a custom resource, which has none, a plain one. */
-  request<T>(method: string, path: string, body?: object, deadlineMs = DEADLINE_MS): Promise<T> {
-    return this.#send(
-      method,
-      path,
-      body,
-      AbortSignal.timeout(deadlineMs),
-      async (response) => JSON.parse(await text(response)) as T,
-    );
+  async request<T>(method: string, path: string, body?: object, deadlineMs = DEADLINE_MS): Promise<T> {
+    // AbortSignal.timeout would go off for each request that is long done, too.
+    const deadline = new AbortController();
+    const timer = setTimeout(() => deadline.abort(), deadlineMs);
+    try {
+      return JSON.parse(await this.#send(method, path, body, deadline.signal, text)) as T;
+    } finally {
+      clearTimeout(timer);
+    }
   }
 
   /** Gives each line of an answer as it comes, until the server ends it or `signal` does. */
@@ -87,21 +91,17 @@ export class KubeClient {
     const url = new URL(`${this.config.getCurrentCluster()?.server ?? ''}${path}`);
     const payload = body ? JSON.stringify(body) : '';
     const merge = path.startsWith(`/apis/${SNAPSHOT_GROUP}/`) ? 'merge' : 'strategic-merge';
-    const options: https.RequestOptions = {
+    const login = await this.#loginOptions();
+    const request = (url.protocol === 'http:' ? http : https).request(url, {
+      ...login,
       method,
       signal,
       headers: {
-        'user-agent': 'loopnas',
+        ...(login.headers as http.OutgoingHttpHeaders),
         // Node would send the body of a DELETE with no length.
         'content-length': Buffer.byteLength(payload),
         'content-type': method === 'PATCH' ? `application/${merge}-patch+json` : 'application/json',
       },
-    };
-    await this.config.applyToHTTPSOptions(options);
-    this.#agent ??= Object.assign(options.agent as http.Agent, { keepAlive: true, maxFreeSockets: 8 });
-    const request = (url.protocol === 'http:' ? http : https).request(url, {
-      ...options,
-      agent: this.#agent,
     });
     request.end(payload);
     try {
@@ -112,9 +112,19 @@ export class KubeClient {
       return await read(response);
     } catch (error) {
       // The connections may be dead, or the certificates renewed.
-      if (!(error instanceof ApiError) || error.status === 401) this.#agent = undefined;
+      if (!(error instanceof ApiError) || error.status === 401) this.#agent = this.#login = undefined;
       throw error;
     }
+  }
+
+  /** The library reads the certificates and makes an agent each time that it is asked. */
+  async #loginOptions(): Promise<https.RequestOptions> {
+    if (this.#login && performance.now() - this.#login.atMs < LOGIN_MS) return this.#login.options;
+    const options: https.RequestOptions = { headers: { 'user-agent': 'loopnas' } };
+    await this.config.applyToHTTPSOptions(options);
+    this.#agent ??= Object.assign(options.agent as http.Agent, { keepAlive: true, maxFreeSockets: 8 });
+    this.#login = { options: { ...options, agent: this.#agent }, atMs: performance.now() };
+    return this.#login.options;
   }
 }
 
