@@ -1,4 +1,4 @@
-import { constants, readFileSync } from 'node:fs';
+import { constants, existsSync, readFileSync } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, Problem, succeeds } from '../base/errors.ts';
@@ -71,7 +71,7 @@ function loopInfo(flags: number): Buffer {
 
 export function isAttached(device: LoopDevice): boolean {
   return (
-    readAttribute(device.name, 'loop/dio') !== undefined &&
+    existsSync(`/sys/block/${device.name}/loop/dio`) &&
     readAttribute(device.name, 'diskseq') === device.sequence
   );
 }

@@ -29,7 +29,8 @@ export class Adjuster {
     if (!latch || !share) return;
     const limitBytes = (await writeLimitOf(node, seen, table)) ?? Infinity;
     if (node.volumes.isBusy(seen.id)) return;
-    if (!this.#tuned.has(seen.holderId) || requestLimitBytes(latch) > limitBytes) {
+    const isTooLarge = limitBytes < Infinity && requestLimitBytes(latch) > limitBytes;
+    if (isTooLarge || !this.#tuned.has(seen.holderId)) {
       // A change of a queue waits for its requests, beyond the reach of any signal.
       if (!(await share.ping().catch(() => undefined))) return;
       await node.volumes.run(seen.id, () => share.run(() => this.#setQueues(seen, limitBytes)));

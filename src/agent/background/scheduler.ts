@@ -37,7 +37,7 @@ export function startBackgroundWork(node: AgentNode, health: HealthMonitor, trim
               if (hasStaleSnapshotLayer(node, attachment)) await clearSnapshotLayer(node, attachment);
             }),
           );
-      } else if (isLive(attachment) && isHealthy && isTrimDue(attachment, trimIntervalMs)) {
+      } else if (isHealthy && isTrimDue(attachment, trimIntervalMs) && isLive(attachment)) {
         startChore(`trimming on ${attachment.source}`, async () => {
           await node.volumes.run(id, () => trim(node, attachment, mount));
           health.forgetAllocation(attachment);

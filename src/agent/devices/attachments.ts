@@ -74,10 +74,9 @@ export function mountsOf(attachment: Attachment, table: MountEntry[]): MountEntr
   const { loop, latch, block } = attachment;
   if (!loop) return [];
   const device = deviceOf({ ...attachment, loop });
+  const [root, source] = [`/${device.name}`, devicePath(device)];
   const mounts = table.filter((entry) =>
-    block
-      ? entry.fsType === 'devtmpfs' && entry.root === `/${device.name}`
-      : entry.source === devicePath(device),
+    block ? entry.fsType === 'devtmpfs' && entry.root === root : entry.source === source,
   );
   if (attachment.isDisconnected)
     return readAttribute(device.name, 'dm/name') === topMappingOf(attachment)?.label ? mounts : [];

@@ -62,7 +62,7 @@ async function hasFilesystemFailed(
   attachment: LiveAttachment,
   mount: MountEntry,
 ): Promise<boolean> {
-  if (countExt4Errors(deviceOf(attachment)) > 0) return true;
+  if (mount.fsType !== 'xfs') return countExt4Errors(deviceOf(attachment)) > 0;
   // After a fatal error xfs fails every call.
   const statting = node.queueOf(attachment)(() => lstat(mount.path));
   return !(await succeeds(['EIO'], statting));
