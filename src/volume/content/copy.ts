@@ -1,5 +1,5 @@
 import type { FileHandle } from 'node:fs/promises';
-import { succeeds, unless } from '../../base/errors.ts';
+import { hasCode, succeeds, unless } from '../../base/errors.ts';
 import { log, warnOnce } from '../../base/log.ts';
 import { formatBytes, MiB } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
@@ -174,15 +174,23 @@ export async function mapData(file: AnyFile): Promise<{ extents: Extent[]; isExa
 export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false } = {}): Step {
   let chunkBytes = isMounted ? SHORT_CALL.leastBytes : SERVER_CHUNK_BYTES;
   let canClone = true;
-  return async ({ start, bytes }) => {
-    const chunk = { start, bytes: Math.min(bytes, chunkBytes) };
+  const copy = async (chunk: Extent): Promise<number> => {
     const fromFd = await from.use(({ fd }) => Promise.resolve(fd));
-    const startedMs = performance.now();
     canClone &&= await succeeds(
       UNSUPPORTED,
       to.use(({ fd }) => cloneRange(fromFd, fd, chunk)),
     );
-    const copied = canClone ? chunk.bytes : await to.use(({ fd }) => copyRange(fromFd, fd, chunk));
+    return canClone ? chunk.bytes : to.use(({ fd }) => copyRange(fromFd, fd, chunk));
+  };
+  return async ({ start, bytes }) => {
+    const chunk = { start, bytes: Math.min(bytes, chunkBytes) };
+    const startedMs = performance.now();
+    const copied = await copy(chunk).catch(async (error: unknown) => {
+      if (!hasCode(error, 'EBADF')) throw error;
+      // After a reconnect the kernel opens a file again for a read, but not for a copy.
+      for (const file of [from, to]) await file.use((handle) => handle.read(Buffer.alloc(1), 0, 1, 0));
+      return copy(chunk);
+    });
     if (isMounted && copied === chunkBytes) {
       const factor = Math.min(2, SHORT_CALL.ms / (performance.now() - startedMs));
       const fitting = Math.ceil((chunkBytes * factor) / MiB) * MiB;
