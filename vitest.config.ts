@@ -19,8 +19,8 @@ const projects = [
   inLab('faults', 5, { minutes: 20 }),
   inLab('drills', 6),
   inLab('healing', 7),
-  inLab('snapshots', 8),
-  // Trying a passphrase keeps an emulated node busy for seconds.
+  // Each command that these run, and each try of a passphrase, keeps an emulated node busy for seconds.
+  inLab('snapshots', 8, { tests: 2, minutes: 25 }),
   inLab('encryption', 9, { tests: 2, minutes: 25 }),
   inLab('classes', 10, { minutes: 25 }),
 ];
