@@ -2,7 +2,7 @@
 // goes into the server's cache, and is flushed. A FLUSH also succeeds after a power cut that lost that
 // cache, so it counts only over a connection that has lasted since before the copy.
 import { lookup } from 'node:dns/promises';
-import { messageOf } from '../base/errors.ts';
+import { messageOf, succeeds } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { countConnects } from '../linux/cifs-connections.ts';
 import type { ShareAccess } from './access.ts';
@@ -48,7 +48,14 @@ export class ServerCache implements AsyncDisposable {
   /** Puts on the server's disk all that any client has written to the file since `watch`, or fails with `CacheLost`. */
   async flush(path: string): Promise<void> {
     await using file = await this.#share.open(path, 'write');
-    await file.use((handle) => handle.sync());
+    // The kernel does not open a file again for a FLUSH, so after a reconnect its handle is stale.
+    if (
+      !(await succeeds(
+        ['EBADF'],
+        file.use((handle) => handle.sync()),
+      ))
+    )
+      throw new CacheLost();
     const left = [...(await countConnects())].filter(([id]) => this.#connects.has(id));
     if (left.length === 0 || left.some(([id, count]) => count !== this.#connects.get(id)))
       throw new CacheLost();

@@ -124,7 +124,8 @@ describe('a copy under way', () => {
       const database = startDatabase(node, path);
       const interrupt = async (name, fault) => {
         const taking = trySnapshot('create', volume, name);
-        await copyBegun(volume);
+        const early = await Promise.race([copyBegun(volume).then(() => undefined), taking]);
+        expect(early?.stderr, `${name} ended before its fault`).toBeUndefined();
         await server.freeze();
         expect(snapshotsOf(volume)).not.toContain(name);
         await fault();
