@@ -7,6 +7,16 @@ const RECONNECT_ATTEMPTS = 5;
 const WAITED_MS = 5000;
 /** A call may also fail at once because it met the very moment of a break. */
 const QUICK_FAILURES = 2;
+/** EDEADLOCK: the broken connection had no credits, so nothing was sent. Node's own calls have no name for it. */
+const BREAK_CODES = ['EAGAIN', 'EINTR', 'ECONNABORTED', 'EDEADLOCK', 'Unknown system error -35'];
+
+/**
+ * True of what is left after the repeats below. An ioctl, such as a copy on the server, does not wait for an
+ * absent server. Nor does it have its file opened again once the server is back, which gives EBADF.
+ */
+export function isFromBreak(error: unknown): boolean {
+  return hasCode(error, ...BREAK_CODES, 'EBADF');
+}
 
 /**
  * Even a hard mount fails the call that was under way when its connection broke; that one is repeated.
@@ -28,7 +38,7 @@ export async function throughReconnects<T>(queue: ShareQueue, blockingCall: () =
           throw Object.assign(new Error('EACCES: the server refused the login', { cause: error }), {
             code: 'EACCES',
           });
-      } else if (attempt++ === RECONNECT_ATTEMPTS || !hasCode(error, 'EAGAIN', 'EINTR')) throw error;
+      } else if (attempt++ === RECONNECT_ATTEMPTS || !hasCode(error, ...BREAK_CODES)) throw error;
       await sleep(100 * attempt);
     }
   }

@@ -2,12 +2,13 @@
 // goes into the server's cache, and is flushed. A FLUSH also succeeds after a power cut that lost that
 // cache, so it counts only over a connection that has lasted since before the copy.
 import { lookup } from 'node:dns/promises';
-import { messageOf, succeeds } from '../base/errors.ts';
+import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { countConnects } from '../linux/cifs-connections.ts';
 import type { ShareAccess } from './access.ts';
 import { connect } from './connect.ts';
 import type { ShareMount } from './mount-store.ts';
+import { isFromBreak } from './reconnects.ts';
 import { Share } from './share.ts';
 
 export class CacheLost extends Error {
@@ -49,13 +50,11 @@ export class ServerCache implements AsyncDisposable {
   async flush(path: string): Promise<void> {
     await using file = await this.#share.open(path, 'write');
     // The kernel does not open a file again for a FLUSH, so after a reconnect its handle is stale.
-    if (
-      !(await succeeds(
-        ['EBADF'],
-        file.use((handle) => handle.sync()),
-      ))
-    )
-      throw new CacheLost();
+    await file
+      .use((handle) => handle.sync())
+      .catch((error: unknown) => {
+        throw isFromBreak(error) ? new CacheLost() : error;
+      });
     const left = [...(await countConnects())].filter(([id]) => this.#connects.has(id));
     if (left.length === 0 || left.some(([id, count]) => count !== this.#connects.get(id)))
       throw new CacheLost();

@@ -116,7 +116,7 @@ describe('a copy under way', () => {
   test.concurrent.for(nodeNames)(
     'on %s outlasts a kill of the server and an unmount, and gives way to a share that fills',
     async (node, context) => {
-      const server = await ownServer(context, { sizeMiB: 1024 });
+      const server = await ownServer(context, { sizeMiB: 1224 });
       const storageClass = await makeClass({}, { server });
       const volume = await makeVolume(storageClass);
       await fillOnServer(volume, 300);
@@ -141,7 +141,7 @@ describe('a copy under way', () => {
       await noCopyLeftOn(node, path);
 
       const ballast = `${server.shareDir}/ballast`;
-      const fill = () => execa('fallocate', ['-l', '200M', ballast]).then(server.thaw);
+      const fill = () => execa('fallocate', ['-l', '400M', ballast]).then(server.thaw);
       expect((await interrupt('full', fill)).stderr).toMatch(/the share.* is (too )?full/);
       await noCopyLeftOn(node, path);
       await waitFor('the half copy to go', () => copiesBeside(volume).length === 0);

@@ -1,5 +1,5 @@
 import type { FileHandle } from 'node:fs/promises';
-import { hasCode, succeeds, unless } from '../../base/errors.ts';
+import { succeeds, unless } from '../../base/errors.ts';
 import { log, warnOnce } from '../../base/log.ts';
 import { formatBytes, MiB } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
@@ -7,6 +7,7 @@ import { cloneRange, copyOnServer, copyRange, listExtents, writeAll, type Extent
 import type { ShareAccess } from '../../share/access.ts';
 import { createProbeFile } from '../../share/locking.ts';
 import { splitPath } from '../../share/path.ts';
+import { isFromBreak } from '../../share/reconnects.ts';
 import { CacheLost, ServerCache } from '../../share/server-cache.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
 
@@ -186,8 +187,8 @@ export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false }
     const chunk = { start, bytes: Math.min(bytes, chunkBytes) };
     const startedMs = performance.now();
     const copied = await copy(chunk).catch(async (error: unknown) => {
-      if (!hasCode(error, 'EBADF')) throw error;
-      // After a reconnect the kernel opens a file again for a read, but not for a copy.
+      if (!isFromBreak(error)) throw error;
+      // A read waits for the server, and has the kernel open the file again.
       for (const file of [from, to]) await file.use((handle) => handle.read(Buffer.alloc(1), 0, 1, 0));
       return copy(chunk);
     });

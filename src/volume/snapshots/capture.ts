@@ -3,6 +3,7 @@ import { hasCode } from '../../base/errors.ts';
 import type { Progress } from '../../base/time.ts';
 import { joinPath, splitPath } from '../../share/path.ts';
 import type { MountedShare } from '../../share/pool.ts';
+import { isFromBreak } from '../../share/reconnects.ts';
 import { CacheLost, ServerCache } from '../../share/server-cache.ts';
 import type { Share } from '../../share/share.ts';
 import { copyImage } from '../content/copy.ts';
@@ -43,14 +44,19 @@ export async function withCapture<T>(
         use(work, await capture(job, work, attempt === 1)),
       );
     } catch (error) {
-      // ENOENT: someone took the work folder for abandoned.
-      if (
-        attempt === ATTEMPTS ||
-        !(error instanceof Interrupted || error instanceof CacheLost || hasCode(error, 'ENOENT'))
-      )
-        throw error;
+      if (attempt === ATTEMPTS || !mayPass(error)) throw error;
     }
   }
+}
+
+/** ENOENT: someone took the work folder for abandoned. */
+function mayPass(error: unknown): boolean {
+  return (
+    error instanceof Interrupted ||
+    error instanceof CacheLost ||
+    isFromBreak(error) ||
+    hasCode(error, 'ENOENT')
+  );
 }
 
 /** A later attempt does without the server's cache, so that a broken connection does not end it too. */
