@@ -132,7 +132,7 @@ export class Share {
   async ping({ mayRepeat = false } = {}): Promise<Space> {
     const { isUp, space: lastSpace } = this.lastSeen ?? {};
     if (mayRepeat && isUp && lastSpace && performance.now() - this.#answeredAtMs < 1000) return lastSpace;
-    this.#ping ??= this.#readSpace().finally(() => (this.#ping = undefined));
+    this.#ping ??= this.readSpace().finally(() => (this.#ping = undefined));
     const message = `the server of ${this.describe()} does not answer: work on its volumes goes on when it is back`;
     try {
       const space = await within(PING_LIMIT_MS, this.#ping, () => new Problem('unreachable', message));
@@ -143,6 +143,15 @@ export class Share {
       this.lastSeen = { ...this.lastSeen, isUp: false };
       throw error;
     }
+  }
+
+  /** Unlike `ping`, it waits for a server that is away. */
+  async readSpace(): Promise<Space> {
+    const stats = await this.run(() => fs.statfs(this.#root));
+    // Were the mount gone, its empty mount point would pass for a share with no volumes.
+    if (!SMB_MAGIC.includes(stats.type))
+      throw new Problem('missing', `${this.describe()} was unmounted by someone else`);
+    return { totalBytes: stats.blocks * stats.bsize, freeBytes: stats.bavail * stats.bsize };
   }
 
   /** Undefined if there is no such folder. */
@@ -266,13 +275,5 @@ export class Share {
       'unsupported',
       `the server refuses the name ${this.describe(path)}: take what matches it out of the share's list of forbidden names (smb.conf: veto files)`,
     );
-  }
-
-  async #readSpace(): Promise<Space> {
-    const stats = await this.run(() => fs.statfs(this.#root));
-    // Were the mount gone, its empty mount point would pass for a share with no volumes.
-    if (!SMB_MAGIC.includes(stats.type))
-      throw new Problem('missing', `${this.describe()} was unmounted by someone else`);
-    return { totalBytes: stats.blocks * stats.bsize, freeBytes: stats.bavail * stats.bsize };
   }
 }

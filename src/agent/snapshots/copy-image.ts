@@ -15,6 +15,7 @@ import {
   serverCopier,
   type Step,
 } from '../../volume/content/copy.ts';
+import { leavingRoom } from '../../volume/content/room.ts';
 import type { OpenDevice } from '../devices/layers/snapshot.ts';
 
 interface MountedImage {
@@ -50,7 +51,7 @@ export async function copyMountedImage(
     }
     return throughNode(extent);
   };
-  await forEachChunk(extents, 'copying', step, progress);
+  await forEachChunk(extents, 'copying', leavingRoom(share, step), progress);
   return extents;
 }
 

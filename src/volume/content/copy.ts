@@ -10,6 +10,7 @@ import { splitPath } from '../../share/path.ts';
 import { isFromBreak } from '../../share/reconnects.ts';
 import { CacheLost, ServerCache } from '../../share/server-cache.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
+import { leavingRoom } from './room.ts';
 
 /** A file on a share or on this host. */
 export interface AnyFile {
@@ -53,7 +54,7 @@ export async function copyImage(from: ShareFile, to: NewImage, progress: Progres
   const { extents, isExact } = await mapData(from);
   if (onServer && isExact && (await copyThroughCache(from, to, extents, progress))) return;
   const copy = onServer && isExact ? serverCopier(from, to.file) : clientCopier(from, to.file);
-  await forEachChunk(extents, 'copying', copy, progress);
+  await forEachChunk(extents, 'copying', leavingRoom(share, copy), progress);
 }
 
 /** False if the copy may not be on the server's disk, and must be made again. */
@@ -66,7 +67,7 @@ async function copyThroughCache(
   await using cache = await ServerCache.watch(access);
   if (!cache) return false;
   await using file = await share.openUnsynced(path);
-  const copy = serverCopier(from, file);
+  const copy = leavingRoom(share, serverCopier(from, file));
   let unflushedBytes = 0;
   const step: Step = async (extent) => {
     const bytes = await copy(extent);

@@ -1,14 +1,15 @@
-// A full share stops every volume on it, so a copy gives up well before that.
-import { Problem } from '../../base/errors.ts';
-import { formatBytes, GiB } from '../../base/quantity.ts';
+// The room that a snapshot needs on its share.
+import type { Problem } from '../../base/errors.ts';
+import { GiB } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
 import type { Share, Space } from '../../share/share.ts';
+import { tooFull } from '../content/room.ts';
 import { workingSpaceBytes } from '../format/size.ts';
 
 const CHECK_MS = 1000;
 
 /** What a copy must leave free. Nobody watches a scheduled one, so it leaves more. */
-export function reservedBytes(space: Space, isScheduled: boolean): number {
+function reservedBytes(space: Space, isScheduled: boolean): number {
   return isScheduled ? Math.min(10 * GiB, Math.floor(space.totalBytes / 10)) : workingSpaceBytes(space);
 }
 
@@ -21,12 +22,9 @@ export async function withRoomFor<T>(
 ): Promise<T> {
   const findShortage = (space: Space, neededBytes: number): Problem | undefined => {
     const reserved = reservedBytes(space, isScheduled);
-    if (space.freeBytes - neededBytes >= reserved) return undefined;
-    const needs = neededBytes > 0 ? `needs ${formatBytes(neededBytes)} and ` : '';
-    return new Problem(
-      'full',
-      `the share ${share.describe()} is too full: the copy ${needs}must leave ${formatBytes(reserved)} for the volumes, and ${formatBytes(space.freeBytes)} is free. Free some space, or remove snapshots`,
-    );
+    return space.freeBytes - neededBytes < reserved
+      ? tooFull(share, space.freeBytes, reserved, neededBytes)
+      : undefined;
   };
   const shortage = findShortage(await share.ping(), await share.allocatedBytes(path));
   if (shortage) throw shortage;

@@ -1,0 +1,34 @@
+// A full share stops every volume on it, so a copy gives up before that.
+import { Problem } from '../../base/errors.ts';
+import { formatBytes, MiB } from '../../base/quantity.ts';
+import type { Share } from '../../share/share.ts';
+import { workingSpaceBytes } from '../format/size.ts';
+import type { Step } from './copy.ts';
+
+/** At most this is copied on the strength of one answer about the free space. */
+const TRUSTED_BYTES = 64 * MiB;
+
+export function tooFull(share: Share, freeBytes: number, reservedBytes: number, neededBytes = 0): Problem {
+  const needs = neededBytes > 0 ? `needs ${formatBytes(neededBytes)} and ` : '';
+  return new Problem(
+    'full',
+    `the share ${share.describe()} is too full: the copy ${needs}must leave ${formatBytes(reservedBytes)} for the volumes, and ${formatBytes(freeBytes)} is free. Free some space, or remove snapshots`,
+  );
+}
+
+/** Keeps a copy out of the volumes' working space. A timer would be too late, since a server can copy that much in an instant. */
+export function leavingRoom(share: Share, step: Step): Step {
+  let allowedBytes = 0;
+  return async ({ start, bytes }) => {
+    if (Math.min(bytes, TRUSTED_BYTES) > allowedBytes) {
+      const space = await share.readSpace();
+      const reservedBytes = workingSpaceBytes(space);
+      // In whole MiB, since a server clones only whole blocks.
+      allowedBytes = Math.min(TRUSTED_BYTES, Math.floor((space.freeBytes - reservedBytes) / MiB) * MiB);
+      if (allowedBytes <= 0) throw tooFull(share, space.freeBytes, reservedBytes);
+    }
+    const copiedBytes = await step({ start, bytes: Math.min(bytes, allowedBytes) });
+    allowedBytes -= copiedBytes;
+    return copiedBytes;
+  };
+}
