@@ -129,3 +129,21 @@ test('a claim that takes an image back, and is deleted after a kill at any step,
   }
   expect([...outcomes]).toEqual(['false 0', 'true 0', 'true 1']);
 });
+
+test("deleting an image leaves another volume's folder inside its own", async () => {
+  const world = new World([
+    { folder: '', subDir: '${pvc.name}', volumeType: 'image', onDelete: 'delete', reclaimPolicy: 'Delete' },
+  ]);
+  const draw = { index: 0, folder: 'A/media', namespace: 'a', name: 'a' };
+  world.claim(draw);
+  await world.settle();
+  world.writePv(draw);
+  world.observe();
+  world.deleteClaim(draw);
+  await world.settle();
+  expect([...world.volumes.values()].map(({ path, state }) => [path, state])).toEqual([
+    ['a', 'deleted'],
+    ['a/media', 'live'],
+  ]);
+  expect(world.seen.kept).toBe(1);
+});

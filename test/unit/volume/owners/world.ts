@@ -208,7 +208,9 @@ export class World {
     if (reason !== 'StorageKept') return;
     this.seen.kept++;
     const volume = this.volumes.get(name);
-    if (volume?.isImage) volume.state = 'live';
+    // This one is about the folder, after its image has gone as the PV asked.
+    const isImageKept = !message.includes('holds files that loopnas did not make');
+    if (volume?.isImage && isImageKept) volume.state = 'live';
   }
 
   async #run(object, changes) {
