@@ -53,6 +53,7 @@ const describe = ({ name, children, size }) => ({
 
 const O_CREAT = 0o100;
 const O_PATH = 0o10000000;
+const SMB2_MAGIC = 0xfe534d42;
 let lastFd = 0;
 
 export const listDirectory = async (path) => {
@@ -63,6 +64,7 @@ export const listDirectory = async (path) => {
 
 export const fs = {
   lstat: async (path) => describe(existing(path).entry),
+  statfs: async () => ({ type: SMB2_MAGIC, bsize: 4096, blocks: 2 ** 28, bavail: 2 ** 28 }),
   mkdir: async (path) => void create(path, folderNamed('')),
   async unlink(path) {
     server.beforeChange();
