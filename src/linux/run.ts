@@ -1,6 +1,10 @@
+// Node's own `spawn` is enough here. Loading execa took 2 MiB of each workload.
+import { spawn, type StdioOptions } from 'node:child_process';
+import { once } from 'node:events';
 import type { FileHandle } from 'node:fs/promises';
-import type { Options } from 'execa';
-import { Problem } from '../base/errors.ts';
+import type { Readable } from 'node:stream';
+import { text } from 'node:stream/consumers';
+import { hasCode, Problem } from '../base/errors.ts';
 
 export interface Outcome {
   exitCode: number;
@@ -27,28 +31,33 @@ export function attemptWith(
   args: string[],
   files: FileHandle[],
 ): Promise<Outcome & { stdout: string }> {
-  return start(tool, args, ['ignore', 'pipe', 'pipe', ...files.map(({ fd }) => fd)] as Options['stdio']);
+  return start(tool, args, ['ignore', 'pipe', 'pipe', ...files.map(({ fd }) => fd)]);
 }
 
 /** With no shell, and a bare environment. */
 async function start(
   tool: string,
   args: string[],
-  stdio: Options['stdio'],
+  stdio: StdioOptions,
 ): Promise<Outcome & { stdout: string }> {
-  // Loaded late, since most agents never run a tool.
-  const { execa } = await import('execa');
-  const result = await execa(tool, args, {
-    env: { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` },
-    extendEnv: false,
-    reject: false,
-    stdio,
+  const env = { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` };
+  const child = spawn(tool, args, { env, stdio });
+  const [stdout, stderr] = await Promise.all([
+    textOf(child.stdout),
+    textOf(child.stderr),
+    once(child, 'close'),
+  ]).catch((error: unknown) => {
+    throw hasCode(error, 'ENOENT') ? notInstalled(tool) : error;
   });
-  if (result.code === 'ENOENT') {
-    const debianPackage = packages[tool] ?? (tool.includes('xfs') ? 'xfsprogs' : 'e2fsprogs');
-    throw new Problem('unsupported', `${tool} is not installed: install the package ${debianPackage}`);
-  }
-  if (result.exitCode === undefined) throw new Error(result.shortMessage);
-  const output = [result.stdout, result.stderr].filter((part) => typeof part === 'string').join('\n');
-  return { exitCode: result.exitCode, output: output.trim(), stdout: String(result.stdout) };
+  if (child.exitCode === null) throw new Error(`${tool} was killed with ${child.signalCode}`);
+  return { exitCode: child.exitCode, output: `${stdout}\n${stderr}`.trim(), stdout };
+}
+
+async function textOf(stream: Readable | null): Promise<string> {
+  return stream ? (await text(stream)).replace(/\n$/, '') : '';
+}
+
+function notInstalled(tool: string): Problem {
+  const debianPackage = packages[tool] ?? (tool.includes('xfs') ? 'xfsprogs' : 'e2fsprogs');
+  return new Problem('unsupported', `${tool} is not installed: install the package ${debianPackage}`);
 }
