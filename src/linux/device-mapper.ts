@@ -1,6 +1,6 @@
 import { existsSync, openSync, readdirSync } from 'node:fs';
-import { unless } from '../base/errors.ts';
-import { call } from './libc.ts';
+import { hasCode, unless } from '../base/errors.ts';
+import { call, callNow } from './libc.ts';
 import { capacityBytes, readAttribute } from './loop.ts';
 import { DM_COOKIE } from './udev.ts';
 
@@ -13,10 +13,13 @@ export interface Table {
   parameters: string;
 }
 
+type Description = 'table' | 'status';
+
 const CONTROL = '/dev/mapper/control';
 const IOCTL_BASE = 0xc138fd00;
 const COMMAND = { create: 3, remove: 4, resume: 6, load: 9, status: 12, message: 14 };
 const FLAG = { readOnly: 1, table: 1 << 4, skipFreeze: 1 << 10, noFlush: 1 << 11, deferred: 1 << 17 };
+const DESCRIPTION_FLAGS = { table: FLAG.table | FLAG.noFlush, status: FLAG.noFlush };
 const OFFSET = {
   size: 12,
   dataStart: 16,
@@ -58,12 +61,27 @@ export async function removeDevice(label: string): Promise<void> {
 }
 
 /** The target's parameters or its state, in its own words. Empty if there is no such device. */
-export async function describeTarget(label: string, what: 'table' | 'status'): Promise<string> {
-  const flags = (what === 'table' ? FLAG.table : 0) | FLAG.noFlush;
-  const answer = await unless(GONE, control(COMMAND.status, label, flags));
-  return answer?.readUInt32LE(OFFSET.targets)
-    ? answer.toString('latin1', answer.readUInt32LE(OFFSET.dataStart) + TARGET.bytes).replace(/\0.*/s, '')
-    : '';
+export async function describeTarget(label: string, what: Description): Promise<string> {
+  return wordsIn(await unless(GONE, control(COMMAND.status, label, DESCRIPTION_FLAGS[what])));
+}
+
+/** The same with no thread, for a target that answers from memory. It is asked of every volume in every round. */
+export function describeTargetNow(label: string, what: Description): string {
+  const request = buildRequest(COMMAND.status, label, DESCRIPTION_FLAGS[what]);
+  try {
+    callNow('ioctl', openControl(), IOCTL_BASE + COMMAND.status, request);
+  } catch (error) {
+    if (hasCode(error, ...GONE)) return '';
+    throw error;
+  }
+  return wordsIn(request);
+}
+
+function wordsIn(answer: Buffer | undefined): string {
+  if (!answer?.readUInt32LE(OFFSET.targets)) return '';
+  const start = answer.readUInt32LE(OFFSET.dataStart) + TARGET.bytes;
+  const end = answer.indexOf(0, start);
+  return answer.toString('latin1', start, end < 0 ? undefined : end);
 }
 
 export async function sendMessage(label: string, message: string): Promise<void> {
@@ -88,6 +106,16 @@ export function isStackedOn(upper: string, lower: string): boolean {
 }
 
 async function control(command: number, label: string, flags = 0, data?: Buffer): Promise<Buffer> {
+  const request = buildRequest(command, label, flags, data);
+  await call('ioctl', openControl(), IOCTL_BASE + command, request);
+  return request;
+}
+
+function openControl(): number {
+  return (controlFd ??= openSync(CONTROL, 'r+'));
+}
+
+function buildRequest(command: number, label: string, flags: number, data?: Buffer): Buffer {
   const request = Buffer.alloc(REQUEST_BYTES);
   request.writeUInt32LE(4, 0); // the interface's major version
   request.writeUInt32LE(REQUEST_BYTES, OFFSET.size);
@@ -97,7 +125,5 @@ async function control(command: number, label: string, flags = 0, data?: Buffer)
   if (command === COMMAND.resume) request.writeUInt32LE(DM_COOKIE, OFFSET.cookie);
   request.write(label, OFFSET.name);
   data?.copy(request, OFFSET.data);
-  controlFd ??= openSync(CONTROL, 'r+');
-  await call('ioctl', controlFd, IOCTL_BASE + command, request);
   return request;
 }

@@ -6,7 +6,7 @@
 // I/O until it is reset or told to fail. It is dm-multipath with a single path, which also sends one
 // flush at a time, so that none can overtake the one that fails.
 import { hasCode, Problem } from '../base/errors.ts';
-import { createDevice, describeTarget, loadTable, numberOf, sendMessage } from './device-mapper.ts';
+import { createDevice, describeTargetNow, loadTable, numberOf, sendMessage } from './device-mapper.ts';
 import type { LoopDevice } from './loop.ts';
 
 const QUEUEING = 'queue_if_no_path';
@@ -33,13 +33,13 @@ export function fitLatch(label: string, loop: LoopDevice, queues: boolean): Prom
   return loadTable(label, { sizeOf: loop, target: 'multipath', parameters });
 }
 
-export async function hasTripped(label: string): Promise<boolean> {
-  return /\d:\d+ F /.test(await describeTarget(label, 'status'));
+export function hasTripped(label: string): boolean {
+  return /\d:\d+ F /.test(describeTargetNow(label, 'status'));
 }
 
 /** False once the latch has been told to fail. */
-export async function isQueueing(label: string): Promise<boolean> {
-  return (await describeTarget(label, 'table')).includes(QUEUEING);
+export function isQueueing(label: string): boolean {
+  return describeTargetNow(label, 'table').includes(QUEUEING);
 }
 
 /** Repeats the I/O that failed, and lets the rest go on. */

@@ -39,6 +39,9 @@ interface NativeFunction {
 
 export const AT_FDCWD = -100;
 
+// Past this many, a call fails instead of waiting. The default is 256, which a node's volumes can outnumber.
+koffi.config({ max_async_calls: 4096 });
+
 const WORDS = 6;
 const functions = new Map<string, NativeFunction>();
 

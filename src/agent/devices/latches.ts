@@ -27,12 +27,11 @@ export async function tendLatch(
 ): Promise<void> {
   const { loop, name } = attachment;
   if (!loop) return;
-  for (let resets = 0; (await hasTripped(latch.label)) && (await isQueueing(latch.label)); resets++) {
+  for (let resets = 0; hasTripped(latch.label) && isQueueing(latch.label); resets++) {
     if (await mustWait(node, attachment)) return;
     await checkForLostWrites(node, attachment);
     if (resets === MAX_RESETS) await stopQueueing(latch.label);
-    if (!(await isQueueing(latch.label)))
-      return log.warn({ volume: name }, 'I/O failed, and the volume is stopped');
+    if (!isQueueing(latch.label)) return log.warn({ volume: name }, 'I/O failed, and the volume is stopped');
     await resetLatch(latch.label, loop);
     await sleep(RETRY_MS);
   }

@@ -36,8 +36,7 @@ export async function examine(
   if (node.hostMounts.has(attachment.shareKey, 'shut-down')) return loginRefused(attachment.source);
   const fault = await readImage(node, attachment);
   if (fault) return fault;
-  const latches = latchesOf(attachment);
-  const hasLatchFailed = (await Promise.all(latches.map(hasFailedForGood))).includes(true);
+  const hasLatchFailed = latchesOf(attachment).some(hasFailedForGood);
   if (!hasLatchFailed && !(await hasFilesystemFailed(node, attachment, mount))) return HEALTHY;
 
   const stop = (cause: StopCause, reason: string): Stop => ({
@@ -53,8 +52,8 @@ export async function examine(
     : stop('filesystem', 'its filesystem met one, which `dmesg` on the node shows');
 }
 
-async function hasFailedForGood({ label }: { label: string }): Promise<boolean> {
-  return (await hasTripped(label)) && !(await isQueueing(label));
+function hasFailedForGood({ label }: { label: string }): boolean {
+  return hasTripped(label) && !isQueueing(label);
 }
 
 async function hasFilesystemFailed(

@@ -22,9 +22,9 @@ export const latchLayer: Layer = {
   async resize(node, attachment) {
     const [latch, readLatch] = latchesOf(attachment);
     if (!latch) return;
-    const queues = await isQueueing(latch.label);
+    const queues = isQueueing(latch.label);
     for (const { label } of latchesOf(attachment)) {
-      if (await hasTripped(label))
+      if (hasTripped(label))
         throw new Problem('busy', 'the volume is recovering from an I/O error, and cannot grow now');
     }
     // A new table takes its limits from the loop device, which meanwhile refuses any larger read.

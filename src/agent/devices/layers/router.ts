@@ -40,7 +40,7 @@ export const routerLayer: Layer = {
   async resize(_, attachment) {
     const { router, loop } = attachment;
     const [, readLatch] = latchesOf(attachment);
-    if (readLatch) await fitLatch(readLatch.label, loop, await isQueueing(readLatch.label));
+    if (readLatch) await fitLatch(readLatch.label, loop, isQueueing(readLatch.label));
     if (router) await route(router.label, attachment);
   },
 
