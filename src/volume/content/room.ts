@@ -1,12 +1,12 @@
 // A full share stops every volume on it, so a copy gives up before that.
 import { Problem } from '../../base/errors.ts';
-import { formatBytes, MiB } from '../../base/quantity.ts';
+import { formatBytes, GiB, MiB } from '../../base/quantity.ts';
 import type { Share } from '../../share/share.ts';
 import { workingSpaceBytes } from '../format/size.ts';
 import type { Step } from './copy.ts';
 
-/** At most this is copied on the strength of one answer about the free space. */
-const TRUSTED_BYTES = 64 * MiB;
+/** How much is copied on the strength of one answer about the free space. Other writers get the rest of it. */
+const TRUSTED = { part: 1 / 16, leastBytes: 64 * MiB, mostBytes: GiB };
 
 export function tooFull(share: Share, freeBytes: number, reservedBytes: number, neededBytes = 0): Problem {
   const needs = neededBytes > 0 ? `needs ${formatBytes(neededBytes)} and ` : '';
@@ -20,15 +20,20 @@ export function tooFull(share: Share, freeBytes: number, reservedBytes: number, 
 export function leavingRoom(share: Share, step: Step): Step {
   let allowedBytes = 0;
   return async ({ start, bytes }) => {
-    if (Math.min(bytes, TRUSTED_BYTES) > allowedBytes) {
+    if (Math.min(bytes, TRUSTED.leastBytes) > allowedBytes) {
       const space = await share.readSpace();
       const reservedBytes = workingSpaceBytes(space);
-      // In whole MiB, since a server clones only whole blocks.
-      allowedBytes = Math.min(TRUSTED_BYTES, Math.floor((space.freeBytes - reservedBytes) / MiB) * MiB);
+      allowedBytes = trustedPartOf(space.freeBytes - reservedBytes);
       if (allowedBytes <= 0) throw tooFull(share, space.freeBytes, reservedBytes);
     }
     const copiedBytes = await step({ start, bytes: Math.min(bytes, allowedBytes) });
     allowedBytes -= copiedBytes;
     return copiedBytes;
   };
+}
+
+/** In whole MiB, since a server clones only whole blocks. */
+function trustedPartOf(spareBytes: number): number {
+  const wantedBytes = Math.max(TRUSTED.leastBytes, spareBytes * TRUSTED.part);
+  return Math.floor(Math.min(wantedBytes, TRUSTED.mostBytes, spareBytes) / MiB) * MiB;
 }

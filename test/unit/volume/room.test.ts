@@ -35,3 +35,20 @@ test('a copy leaves the working space free, and finishes if it fits', () =>
       },
     ),
   ));
+
+test.for([
+  { spareMiB: 100_000, looks: 2 },
+  { spareMiB: 4096, looks: 8 },
+  { spareMiB: 512, looks: 32 },
+])('a copy of 2 GiB with $spareMiB MiB to spare asks for the free space $looks times', async (row) => {
+  let looks = 0;
+  const readSpace = async () => (looks++, { totalBytes: 2 ** 40, freeBytes: RESERVED + row.spareMiB * MiB });
+  const copy = async ({ bytes }) => Math.min(bytes, 64 * MiB);
+  await forEachChunk(
+    [{ start: 0, bytes: 2048 * MiB }],
+    'copying',
+    leavingRoom({ readSpace }, copy),
+    progress,
+  );
+  expect(looks).toBe(row.looks);
+});
