@@ -1,6 +1,7 @@
 // The rows about snapshots of a mounted volume. The server does not clone blocks.
 import { once } from 'node:events';
 import { existsSync, rmSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { execa } from 'execa';
 import { exec, waitFor } from '../lab/index.ts';
 import { mount, noTracesOf, otherThan, unmount } from '../support/nodes.ts';
@@ -10,6 +11,10 @@ import { enterAgent } from '../support/workloads.ts';
 import { interleave, spreadOf, summarise, timeRatio, timeScript, timeWork } from './measure.ts';
 
 export const snapshotKeys = ['snapshotPause', 'snapshotPauseSmall', 'snapshotCopy'];
+
+// In a virtual machine, memory that was freed a moment ago fills several times as fast as any other. Our
+// copy begins only after its command has started, so the baseline waits about as long after the last removal.
+const SETTLE_MS = 10_000;
 
 // Appends and syncs until its input ends, and prints the longest that one took.
 const WRITE = `
@@ -96,6 +101,7 @@ async function copyTime(mounted) {
     'conv=fsync',
   ]);
   const bare = async () => {
+    await sleep(SETTLE_MS);
     const sample = await timeScript(mounted, 'python3 -c "$1" "$2/original" "$2/copy"', BARE_COPY, plain);
     rmSync(`${server.shareDir}/copy`);
     return sample;
