@@ -10,7 +10,7 @@ import { Flushes } from './flushes.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
 import { privateStore, type MountedServer, type MountStore } from './mount-store.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
-import { Share, type Space } from './share.ts';
+import { RECENT_MS, Share, type Space } from './share.ts';
 import { formatSource, pathIdentity, shareIdentity, type Source } from './source.ts';
 
 /** A share in use by one caller, whose credentials opened it. */
@@ -183,9 +183,11 @@ export class SharePool {
     return entry;
   }
 
-  async #ping(key: string, entry: Entry, mayRepeat = false): Promise<Space> {
+  async #ping(key: string, entry: Entry, hasJustAnswered = false): Promise<Space> {
+    const isOneOfBatch = (this.#users.get(key) ?? 0) > 1;
+    const maxAgeMs = hasJustAnswered ? Infinity : isOneOfBatch ? RECENT_MS : 0;
     try {
-      return await entry.share.ping({ mayRepeat });
+      return await entry.share.ping({ maxAgeMs });
     } catch (error) {
       if (isProblem(error, 'missing')) this.#entries.delete(key);
       throw error;

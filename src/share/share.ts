@@ -3,7 +3,7 @@ import * as fs from 'node:fs/promises';
 import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
 import { listDirectory, type DirectoryEntry } from '../linux/directory.ts';
-import { renameWithoutReplacing, writeAll } from '../linux/file.ts';
+import { renameWithoutReplacing, setLength, writeAll } from '../linux/file.ts';
 import { joinPath, lineage, splitPath } from './path.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
 import { throughReconnects } from './reconnects.ts';
@@ -13,6 +13,9 @@ export interface Space {
   totalBytes: number;
   freeBytes: number;
 }
+
+/** Steps that follow each other this closely need not each ask whether the server is there. */
+export const RECENT_MS = 1000;
 
 const OPEN_FLAGS = {
   read: constants.O_RDONLY,
@@ -45,6 +48,11 @@ export class ShareFile implements AsyncDisposable {
     return this.use((handle) =>
       writeAll(handle, typeof data === 'string' ? Buffer.from(data) : data, position),
     );
+  }
+
+  /** Not by `ftruncate`, after which the kernel opens the file again to set its times. */
+  setLength(bytes: number): Promise<void> {
+    return this.use(({ fd }) => setLength(`/proc/self/fd/${fd}`, bytes));
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -127,11 +135,11 @@ export class Share {
 
   /**
    * Asks the server for its space, and fails soon if it is away. All callers share one blocked thread.
-   * With `mayRepeat`, an answer from the last second will do.
+   * An earlier answer will do if it is younger than `maxAgeMs`.
    */
-  async ping({ mayRepeat = false } = {}): Promise<Space> {
+  async ping({ maxAgeMs = 0 } = {}): Promise<Space> {
     const { isUp, space: lastSpace } = this.lastSeen ?? {};
-    if (mayRepeat && isUp && lastSpace && performance.now() - this.#answeredAtMs < 1000) return lastSpace;
+    if (isUp && lastSpace && performance.now() - this.#answeredAtMs < maxAgeMs) return lastSpace;
     this.#ping ??= this.readSpace().finally(() => (this.#ping = undefined));
     const message = `the server of ${this.describe()} does not answer: work on its volumes goes on when it is back`;
     try {
@@ -164,6 +172,14 @@ export class Share {
 
   async names(folder: string): Promise<string[] | undefined> {
     return (await this.entries(folder))?.map((entry) => entry.name);
+  }
+
+  /** Half the requests of `stat`. */
+  has(path: string): Promise<boolean> {
+    return succeeds(
+      ['ENOENT'],
+      this.run(() => fs.access(this.localPath(path))),
+    );
   }
 
   stat(path: string): Promise<Stats | undefined> {

@@ -3,6 +3,7 @@ import { formatBytes } from '../base/quantity.ts';
 import { HEADER_BYTES } from '../linux/cryptsetup.ts';
 import { joinPath } from '../share/path.ts';
 import type { MountedShare } from '../share/pool.ts';
+import type { Share } from '../share/share.ts';
 import { requireStorageQuickly } from '../share/storage-presence.ts';
 import { createClone } from './content/clone.ts';
 import { EMPTY, type Content, type Creation } from './content/content.ts';
@@ -66,8 +67,7 @@ export function planVolume(request: VolumeRequest, content: Content = EMPTY): Vo
 /** Makes the planned volume, or finds the one that an earlier attempt made. */
 export async function provisionVolume(owners: Owners, job: Omit<Creation, 'occupy'>): Promise<VolumeRecord> {
   const { mounted, content } = job;
-  // What is made on a NAS that has not mounted its disks would vanish beneath them.
-  if (await owners.hasProvisionedIn(mounted.share.source)) await requireStorageQuickly(mounted.share);
+  await requireDisks(owners, mounted.share);
   const path = joinPath(mounted.share.source.folder, job.plan.subDir);
   const plan = { ...job.plan, path };
   const creation: Creation = {
@@ -85,6 +85,16 @@ export async function provisionVolume(owners: Owners, job: Omit<Creation, 'occup
   if (existing) return existing;
   if (content.from === 'snapshot') return createFromSnapshot({ ...creation, content });
   return content.from === 'clone' ? createClone({ ...creation, content }) : createEmpty(creation);
+}
+
+/** What is made on a NAS that has not mounted its disks would vanish beneath them. */
+async function requireDisks(owners: Owners, share: Share): Promise<void> {
+  const earlier = await owners.findProvisionedIn(share.source);
+  if (!earlier) return;
+  // The kernel starts a listing twice over if the folder has just changed, as it has after the last claim.
+  const isNamedAfterPv = earlier.path === joinPath(share.source.folder, earlier.pvName);
+  const isThere = isNamedAfterPv && (await share.has(earlier.pvName).catch(() => false));
+  if (!isThere) await requireStorageQuickly(share);
 }
 
 /** A warning for a sparse volume that the share could not hold if it were filled now. */

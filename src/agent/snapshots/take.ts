@@ -58,7 +58,7 @@ export async function takeCopy(
   const isLeft = await share.stat(imagePath);
   await using file = await share.open(imagePath, isLeft ? 'write' : 'create');
   if (isLeft) await file.use((handle) => handle.truncate(0));
-  await file.use((handle) => handle.truncate(sizeBytes));
+  await file.setLength(sizeBytes);
   const image = { path: attachment.loop.imagePath, origin, sizeBytes };
   const copied = await copyMountedImage(image, { file, path: imagePath, isFlushed }, watched);
   progress.report("replaying the copy's journal");

@@ -83,9 +83,9 @@ export class Owners {
     });
   }
 
-  /** Whether the cluster has a PV that was made for a claim in this very source, which therefore cannot be empty. */
-  async hasProvisionedIn(source: Source): Promise<boolean> {
-    return (await this.#listVolumes(source.folder)).some(
+  /** A PV that was made for a claim in this very source, which therefore cannot be empty. */
+  async findProvisionedIn(source: Source): Promise<Owner | undefined> {
+    return (await this.#listVolumes(source.folder)).find(
       (pv) => isProvisionedName(pv.pvName) && pathIdentity(pv.source) === pathIdentity(source),
     );
   }

@@ -22,7 +22,7 @@ export async function writeImage(
   await using image = await share.open(path, 'create');
   if (allocation === 'full')
     await reserve(image, { start: 0, bytes: sizeBytes }, Buffer.alloc(4 * MiB), progress);
-  else await image.use((handle) => handle.truncate(sizeBytes));
+  else await image.setLength(sizeBytes);
   await fill(image, path);
 }
 

@@ -65,6 +65,7 @@ export const listDirectory = async (path) => {
 export const fs = {
   lstat: async (path) => describe(existing(path).entry),
   statfs: async () => ({ type: SMB2_MAGIC, bsize: 4096, blocks: 2 ** 28, bavail: 2 ** 28 }),
+  access: async (path) => void existing(path),
   mkdir: async (path) => void create(path, folderNamed('')),
   async unlink(path) {
     server.beforeChange();
@@ -88,7 +89,6 @@ export const fs = {
       close,
       [Symbol.asyncDispose]: close,
       stat: async () => describe(file),
-      truncate: async (size) => void (server.beforeChange(), (file.size = size)),
       async read(buffer, _, length, position) {
         const bytesRead = Math.max(0, Math.min(length, file.size - position));
         file.head.subarray(position).copy(buffer.fill(0, 0, bytesRead));
@@ -106,6 +106,7 @@ export const fs = {
 export const systemCalls = {
   tryLock: async () => true,
   hasWriteLease: async () => true,
+  setLength: async (path, size) => void (server.beforeChange(), (existing(path).entry.size = size)),
   listExtents: async () => [{ start: 0, bytes: 4096 }],
   copyOnServer: () => Promise.reject(failure('ENOTSUP')),
   async renameWithoutReplacing(from, to) {
