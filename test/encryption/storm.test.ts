@@ -7,17 +7,19 @@ import { makeEncryptedClass, makeVolume } from '../support/storage.ts';
 const VOLUMES = 50;
 
 // Asks again after a timeout, as the kubelet does, and meanwhile prints the memory that the node has to spare.
-// Each volume goes once it is up, since the upkeep of fifty would take all of an emulated CPU.
+// All are mounted together before the first goes.
 const MOUNT_ALL = `
   shim=$1; shift
   call() { until case $("$shim" "$@") in *Success*) ;; *) false ;; esac; do sleep 2; done; }
   (while :; do while read -r key value _; do [ "$key" = MemAvailable: ] && echo "$value" && break; done </proc/meminfo; sleep 1; done) &
   watcher=$!
   while [ $# -gt 0 ]; do
-    (call mount "$1" "$2"; stat -f -c %T "$1" >&2; call unmount "$1") &
-    mounts="$mounts $!"; shift 2
+    call mount "$1" "$2" &
+    mounts="$mounts $!"; targets="$targets $1"; shift 2
   done
-  wait $mounts; kill $watcher`;
+  wait $mounts; kill $watcher
+  stat -f -c %T $targets >&2
+  for target in $targets; do call unmount "$target"; done`;
 
 test.concurrent.for(nodeNames)(
   `${VOLUMES} volumes that unlock at once on %s take little of its memory`,
