@@ -10,7 +10,7 @@ import { Flushes } from './flushes.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
 import { privateStore, type MountedServer, type MountStore } from './mount-store.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
-import { RECENT_MS, Share, type Space } from './share.ts';
+import { Share, type Space } from './share.ts';
 import { formatSource, pathIdentity, shareIdentity, type Source } from './source.ts';
 
 /** A share in use by one caller, whose credentials opened it. */
@@ -33,6 +33,8 @@ interface UseOptions {
 }
 
 const IDLE_MS = 30_000;
+/** For so long, one answer from the server serves all callers that work side by side. */
+const BATCH_MS = 3000;
 
 interface Entry {
   share: Share;
@@ -185,7 +187,7 @@ export class SharePool {
 
   async #ping(key: string, entry: Entry, hasJustAnswered = false): Promise<Space> {
     const isOneOfBatch = (this.#users.get(key) ?? 0) > 1;
-    const maxAgeMs = hasJustAnswered ? Infinity : isOneOfBatch ? RECENT_MS : 0;
+    const maxAgeMs = hasJustAnswered ? Infinity : isOneOfBatch ? BATCH_MS : 0;
     try {
       return await entry.share.ping({ maxAgeMs });
     } catch (error) {

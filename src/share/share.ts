@@ -14,9 +14,6 @@ export interface Space {
   freeBytes: number;
 }
 
-/** Steps that follow each other this closely need not each ask whether the server is there. */
-export const RECENT_MS = 1000;
-
 const OPEN_FLAGS = {
   read: constants.O_RDONLY,
   write: constants.O_RDWR,
@@ -135,11 +132,12 @@ export class Share {
 
   /**
    * Asks the server for its space, and fails soon if it is away. All callers share one blocked thread.
-   * An earlier answer will do if it is younger than `maxAgeMs`.
+   * An earlier answer will do if it is younger than `maxAgeMs`, and nobody is waiting for a newer one.
    */
   async ping({ maxAgeMs = 0 } = {}): Promise<Space> {
     const { isUp, space: lastSpace } = this.lastSeen ?? {};
-    if (isUp && lastSpace && performance.now() - this.#answeredAtMs < maxAgeMs) return lastSpace;
+    const isRecent = performance.now() - this.#answeredAtMs < maxAgeMs;
+    if (isUp && lastSpace && isRecent && !this.#ping) return lastSpace;
     this.#ping ??= this.readSpace().finally(() => (this.#ping = undefined));
     const message = `the server of ${this.describe()} does not answer: work on its volumes goes on when it is back`;
     try {

@@ -1,6 +1,5 @@
 import { isProblem, messageOf } from '../../../base/errors.ts';
 import { log } from '../../../base/log.ts';
-import { RECENT_MS } from '../../../share/share.ts';
 import { imageIn, unlock } from '../../../volume/encryption/header.ts';
 import { lockBareImage, lockImage, unmark } from '../../../volume/fencing/lock.ts';
 import type { Layer } from './layer.ts';
@@ -27,7 +26,7 @@ export const lockLayer: Layer = {
     try {
       const share = through ?? node.shareOf(attachment);
       if (share && !attachment.bare) {
-        await share.ping({ maxAgeMs: RECENT_MS });
+        await share.ping({ maxAgeMs: 1000 });
         await unmark(share, attachment.subDir, attachment.holderId);
       }
     } catch (error) {
