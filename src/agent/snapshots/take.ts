@@ -55,7 +55,7 @@ export async function takeCopy(
   const sizeBytes = capacityBytes(origin);
   const watched = { ...progress, signal: AbortSignal.any([progress.signal, instant.devices.signal]) };
   // An agent that was killed may have left one, which the requester may have open.
-  const isLeft = await share.stat(imagePath);
+  const isLeft = await share.has(imagePath);
   await using file = await share.open(imagePath, isLeft ? 'write' : 'create');
   if (isLeft) await file.use((handle) => handle.truncate(0));
   await file.setLength(sizeBytes);

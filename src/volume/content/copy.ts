@@ -33,6 +33,9 @@ const PAGE_BYTES = 4096;
 const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
 const UNSUPPORTED = ['ENOTSUP', 'EINVAL', 'ENOTTY', 'EIO', 'ENOSYS'];
 
+/** The mounts whose server has been seen to copy. */
+const copyingShares = new WeakSet<Share>();
+
 export function localFile(handle: FileHandle): AnyFile {
   return { use: (blockingCall) => blockingCall(handle) };
 }
@@ -106,14 +109,17 @@ export async function reserve(
 
 /** Tries it on two scratch files, since the kernel otherwise hides a refusal by copying through the client. */
 export async function canCopyOnServer(share: Share, folder: string): Promise<boolean> {
+  if (copyingShares.has(share)) return true;
   await using from = await createProbeFile(share, folder);
   await using to = await createProbeFile(share, folder);
   await from.file.write(ZERO_PAGE);
   const fromFd = await from.file.use(({ fd }) => Promise.resolve(fd));
-  return await succeeds(
+  const canCopy = await succeeds(
     UNSUPPORTED,
     to.file.use(({ fd }) => copyOnServer(fromFd, fd)),
   );
+  if (canCopy) copyingShares.add(share);
+  return canCopy;
 }
 
 /** The runs of `buffer` that are not whole pages of zeros. */
