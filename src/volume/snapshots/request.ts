@@ -40,9 +40,14 @@ interface Question {
 
 // It has its space from the start, so that a holder can answer on a full share.
 const REQUEST_BYTES = 4096;
-const POLL_MS = 250;
-// Counted, not timed, so that an outage of the server is not taken for silence.
-const SILENT_POLLS = 160;
+const POLL_MS = { usual: 250, silent: 1000 };
+/** A holder at work writes more often than this. */
+const SILENCE_MS = 4000;
+/**
+ * An agent that has begun may be restarting, which the kubelet can put off for minutes. Only the pauses
+ * between polls count, so that an outage of the server is not taken for silence.
+ */
+const PATIENCE_MS = { toBegin: 40_000, toGoOn: 180_000 };
 
 export class HolderSilent extends Problem {
   constructor(volume: string, { holderName }: Marker) {
@@ -78,8 +83,10 @@ export async function askHolder(
   const { share } = work;
   const path = work.requestPath(marker.holderId);
   await writeRequest(share, path, { state: 'open', unlessRevision, isFlushed: Boolean(cache) }, 'create');
-  for (let last: string | undefined, silentPolls = 0; silentPolls < SILENT_POLLS;) {
-    await sleep(POLL_MS);
+  let last: string | undefined;
+  for (let silentMs = 0, patienceMs = PATIENCE_MS.toBegin; silentMs < patienceMs;) {
+    const pauseMs = silentMs < SILENCE_MS ? POLL_MS.usual : POLL_MS.silent;
+    await sleep(pauseMs);
     progress.signal.throwIfAborted();
     const text = await share.readText(path);
     if (text === undefined) throw new Interrupted('the connection to the server broke');
@@ -88,12 +95,13 @@ export async function askHolder(
     if (answer?.state === 'copied' || answer?.state === 'unchanged') return answer;
     if (answer?.state === 'interrupted') throw new Interrupted(answer.message);
     if (answer?.state === 'failed') throw new Problem(answer.kind, answer.message);
+    if (answer?.activity) patienceMs = PATIENCE_MS.toGoOn;
     progress.report(answer?.activity ?? `waiting for the agent on ${marker.holderName}`);
     // Along the way too, or one long flush would hold up the writes of pods.
     if (cache && text !== last) await unless(['ENOENT'], cache.flush(work.imagePath));
-    silentPolls = text === last ? silentPolls + 1 : 0;
+    silentMs = text === last ? silentMs + pauseMs : 0;
     last = text;
-    if (silentPolls % 16 === 15 && !(await isStillHolder(share, folder, marker)))
+    if (silentMs > 0 && silentMs % SILENCE_MS === 0 && !(await isStillHolder(share, folder, marker)))
       throw new Interrupted('the volume was unmounted');
   }
   throw new HolderSilent(share.describe(folder), marker);
