@@ -28,7 +28,7 @@ export interface NewImage {
 const FLUSH_BYTES = 256 * MiB;
 const CLIENT_CHUNK_BYTES = 4 * MiB;
 const SERVER_CHUNK_BYTES = 64 * MiB;
-const SHORT_CALL = { ms: 250, leastBytes: 4 * MiB };
+const SHORT_CALL = { ms: 150, leastBytes: 4 * MiB };
 const PAGE_BYTES = 4096;
 const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
 const UNSUPPORTED = ['ENOTSUP', 'EINVAL', 'ENOTTY', 'EIO', 'ENOSYS'];

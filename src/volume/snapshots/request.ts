@@ -97,10 +97,11 @@ export async function askHolder(
     if (answer?.state === 'failed') throw new Problem(answer.kind, answer.message);
     if (answer?.activity) patienceMs = PATIENCE_MS.toGoOn;
     progress.report(answer?.activity ?? `waiting for the agent on ${marker.holderName}`);
-    // Along the way too, or one long flush would hold up the writes of pods.
-    if (cache && text !== last) await unless(['ENOENT'], cache.flush(work.imagePath));
     silentMs = text === last ? silentMs + pauseMs : 0;
     last = text;
+    // Often, since a flush holds up the copy's call, and that call holds up the writes of pods.
+    if (cache && answer?.activity && silentMs < SILENCE_MS)
+      await unless(['ENOENT'], cache.flush(work.imagePath));
     if (silentMs > 0 && silentMs % SILENCE_MS === 0 && !(await isStillHolder(share, folder, marker)))
       throw new Interrupted('the volume was unmounted');
   }
