@@ -26,7 +26,6 @@ export const servers = {
 // Agents of its own, since the kubelet would wait up to five minutes to restart one that is killed so often.
 const pluginDir = '/var/lib/kubelet/loopnas-test/soak';
 const AGENT = ['loopnas', 'agent', '--csi=off', '--run-dir=/run/loopnas/soak', `--plugin-dir=${pluginDir}`];
-const FAULTS_PER_SNAPSHOT = 5;
 const PATIENCE = { timeoutMs: 300_000, intervalMs: 200 };
 
 class Soak {
@@ -153,13 +152,25 @@ class Soak {
   }
 }
 
-/** Fails at the first lost write, second writer, disturbed writer or damaged filesystem. `first` names faults to begin with. */
-export async function runSoak({ seed, count, first = [], server = 'usual', say = console.log }) {
+/**
+ * Fails at the first lost write, second writer, disturbed writer or damaged filesystem. `first` names faults to
+ * begin with. After `minutes` it draws no more, and goes on to its last checks.
+ */
+export async function runSoak({
+  seed,
+  count,
+  first = [],
+  server = 'usual',
+  faultsPerSnapshot = 5,
+  minutes = Infinity,
+  say = console.log,
+}) {
+  const endMs = performance.now() + minutes * 60_000;
   const soak = new Soak(seed);
   const counts = {};
   try {
     await soak.start(servers[server]);
-    for (let number = 1; number <= count; number++) {
+    for (let number = 1; number <= count && performance.now() < endMs; number++) {
       const name = first[number - 1] ?? urn[soak.below(urn.length)];
       const draw = {
         node: nodeNames[soak.below(2)],
@@ -170,9 +181,13 @@ export async function runSoak({ seed, count, first = [], server = 'usual', say =
       say(`fault ${number} of ${count}: ${name}`);
       await faults[name](soak, draw);
       await Promise.all(soak.tracks.map((track) => soak.advance(track)));
-      if (number % FAULTS_PER_SNAPSHOT === 0) await soak.checkSnapshot();
+      if (number % faultsPerSnapshot === 0) {
+        say('a snapshot');
+        await soak.checkSnapshot();
+      }
       counts[name] = (counts[name] ?? 0) + 1;
     }
+    say('the last checks');
     await soak.finish();
     await soak.server.remove();
   } finally {

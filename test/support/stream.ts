@@ -9,12 +9,13 @@ import { imageOf, MiB } from './storage.ts';
 const CHUNK_BYTES = 8 * MiB;
 const SLOTS = 2;
 const SHIFTS = 2048;
+const LONGEST_REST_MS = 10_000;
 
 // It overwrites the slots of one file in turn, so no write to the journal can give a lost one away. A chunk
 // is a window on fixed noise, which moves on by 512 bytes a step. Each step waits for a line on stdin.
 const WRITE = String.raw`
-import fcntl, json, mmap, os, struct, sys, time
-path, how, first, rest = sys.argv[1], sys.argv[2], int(sys.argv[3]), float(sys.argv[4])
+import fcntl, json, mmap, os, struct, sys
+path, how, first = sys.argv[1], sys.argv[2], int(sys.argv[3])
 size, noise = ${CHUNK_BYTES}, mmap.mmap(-1, ${CHUNK_BYTES + MiB})
 noise.write(sys.stdin.buffer.read(${MiB}) * ${CHUNK_BYTES / MiB + 1})
 fd = os.open(path, os.O_WRONLY | os.O_CREAT | (0 if how == 'buffered' else os.O_DIRECT))
@@ -25,27 +26,32 @@ print(json.dumps([struct.unpack_from('QQQ', extents, 32 + 56 * n) for n in range
 for step, _ in enumerate(sys.stdin.buffer):
     start = (first + step) % ${SHIFTS} * 512
     chunk, offset = memoryview(noise)[start:start + size], step % ${SLOTS} * size
-    began = time.monotonic()
     assert os.pwrite(fd, chunk, offset) == size
     os.fsync(fd)
-    print(step, flush=True)
-    time.sleep(min(10, rest * (time.monotonic() - began)))`;
+    print(step, flush=True)`;
 
 const period = createHash('shake256', { outputLength: MiB }).digest();
 const noise = Buffer.concat(Array(CHUNK_BYTES / MiB + 1).fill(period));
 
 /**
  * `how` is `buffered`, or `direct`, which for seven steps in eight is from memory that is not aligned to a page.
- * After each step it waits `rest` times as long as that took.
+ * After each step it waits `rest` times as long as that took, unless a caller waits for it.
  */
 export function startStream(node, { volume, path }, how, { rest = 0 } = {}) {
   const first = randomInt(SHIFTS);
   const image = openImage(imageOf(volume));
-  const argv = ['python3', '-c', WRITE, `${path}/stream`, how, String(first), String(rest)];
+  const argv = ['python3', '-c', WRITE, `${path}/stream`, how, String(first)];
   const subprocess = exec(node, argv, { reject: false, buffer: { stdout: false } });
-  subprocess.stdin
-    .on('error', () => undefined)
-    .write(Buffer.concat([period, Buffer.from('\n'.repeat(SLOTS))]));
+  subprocess.stdin.on('error', () => undefined).write(period);
+
+  let [stepsAllowed, stepsAwaited, allowedMs, resting] = [0, 0, 0, undefined];
+  const allowStep = () => {
+    clearTimeout(resting);
+    [stepsAllowed, allowedMs, resting] = [stepsAllowed + 1, performance.now(), undefined];
+    if (subprocess.stdin.writable) subprocess.stdin.write('\n');
+  };
+  // One that never rests fills a slot while the other is compared.
+  while (stepsAllowed < (rest ? 1 : SLOTS)) allowStep();
 
   let extents;
   const isOnServer = (step) => {
@@ -74,7 +80,9 @@ export function startStream(node, { volume, path }, how, { rest = 0 } = {}) {
     },
     /** Waits for a chunk that was begun after this call. */
     advance() {
-      const goal = stream.acknowledgedMiB + (2 * CHUNK_BYTES) / MiB;
+      stepsAwaited = stream.acknowledgedMiB / (CHUNK_BYTES / MiB) + (resting ? 1 : 2);
+      const goal = (stepsAwaited * CHUNK_BYTES) / MiB;
+      if (resting) allowStep();
       const hasAdvanced = async () => {
         if (stream.lost.length > 0) throw new HopelessError(`acknowledged writes on ${node} were lost`);
         if (!stream.isRunning) throw new HopelessError(`the stream on ${node} died: ${await stream.ended()}`);
@@ -88,7 +96,9 @@ export function startStream(node, { volume, path }, how, { rest = 0 } = {}) {
       if (!extents) return void (extents = JSON.parse(line));
       if (!isOnServer(Number(line))) stream.lost.push(Number(line));
       stream.acknowledgedMiB += CHUNK_BYTES / MiB;
-      if (subprocess.stdin.writable) subprocess.stdin.write('\n');
+      // The step after the awaited one begins at once too, so that the caller's next fault meets a write.
+      if (!rest || Number(line) < stepsAwaited) return allowStep();
+      resting = setTimeout(allowStep, Math.min(LONGEST_REST_MS, rest * (performance.now() - allowedMs)));
     })
     .on('close', image.close);
   void subprocess.then(() => (stream.isRunning = false));
