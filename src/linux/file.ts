@@ -2,6 +2,9 @@ import { open, type FileHandle } from 'node:fs/promises';
 import { hasCode, succeeds } from '../base/errors.ts';
 import { AT_FDCWD, call, callNow } from './libc.ts';
 
+/** How a kernel or a server says that it cannot map, clone or copy a file. */
+export const UNSUPPORTED = ['ENOTSUP', 'EINVAL', 'ENOTTY', 'EIO', 'ENOSYS'];
+
 export interface Extent {
   start: number;
   bytes: number;
@@ -74,6 +77,14 @@ export async function writeAll(handle: FileHandle, data: Buffer, position: numbe
 
 export async function punchHole(fd: number, { start, bytes }: Extent): Promise<void> {
   await call('fallocate', fd, PUNCH_HOLE_KEEP_SIZE, start, bytes);
+}
+
+/**
+ * The kernel has no call for this alone, but does it before it punches a hole. This hole is past the end of
+ * any file, so it changes no data, and the server may well refuse it.
+ */
+export async function markSparse(fd: number): Promise<void> {
+  await punchHole(fd, { start: Number.MAX_SAFE_INTEGER - 1, bytes: 1 }).catch(() => undefined);
 }
 
 /** Sets a file's length without opening it, which `node:fs` would do. */

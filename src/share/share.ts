@@ -52,6 +52,13 @@ export class ShareFile implements AsyncDisposable {
     return this.use(({ fd }) => setLength(`/proc/self/fd/${fd}`, bytes));
   }
 
+  /** No handle that holds a lock has these flags, so the kernel cannot take the new one for it, and drop the lock with it. */
+  async reopen(mode: 'readOnly' | 'writeOnly'): Promise<ShareFile> {
+    const flags =
+      mode === 'readOnly' ? OPEN_FLAGS.read | constants.O_DIRECT : OPEN_FLAGS.writeOnly | WRITE_THROUGH;
+    return new ShareFile(this.share, await this.use(({ fd }) => fs.open(`/proc/self/fd/${fd}`, flags)));
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
     return this.use((handle) => handle.close());
   }

@@ -1,9 +1,20 @@
 // The short version. test/snapshots has the rest.
+import { writeFileSync } from 'node:fs';
+import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { nodeNames } from '../lab/index.ts';
 import { mount, sh, tryMount, otherThan, unmount } from '../support/nodes.ts';
 import { bytesOf, expectDatabaseIn, noCopyLeftOn, snapshot, startDatabase } from '../support/snapshots.ts';
-import { allocatedBytes, makeClass, makeVolume, MiB, namesIn, ownServer } from '../support/storage.ts';
+import {
+  allocatedBytes,
+  damageIn,
+  imageOf,
+  makeClass,
+  makeVolume,
+  MiB,
+  namesIn,
+  ownServer,
+} from '../support/storage.ts';
 
 /** What the node has read from the server through its SMB client. */
 async function bytesReadBy(node, { address }) {
@@ -47,3 +58,43 @@ test.concurrent.for(nodeNames)(
     expect(namesIn(storageClass.dir)).toEqual(['.loopnas-snapshots', volume.options.subDir]);
   },
 );
+
+/** Samba keeps the flag among the DOS attributes, 12 bytes into this xattr. */
+async function isMarkedSparse(volume) {
+  const read = ['--only-values', '--name=user.DOSATTRIB', imageOf(volume)];
+  const { stdout } = await execa('getfattr', read, { encoding: 'buffer', stripFinalNewline: false });
+  return (Buffer.from(stdout).readUInt32LE(12) & 0x200) !== 0;
+}
+
+test.concurrent.for(nodeNames)(
+  'a snapshot on %s skips the holes of an image that a takeover has renamed, and keeps its lock',
+  async (node, context) => {
+    const server = await ownServer(context);
+    const volume = await makeVolume(await makeClass({}, { server }), '256Mi');
+    expect(await isMarkedSparse(volume)).toBe(true);
+    writeFileSync(`${volume.dir}/hold-0-write-0123456789abcdef-gone.lock`, '');
+    const path = await mount(node, volume);
+    const database = startDatabase(node, path);
+    await database.advance();
+    expect(await isMarkedSparse(volume)).toBe(false);
+    expect((await tryMount(otherThan(node), volume)).message).toContain(`in use by ${node}`);
+
+    const [commits, readBefore] = [database.acknowledged, await bytesReadBy(node, server)];
+    const copy = await snapshot(volume);
+    expect(((await bytesReadBy(node, server)) - readBefore) / MiB).toBeLessThan(64);
+    await expectDatabaseIn(copy, commits);
+    expect((await tryMount(otherThan(node), volume)).message).toContain(`in use by ${node}`);
+    await database.advance();
+    expect(await database.stop()).toBe('');
+    await unmount(node, path);
+    expect(await damageIn(volume)).toBe('');
+  },
+);
+
+test('a snapshot skips the holes of a large image that was restored without its xattrs', async () => {
+  const volume = await makeVolume(await makeClass(), '1Ti');
+  await execa('setfattr', ['--remove=user.DOSATTRIB', imageOf(volume)]);
+  const copy = await snapshot(volume);
+  expect(await isMarkedSparse(volume)).toBe(true);
+  expect([await damageIn(copy), await damageIn(volume)]).toEqual(['', '']);
+});

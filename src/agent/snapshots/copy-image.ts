@@ -11,10 +11,10 @@ import {
   canCopyOnServer,
   clientCopier,
   forEachChunk,
-  mapData,
   serverCopier,
   type Step,
 } from '../../volume/content/copy.ts';
+import { mapImage, type DataMap } from '../../volume/content/data-map.ts';
 import { leavingRoom } from '../../volume/content/room.ts';
 import type { OpenDevice } from '../devices/layers/snapshot.ts';
 
@@ -56,7 +56,7 @@ export async function copyMountedImage(
 }
 
 /** The kernel asks for extents by any handle that can read. This one cannot, so it takes the loop device's, whatever the lease. */
-async function mapMounted(share: Share, path: string): ReturnType<typeof mapData> {
+async function mapMounted(share: Share, path: string): Promise<DataMap> {
   await using image = await share.open(path, 'writeOnly');
-  return await mapData(image);
+  return await mapImage(image);
 }

@@ -1,15 +1,16 @@
 import type { FileHandle } from 'node:fs/promises';
-import { succeeds, unless } from '../../base/errors.ts';
+import { succeeds } from '../../base/errors.ts';
 import { log, warnOnce } from '../../base/log.ts';
 import { formatBytes, MiB } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
-import { cloneRange, copyOnServer, copyRange, listExtents, writeAll, type Extent } from '../../linux/file.ts';
+import { cloneRange, copyOnServer, copyRange, UNSUPPORTED, writeAll, type Extent } from '../../linux/file.ts';
 import type { ShareAccess } from '../../share/access.ts';
 import { createProbeFile } from '../../share/locking.ts';
 import { splitPath } from '../../share/path.ts';
 import { isFromBreak } from '../../share/reconnects.ts';
 import { CacheLost, ServerCache } from '../../share/server-cache.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
+import { mapData, mapImage } from './data-map.ts';
 import { leavingRoom } from './room.ts';
 
 /** A file on a share or on this host. */
@@ -31,7 +32,6 @@ const SERVER_CHUNK_BYTES = 64 * MiB;
 const SHORT_CALL = { ms: 150, leastBytes: 4 * MiB };
 const PAGE_BYTES = 4096;
 const ZERO_PAGE = Buffer.alloc(PAGE_BYTES);
-const UNSUPPORTED = ['ENOTSUP', 'EINVAL', 'ENOTTY', 'EIO', 'ENOSYS'];
 
 /** The mounts whose server has been seen to copy. */
 const copyingShares = new WeakSet<Share>();
@@ -54,7 +54,7 @@ export async function copyImage(from: ShareFile, to: NewImage, progress: Progres
   const onServer = from.share.isSameMount(share) && (await canCopyOnServer(share, splitPath(to.path).parent));
   if (from.share.isSameMount(share) && !onServer)
     warnOnce(`${share.describe()} has no server-side copy, so copies go through this host`);
-  const { extents, isExact } = await mapData(from);
+  const { extents, isExact } = await mapImage(from);
   if (onServer && isExact && (await copyThroughCache(from, to, extents, progress))) return;
   const copy = onServer && isExact ? serverCopier(from, to.file) : clientCopier(from, to.file);
   await forEachChunk(extents, 'copying', leavingRoom(share, copy), progress);
@@ -156,23 +156,6 @@ export async function forEachChunk(
     }
     doneBytes += bytes;
   }
-}
-
-/** Where the data is. When that is not exact, the extents cover holes too. */
-export async function mapData(file: AnyFile): Promise<{ extents: Extent[]; isExact: boolean }> {
-  const { size, blocks } = await file.use((handle) => handle.stat());
-  const extents = await unless(
-    UNSUPPORTED,
-    file.use(({ fd }) => listExtents(fd, size)),
-  );
-  // No image is all holes for sure, and reading one that is costs only time.
-  if (!extents?.length) {
-    if (!extents)
-      warnOnce('a disk or server does not say where a file has holes, so copies from it read every byte');
-    return { extents: [{ start: 0, bytes: size }], isExact: false };
-  }
-  // Of a file that it does not know to be sparse, a server reports one extent.
-  return { extents, isExact: extents[0]?.bytes !== size || blocks * 512 >= size };
 }
 
 /**

@@ -2,7 +2,8 @@
 import { GiB } from '../../base/quantity.ts';
 import { withNewIdentity, type Piece } from '../../linux/ext4-identity.ts';
 import { makeFilesystem, type RootDirectory } from '../../linux/mkfs.ts';
-import { findData, localFile, mapData } from './copy.ts';
+import { findData, localFile } from './copy.ts';
+import { mapData } from './data-map.ts';
 
 /** Up to this size a template takes under 4 MiB. */
 export const MAX_TEMPLATE_BYTES = 256 * GiB;

@@ -6,6 +6,7 @@ import { cachePath } from './paths.ts';
 import { step } from './progress.ts';
 
 const packages = [
+  'attr',
   'btrfs-progs',
   'ca-certificates',
   'cpio',
