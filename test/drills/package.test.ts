@@ -70,9 +70,11 @@ test('the tarball and a git URL each provision, mount and take a snapshot, and t
   const racedFor = await makeClass();
   const first = await startInstalled('node1', tarball, racedFor);
   await sh('node1', 'kill -STOP "$1"', first.pid);
+  // Its parent, nsenter, stops with it. Left so, it would never report the controller's end.
+  const resume = () => sh('node1', 'kill -CONT "$1" $(ps -o ppid= -p "$1") || true', first.pid);
+  onTestFinished(resume);
   const second = await startInstalled('node2', git, racedFor);
-  // Its parent, nsenter, has stopped with it.
-  await sh('node1', 'kill -CONT "$1" $(ps -o ppid= -p "$1")', first.pid);
+  await resume();
 
   const claims = await Promise.all(Array.from({ length: 6 }, () => makeClaim(racedFor, '16Mi')));
   await restartApiServer();
