@@ -71,8 +71,8 @@ test('the tarball and a git URL each provision, mount and take a snapshot, and t
   const first = await startInstalled('node1', tarball, racedFor);
   await sh('node1', 'kill -STOP "$1"', first.pid);
   // Its parent, nsenter, stops with it. Left so, it would never report the controller's end.
-  const resume = () => sh('node1', 'kill -CONT "$1" $(ps -o ppid= -p "$1") || true', first.pid);
-  onTestFinished(resume);
+  const resume = () => sh('node1', 'kill -CONT "$1" $(ps -o ppid= -p "$1")', first.pid);
+  onTestFinished(() => resume().catch(() => undefined));
   const second = await startInstalled('node2', git, racedFor);
   await resume();
 
