@@ -9,10 +9,10 @@ export type ShareQueue = <T>(blockingCall: () => Promise<T>) => Promise<T>;
 /**
  * A call on a dead share blocks a pool thread until the server returns. Each share may take only a
  * few of the pool's 128, and its other calls wait here, so the rest of the process goes on.
- * A call in a queue must not wait for another one.
+ * A call in a queue must not wait for another one. Of those that wait, the greatest `priority` is next.
  */
-export function queueOf(shareIdentity: string): ShareQueue {
-  return (blockingCall) => queues.run(shareIdentity, blockingCall);
+export function queueOf(shareIdentity: string, priority = 0): ShareQueue {
+  return (blockingCall) => queues.run(shareIdentity, blockingCall, priority);
 }
 
 /** Resolves when no call is in any queue. */

@@ -25,6 +25,7 @@ const WRITE_THROUGH = constants.O_DIRECT | constants.O_SYNC;
 const O_PATH = 0o10000000;
 const SMB_MAGIC = [0xfe534d42, 0xff534d42];
 const PING_LIMIT_MS = 10_000;
+const PING_PRIORITY = 1;
 const MAX_TEXT_BYTES = 65_536;
 
 /** A file on a share. It has no cache, and a write is on the server's disk when it returns. */
@@ -160,7 +161,9 @@ export class Share {
 
   /** Unlike `ping`, it waits for a server that is away. */
   async readSpace(): Promise<Space> {
-    const stats = await this.run(() => fs.statfs(this.#root));
+    // Behind the calls of many volumes a ping would run out of time, and a busy share pass for a dead one.
+    const queue = queueOf(shareIdentity(this.source), PING_PRIORITY);
+    const stats = await throughReconnects(queue, () => fs.statfs(this.#root));
     // Were the mount gone, its empty mount point would pass for a share with no volumes.
     if (!SMB_MAGIC.includes(stats.type))
       throw new Problem('missing', `${this.describe()} was unmounted by someone else`);
