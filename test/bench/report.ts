@@ -57,10 +57,10 @@ export function toTable(cases) {
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 }
 
-export function describeCase({ node, delayMs, value, low, high, ours, baseline }) {
+export function describeCase({ node, delayMs, value, low, high, ours, baseline, lateCalls }) {
   const range = round(low) === round(high) ? '' : ` (${round(low)}–${round(high)})`;
   return [
-    `${round(value)}${range}`,
+    `${round(value)}${range}${lateCalls ? `, with ${lateCalls} calls that timed out` : ''}`,
     `${node}, ${delayMs} ms`,
     describeSample(ours),
     describeSample(baseline),
