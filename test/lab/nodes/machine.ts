@@ -75,7 +75,9 @@ export function consoleLog(node: NodeName): Promise<string> {
 function processorOptions(): string[] {
   if (process.env.LOOPNAS_LAB_KVM) return ['-accel', 'kvm', '-cpu', 'host'];
   // Emulated vector extensions are slower than the plain code that they would replace.
-  return ['-accel', 'tcg', '-cpu', 'qemu64,+rdrand'];
+  // QEMU 7.2's cmpxchg16b can leave an operand of an earlier instruction in the flags. An interrupt just then
+  // panics the guest with a double fault, so the nodes do without cx16.
+  return ['-accel', 'tcg', '-cpu', 'qemu64,+rdrand,-cx16'];
 }
 
 /** A crash kills QEMU and not the host, so what the guest flushed is safe in the host's cache. */
