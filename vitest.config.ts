@@ -1,44 +1,43 @@
+import { availableParallelism, totalmem } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
 const MINUTE = 60_000;
+const GiB = 1024 ** 3;
 
-const unit = {
-  assetsInclude: ['**/*.{sh,proto}'],
-  test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: MINUTE },
-};
+// Each worker has a lab of its own. Tests wait much, so there are more labs than cores, where memory allows.
+const labs = Math.max(1, Math.min(2 * availableParallelism(), Math.floor(totalmem() / (5 * GiB)), 8));
 
-// The tiers run one after another, and the scripts in package.json choose among them. Within one, tests
-// share the lab side by side, each in folders and on servers of its own; more than four at once starve
-// the emulated nodes. Where tests hurt whole nodes, the files run alone.
 const projects = [
-  unit,
-  inLab('main', 1),
-  inLab('package', 2, { files: 2, folder: '{images,manifests}' }),
-  inLab('node', 3, { files: 2 }),
-  inLab('cluster', 4),
-  inLab('faults', 5, { minutes: 20 }),
-  inLab('drills', 6),
-  inLab('healing', 7),
-  // Each command that these run, and each try of a passphrase, keeps an emulated node busy for seconds.
-  inLab('snapshots', 8, { tests: 2, minutes: 25 }),
-  inLab('encryption', 9, { tests: 2, minutes: 25 }),
-  inLab('classes', 10, { minutes: 25 }),
+  {
+    assetsInclude: ['**/*.{sh,proto}'],
+    test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: MINUTE },
+  },
+  inLab('kernel', { LOOPNAS_LAB_MACHINE: 'uml', LOOPNAS_LAB_KUBELET: 'off' }),
+  inLab('cluster', { LOOPNAS_LAB_MACHINE: 'uml' }),
+  inLab('stock', { LOOPNAS_LAB_MACHINE: 'qemu' }),
 ];
 
-export default defineConfig({ test: { reporters: ['verbose'], projects } });
+export default defineConfig({
+  test: {
+    reporters: ['verbose'],
+    maxWorkers: labs,
+    tags: [{ name: 'long', description: 'CI leaves these to `npm run test:all`.' }],
+    projects,
+  },
+});
 
-function inLab(name: string, groupOrder: number, { files = 1, tests = 4, folder = name, minutes = 12 } = {}) {
+/** The developer's own environment wins, so that any tier can be tried on the stock kernels. */
+function inLab(name: string, settings: Record<string, string>) {
+  const env = Object.entries(settings).map(([key, value]) => [key, process.env[key] ?? value]);
   return {
     test: {
       name,
-      include: [`test/${folder}/*.test.ts`],
-      tags: [{ name: 'long', description: 'CI leaves these out, to stay under an hour.' }],
-      globalSetup: 'test/support/global-setup.ts',
-      testTimeout: minutes * MINUTE,
+      include: [`test/${name}/**/*.test.ts`],
+      env: { ...Object.fromEntries(env), LOOPNAS_TEST_TIER: name },
+      setupFiles: 'test/support/lab-setup.ts',
+      testTimeout: 12 * MINUTE,
       hookTimeout: 12 * MINUTE,
-      sequence: { groupOrder },
-      maxWorkers: files,
-      maxConcurrency: tests / files,
+      maxConcurrency: 3,
     },
   };
 }

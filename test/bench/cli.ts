@@ -1,6 +1,6 @@
 import { Option, program } from 'commander';
 import { nodeNames } from '../lab/index.ts';
-import setUp from '../support/global-setup.ts';
+import { startLab } from '../support/lab.ts';
 import { stopController } from '../support/workloads.ts';
 import { controllerKeys, runControllerRows } from './controller-rows.ts';
 import { runAgentRow, startEmptyRow } from './footprint-rows.ts';
@@ -34,7 +34,7 @@ const places = node.flatMap((name) => delay.map((ms) => ({ node: name, delayMs: 
 const cases = [];
 const settings = { repeats: Number(repeats), longRepeats: Number(longRepeats), report };
 
-const stop = await setUp();
+await startLab();
 const startedMs = performance.now();
 try {
   await run();
@@ -43,7 +43,6 @@ try {
   console.error(error);
   process.exitCode = 1;
 }
-stop();
 process.exit();
 
 async function run() {

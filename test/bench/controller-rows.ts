@@ -1,6 +1,6 @@
 // The rows about claims. The controller is the image's, started on the node under test.
+import { lendKubeconfig, startBeside } from '../support/beside.ts';
 import { makeClass } from '../support/storage.ts';
-import { lendKubeconfig, startBeside } from '../support/workloads.ts';
 import { bindClaims, makeClaims, removeAll } from './claims.ts';
 import {
   interleave,

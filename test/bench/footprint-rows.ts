@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { nodeNames } from '../lab/index.ts';
 import { mount, unmount } from '../support/nodes.ts';
 import { allocatedBytes, bound, deleteVolume, makeClass, makeVolume, MiB } from '../support/storage.ts';
-import { agentOn, containerPid, metricsOf } from '../support/workloads.ts';
+import { agentOn, metricsOf } from '../support/workloads.ts';
 import { bindClaims, removeAll } from './claims.ts';
 import { residentMiB, spreadOf } from './measure.ts';
 
@@ -42,7 +42,7 @@ export async function runAgentRow({ report }) {
     // Over three rounds of the agent's upkeep, each with a scrape.
     for (let round = 0; round < 3; round++) {
       await Promise.all([sleep(5000), metricsOf(agent)]);
-      figures.push(await residentMiB(node, await containerPid(agent)));
+      figures.push(await residentMiB(node, await agent.containerPid()));
     }
     report('agentMiB', { node, delayMs: 0 }, spreadOf(figures));
     for (const path of paths) await unmount(node, path);

@@ -4,10 +4,10 @@ import { existsSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { execa } from 'execa';
 import { exec, waitFor } from '../lab/index.ts';
+import { enterAgent } from '../support/beside.ts';
 import { mount, noTracesOf, otherThan, unmount } from '../support/nodes.ts';
 import { copiesBeside, fillOnServer, snapshotOf } from '../support/snapshots.ts';
 import { deleteVolume, login, makeClass, makeVolume, unique } from '../support/storage.ts';
-import { enterAgent } from '../support/workloads.ts';
 import { interleave, spreadOf, summarise, timeRatio, timeScript, timeWork } from './measure.ts';
 
 export const snapshotKeys = ['snapshotPause', 'snapshotPauseSmall', 'snapshotCopy'];

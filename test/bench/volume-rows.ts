@@ -1,6 +1,6 @@
 // The rows that work in one mounted volume.
 import { csiOf } from '../support/csi.ts';
-import { mount, mountJson, newTarget, PLUGIN_DIR, noTracesOf, sh, unmount } from '../support/nodes.ts';
+import { mount, mountJson, newTarget, noTracesOf, PLUGIN_DIR, sh, unmount } from '../support/nodes.ts';
 import { deleteVolume, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
 import { interleave, scaled, speedRatio, summarise, timeRatio, timeScript } from './measure.ts';
 import { makeByHand } from './place.ts';

@@ -1,6 +1,6 @@
 // Walks through the main job in the lab, with the commands that a user would type.
 import { readdirSync, readFileSync, statSync } from 'node:fs';
-import { listMissingPackages } from '../lab/host/packages.ts';
+import { labPackages, listMissingPackages } from '../lab/host/packages.ts';
 import { labDir } from '../lab/host/paths.ts';
 import { info, kubectl, up, waitFor } from '../lab/index.ts';
 import { requestedSettings } from '../lab/settings.ts';
@@ -36,8 +36,8 @@ function showShare(folder) {
   }
 }
 
-const missing = await listMissingPackages(requestedSettings());
-console.log(`This demo starts a Samba server, a control plane and two emulated nodes, in a network of their own.
+const missing = await listMissingPackages(labPackages(requestedSettings()));
+console.log(`This demo starts a Samba server, a control plane and two nodes, in a network of their own.
 It needs 8 GiB of memory, and puts up to 15 GiB in ${labDir}. The first time takes some minutes.
 Debian packages that it installs, with no service started: ${missing.join(' ') || 'none'}
 

@@ -25,6 +25,7 @@ function defineProgram(): Command {
     .command('up')
     .description('start or repair the lab, with loopnas built from this checkout')
     .option('--bare', 'leave out loopnas')
+    .option('--from <dir>', 'roll out the loopnas of another checkout, with its own Dockerfile and manifests')
     .action((options: lab.UpOptions) => lab.up(options));
   program.command('down').description('remove all that up started').action(lab.down);
   program

@@ -1,20 +1,40 @@
 import { rm } from 'node:fs/promises';
+import { execa } from 'execa';
 import { killAllDaemons } from './host/daemon.ts';
+import { listIfPresent } from './host/files.ts';
 import { withLock } from './host/lock.ts';
-import { runPath } from './host/paths.ts';
+import { cachePath, checkoutDir, labName, runPath } from './host/paths.ts';
+import { together } from './host/wait.ts';
 import { removeNetwork } from './network/links.ts';
-import { diskLink } from './nodes/machine.ts';
 import { listServers, removeServer } from './samba/server.ts';
 
-/** Removes all that `up` started, with the cluster's state and the shares. The cache stays. */
-export function down(): Promise<void> {
-  return withLock('lab', tearDown);
+export const labLock = `lab-${labName}`;
+
+/** Says what a lab was laid out from, once that is whole. */
+export const layoutFile = runPath('layout.json');
+
+/**
+ * Removes all that `up` started, with the cluster's state and the shares. The cache stays. The lab that
+ * has no name takes the named ones with it, which tests leave running.
+ */
+export async function down(): Promise<void> {
+  const others = labName ? [] : (await listIfPresent(cachePath())).filter((name) => name.startsWith('run-'));
+  await together([
+    withLock(labLock, tearDown),
+    ...others.map((folder) =>
+      execa('tsx', [`${import.meta.dirname}/cli.ts`, 'down'], {
+        preferLocal: true,
+        localDir: checkoutDir,
+        env: { LOOPNAS_LAB_NAME: folder.slice('run-'.length) },
+      }),
+    ),
+  ]);
 }
 
 /** `down`, for callers that hold the lock. */
 export async function tearDown(): Promise<void> {
   // This goes first, so that `up` never takes a half-removed lab for a whole one.
-  await rm(diskLink, { force: true });
+  await rm(layoutFile, { force: true });
   await killAllDaemons();
   for (const name of await listServers()) await removeServer(name);
   await removeNetwork();

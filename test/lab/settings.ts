@@ -6,20 +6,39 @@ import { nodeNames, type NodeName } from './network/addresses.ts';
 
 const kernelChoices = ['6.1', '6.12', 'newest'] as const;
 const kubernetesChoices = ['1.34', '1.20'] as const;
+const machineChoices = ['qemu', 'uml'] as const;
 
+/** QEMU emulates a machine for Debian's stock kernels. User-Mode Linux is a kernel that runs as a process. */
+export type Machine = (typeof machineChoices)[number];
 export type KernelSeries = (typeof kernelChoices)[number];
 export type KubernetesSeries = (typeof kubernetesChoices)[number];
 
 export interface LabSettings {
   kernels: Record<NodeName, KernelSeries>;
   kubernetes: KubernetesSeries;
+  machine: Machine;
+  /** With none there are no pods: systemd runs the agent and the controller, and tests make the kubelet's calls. */
+  hasKubelet: boolean;
 }
 
 const settingsFile = runPath('settings.json');
 
 /** What the environment asks `up` for. */
 export function requestedSettings(env = process.env): LabSettings {
-  return { kernels: chooseKernels(env), kubernetes: chooseKubernetes(env) };
+  const settings = {
+    kernels: chooseKernels(env),
+    kubernetes: chooseKubernetes(env),
+    machine: choose(env, 'LOOPNAS_LAB_MACHINE', machineChoices),
+    hasKubelet: choose(env, 'LOOPNAS_LAB_KUBELET', ['on', 'off']) === 'on',
+  };
+  if (settings.machine === 'uml' && Object.values(settings.kernels).includes('newest'))
+    throw new Error('The kernel "newest" runs only on QEMU. Set LOOPNAS_LAB_MACHINE=qemu.');
+  return settings;
+}
+
+/** Left to the scheduler, each lab would try the controller on another kernel. */
+export function controllerNode(env = process.env): NodeName {
+  return choose(env, 'LOOPNAS_LAB_CONTROLLER_NODE', ['node2', 'node1']);
 }
 
 /** What the lab was brought up with, so that no later command needs the same environment. */
@@ -31,6 +50,18 @@ export function currentSettings(): LabSettings {
 
 export function saveSettings(settings: LabSettings): Promise<void> {
   return putFile(settingsFile, JSON.stringify(settings));
+}
+
+/** The first choice is the default. */
+function choose<const T extends string>(
+  env: NodeJS.ProcessEnv,
+  name: string,
+  choices: readonly [T, ...T[]],
+): T {
+  const text = env[name]?.trim() || choices[0];
+  const chosen = choices.find((choice) => choice === text);
+  if (!chosen) throw new Error(`Expected ${name} to be ${choices.join(' or ')}; got "${text}".`);
+  return chosen;
 }
 
 function chooseKernels({ LOOPNAS_LAB_KERNELS: text }: NodeJS.ProcessEnv): LabSettings['kernels'] {

@@ -1,5 +1,5 @@
 import { Option, program } from 'commander';
-import setUp from '../support/global-setup.ts';
+import { startLab } from '../support/lab.ts';
 import { runSoak, servers } from './soak.ts';
 
 const { faults, ...settings } = program
@@ -12,7 +12,7 @@ const { faults, ...settings } = program
   .parse()
   .opts();
 
-const stop = await setUp();
+await startLab();
 const startedMs = performance.now();
 const elapsed = () => Math.round((performance.now() - startedMs) / 1000);
 try {
@@ -26,5 +26,4 @@ try {
   console.error(error);
   process.exitCode = 1;
 }
-stop();
 process.exit();

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { execa } from 'execa';
-import { boot, crash, cut, heal, nodeAddresses } from '../lab/index.ts';
+import { boot, crash, currentSettings, cut, heal, nodeAddresses } from '../lab/index.ts';
 import { abortConnections, otherThan, sh, tryMount } from '../support/nodes.ts';
 import { kernelOf } from '../support/versions.ts';
 import { agentReady } from '../support/workloads.ts';
@@ -23,7 +23,7 @@ export const faults = {
   'server back with few credits': (soak, draw) =>
     restartServer(soak, draw, '[global]\nsmb2 max credits = 32\n'),
   'connection reset': (soak, { node }) => soak.server.reset(nodeAddresses(node).address),
-  // Linux 6.12 cannot outlast this: test/node/broken-send.test.ts shows what it does.
+  // Linux 6.12 cannot outlast this: test/stock/destroyed-sockets.test.ts shows what it does.
   'socket destroyed on a node': (soak, { node }) =>
     Promise.all(
       [node, otherThan(node)]
@@ -93,4 +93,10 @@ const weights = {
   'cut off and taken over': 4,
   'node crashed': 1,
 };
-export const urn = Object.entries(weights).flatMap(([name, weight]) => Array(weight).fill(name));
+
+/** The names to draw from. User-Mode Linux cannot destroy a socket, and a fault that does nothing must not count. */
+export function fillUrn() {
+  return Object.entries(weights)
+    .filter(([name]) => name !== 'socket destroyed on a node' || currentSettings().machine === 'qemu')
+    .flatMap(([name, weight]) => Array(weight).fill(name));
+}

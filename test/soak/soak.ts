@@ -1,16 +1,16 @@
 // Seeded random faults against writers whose acknowledged fsyncs are counted outside the nodes.
 import assert from 'node:assert/strict';
 import { readFileSync, rmSync } from 'node:fs';
-import { xoroshiro128plus } from 'pure-rand/generator/xoroshiro128plus';
 import { uniformInt } from 'pure-rand/distribution/uniformInt';
+import { xoroshiro128plus } from 'pure-rand/generator/xoroshiro128plus';
 import { heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
+import { startBeside } from '../support/beside.ts';
 import { mount, otherThan, unmount } from '../support/nodes.ts';
 import { snapshot, withFilesOf } from '../support/snapshots.ts';
-import { damageIn, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
+import { damageIn, handOver, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
 import { startStream } from '../support/stream.ts';
-import { startBeside } from '../support/workloads.ts';
 import { startWriter, stepsFound } from '../support/writer.ts';
-import { faults, urn } from './faults.ts';
+import { faults, fillUrn } from './faults.ts';
 
 /** Settings of the share, over those that we ship. */
 export const servers = {
@@ -23,7 +23,7 @@ export const servers = {
   },
 };
 
-// Agents of its own, since the kubelet would wait up to five minutes to restart one that is killed so often.
+// Agents of its own, since a kubelet would wait up to five minutes to restart one that is killed so often.
 const pluginDir = '/var/lib/kubelet/loopnas-test/soak';
 const AGENT = ['loopnas', 'agent', '--csi=off', '--run-dir=/run/loopnas/soak', `--plugin-dir=${pluginDir}`];
 const PATIENCE = { timeoutMs: 300_000, intervalMs: 200 };
@@ -167,7 +167,7 @@ export async function runSoak({
 }) {
   const endMs = performance.now() + minutes * 60_000;
   const soak = new Soak(seed);
-  const counts = {};
+  const [counts, urn] = [{}, fillUrn()];
   try {
     await soak.start(servers[server]);
     for (let number = 1; number <= count && performance.now() < endMs; number++) {

@@ -1,9 +1,9 @@
 // The API server as the cluster's admin. Starting kubectl for each poll would starve the nodes of CPU.
 import { once } from 'node:events';
 import { request } from 'node:http';
-import { tmpdir } from 'node:os';
 import { text } from 'node:stream/consumers';
-import { kubectl, waitFor } from '../lab/index.ts';
+import { runPath } from '../lab/host/paths.ts';
+import { waitFor } from '../lab/index.ts';
 
 const collections = {
   Namespace: '/api/v1/namespaces',
@@ -23,19 +23,14 @@ const collections = {
   VolumeSnapshotContent: '/apis/snapshot.storage.k8s.io/v1/volumesnapshotcontents',
 };
 
-export async function startApiProxy() {
-  const socket = (process.env.LOOPNAS_TEST_API = `${tmpdir()}/loopnas-test-api-${process.pid}.sock`);
-  const proxy = kubectl(['proxy', `--unix-socket=${socket}`], { reject: false, stdio: 'ignore' });
-  await waitFor('the API proxy', () => api('GET', '/version'));
-  return () => void proxy.kill();
-}
+export const API_SOCKET = runPath('api.sock');
 
 export async function api(method, path, body?) {
   const merge = path.startsWith('/apis/snapshot.') ? 'merge' : 'strategic-merge';
   const type = method === 'PATCH' ? `application/${merge}-patch+json` : 'application/json';
   const payload = body ? JSON.stringify(body) : '';
   const call = request({
-    socketPath: process.env.LOOPNAS_TEST_API,
+    socketPath: API_SOCKET,
     method,
     path,
     headers: { 'content-type': type, 'content-length': Buffer.byteLength(payload) },

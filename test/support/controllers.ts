@@ -1,9 +1,8 @@
 // Pods that a controller makes again, which count the writes that were acknowledged to them.
 import { waitFor } from '../lab/index.ts';
 import { create, list, remove } from './api.ts';
-import { inPod, podSpec } from './pods.ts';
+import { inPod, logOf, podSpec } from './pods.ts';
 import { unique } from './storage.ts';
-import { logOf } from './workloads.ts';
 
 // It outlives errors, as a pod on a stopped volume does. Each line takes a new block.
 const WRITE = `me=$(cat /proc/sys/kernel/random/uuid); n=0
@@ -63,6 +62,21 @@ export async function acknowledgedTo(pod) {
 /** All writes that a pod finds in its volume. */
 export async function foundBy(pod) {
   return (await inPod(pod, 'tr -s " \\0" < /data/log')).match(/[\da-f-]{36} \d+/g);
+}
+
+/** Waits until the pods of an app, be they old or new, have had further writes acknowledged. */
+export async function writingAgain(app) {
+  const count = async () => (await Promise.all((await app.pods()).map(acknowledgedTo))).flat().length;
+  let last = await count();
+  await waitFor(
+    'further writes',
+    async () => {
+      const [before, now] = [last, await count()];
+      last = now;
+      return now > before;
+    },
+    { intervalMs: 4000 },
+  );
 }
 
 /** Prints how long `work` took. */

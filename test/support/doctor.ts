@@ -6,7 +6,7 @@ export async function doctor(source, { node = 'node1', ...other } = {}) {
   const { username, password } = { ...login, ...other };
   const { exitCode, stdout } = await loopnas(['doctor', source, '--credentials=-', '-o', 'json'], {
     input: `username=${username}\npassword=${password}\n`,
-    pod: await agentOn(node),
+    inside: await agentOn(node),
   });
   const bad = JSON.parse(stdout).findings.filter(({ status }) => status !== 'ok');
   return { exitCode, bad: bad.map(({ check, detail, remedy }) => `${check}: ${detail}. ${remedy ?? ''}`) };

@@ -110,7 +110,7 @@ export async function sizeOf(node, path) {
   return { bytes: blocks * blockBytes, inodes };
 }
 
-/** Destroys the node's own sockets to a server. */
+/** Destroys the node's own sockets to a server. User-Mode Linux is built without that, and does nothing. */
 export const abortConnections = (node, { address }) => sh(node, 'ss -K dst "$1" >/dev/null', address);
 
 /** What the kernel has logged of requests that it failed to send to the server. */

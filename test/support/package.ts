@@ -6,8 +6,6 @@ import { execa } from 'execa';
 
 export const checkoutDir = fileURLToPath(new URL('../..', import.meta.url));
 
-const RELEASED = '4bda0fda2b39f66e98de4ab67244ec0cdb970c77';
-
 /** Installs from `npm pack` or from a git URL, and returns the folder that has node_modules. */
 export async function installPackage(origin: 'tarball' | 'git') {
   const cwd = mkdtempSync(`${tmpdir()}/loopnas-${origin}-`);
@@ -16,14 +14,4 @@ export async function installPackage(origin: 'tarball' | 'git') {
   writeFileSync(`${cwd}/package.json`, '{}');
   await execa('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', spec], { cwd });
   return cwd;
-}
-
-/** Gives a new folder with the source of the first release. */
-export async function unpackRelease() {
-  const folder = mkdtempSync(`${tmpdir()}/loopnas-released-`);
-  await execa('git', ['archive', RELEASED], { cwd: checkoutDir, encoding: 'buffer' }).pipe('tar', [
-    '-xC',
-    folder,
-  ]);
-  return folder;
 }

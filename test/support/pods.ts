@@ -1,5 +1,5 @@
 import { info, kubectl } from '../lab/index.ts';
-import { api, create, gone, remove, until } from './api.ts';
+import { api, create, gone, pathOf, remove, until } from './api.ts';
 import { unique } from './storage.ts';
 
 export const plugins = ['flex', 'csi'];
@@ -10,7 +10,7 @@ export function podSpec(node, volumes, { script = '', ...spec } = {}) {
   const isBlock = ([, volume]) => volume.claim?.spec.volumeMode === 'Block';
   return {
     nodeName: node,
-    // Both spare the emulated nodes some seconds.
+    // Both spare the nodes' one CPU some seconds.
     hostNetwork: true,
     automountServiceAccountToken: false,
     terminationGracePeriodSeconds: 1,
@@ -54,6 +54,8 @@ export async function runPod(node, volumes, spec?) {
 export async function inPod({ metadata }, script) {
   return (await kubectl(['exec', '-n', metadata.namespace, metadata.name, '--', 'sh', '-ec', script])).stdout;
 }
+
+export const logOf = (pod) => api('GET', `${pathOf(pod)}/log`);
 
 export async function deletePods(...pods) {
   await Promise.all(pods.map((pod) => remove(pod).then(() => gone(pod))));

@@ -2,7 +2,7 @@
 import { rmSync, statfsSync } from 'node:fs';
 import { execa } from 'execa';
 import { sh } from './nodes.ts';
-import { metricsOf, podsOf } from './workloads.ts';
+import { metricsOf, theController } from './workloads.ts';
 
 /** Takes all of a small server's space. Returns the function that gives it back. */
 export async function fillShare({ shareDir }) {
@@ -19,7 +19,7 @@ export function causeFilesystemError({ metadata, spec }) {
 }
 
 export async function replacementsFor(cause) {
-  const [controller] = await podsOf('controller');
+  const controller = await theController();
   return Number(
     new RegExp(`loopnas_pod_replacements_total{cause="${cause}"} (\\d+)`).exec(
       await metricsOf(controller),

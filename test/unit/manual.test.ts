@@ -73,7 +73,11 @@ test.for([
 });
 
 test('the page on monitoring has every metric', () => {
-  const names = matches(source, /(?:exportSamples\(|name:|[[,])\s*'loopnas_(\w+)'/g);
+  // Tables of nftables are the only other things with such names.
+  const names = matches(source, /(?<!NftTable\(|resetRules\()'loopnas_(\w+)'/g);
+  expect(names).toEqual(
+    expect.arrayContaining(['volume_snapshots', 'volume_snapshot_bytes', 'takeovers_total']),
+  );
   expect(names.length).toBeGreaterThan(20);
   expect(names.filter((name) => !readPage('docs/monitoring.md').includes(`\`${name}\``))).toEqual([]);
 });
@@ -88,10 +92,10 @@ test('troubleshooting quotes messages as the code has them', () => {
 test.for(['README.md', 'docs/install.md', 'docs/backup.md'])(
   'each shell block of %s is named by a test, or says why it is not run',
   (page) => {
-    const tests = codeIn('test');
+    const named = matches(codeIn('test'), /\b(?:follow|blockOf)\('([\w-]+)'\)/g);
     const above = matches(readPage(page), /(.*)\n\n```(?:sh|console)\n/g);
     const isCovered = (line) =>
-      /^<!-- not run: .+ -->$/.test(line) || tests.includes(`'${/^<!-- test: (\S+) -->$/.exec(line)?.[1]}'`);
+      /^<!-- not run: .+ -->$/.test(line) || named.includes(/^<!-- test: (\S+) -->$/.exec(line)?.[1]);
     expect(above.length).toBeGreaterThan(0);
     expect(above.filter((line) => !isCovered(line))).toEqual([]);
   },

@@ -1,6 +1,7 @@
 import { mkdir, readdir } from 'node:fs/promises';
 import { execa } from 'execa';
 import { lines, putFiles } from '../host/files.ts';
+import { withLock } from '../host/lock.ts';
 import { cachePath } from '../host/paths.ts';
 
 /** The release of the nodes and the images, whichever one the host runs. */
@@ -63,7 +64,7 @@ async function findMirror(label: string): Promise<string | undefined> {
 const privateConfigs = new Map<string, Promise<string>>();
 
 async function apt(program: string, args: string[], cwd: string, from: string): Promise<string> {
-  const config = privateConfigs.get(from) ?? preparePrivateState(from);
+  const config = privateConfigs.get(from) ?? withLock(`apt-${from}`, () => preparePrivateState(from));
   privateConfigs.set(from, config);
   return (await execa(program, args, { cwd, env: { APT_CONFIG: await config, LC_ALL: 'C' } })).stdout;
 }

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { chmod, mkdir, mkdtemp, rename, rm } from 'node:fs/promises';
 import { digest, listIfPresent } from '../host/files.ts';
+import { withLock } from '../host/lock.ts';
 import { cachePath } from '../host/paths.ts';
 import { step } from '../host/progress.ts';
 
@@ -17,10 +18,13 @@ export function artefactPath({ name, inputs }: Pick<Recipe, 'name' | 'inputs'>):
   return cachePath('artefacts', name, digest(inputs));
 }
 
-/** Gives the folder that a recipe makes, building it if need be. Callers hold the lab's lock. */
+/** Gives the folder that a recipe makes, building it if need be. Of several labs that want it, one builds. */
 export async function ensureArtefact(recipe: Recipe): Promise<string> {
   const folder = artefactPath(recipe);
-  if (!existsSync(folder)) await step(recipe.title, () => publish(recipe, folder));
+  if (existsSync(folder)) return folder;
+  await withLock(`artefact-${recipe.name}`, async () => {
+    if (!existsSync(folder)) await step(recipe.title, () => publish(recipe, folder));
+  });
   return folder;
 }
 

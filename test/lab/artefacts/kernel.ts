@@ -26,8 +26,8 @@ export function ensureKernel(series: KernelSeries): Promise<string> {
 }
 
 /** Gives the files of some modules and of those they need, in the order to load them. One that is built in, or that this kernel lacks, is left out. */
-export async function findModules(series: KernelSeries, names: string[]): Promise<string[]> {
-  const root = `${kernelDir(series)}/root`;
+export async function findModules(kernel: string, names: string[]): Promise<string[]> {
+  const root = `${kernel}/root`;
   const [release = ''] = await readdir(`${root}/lib/modules`);
   const query = [
     '--quiet',

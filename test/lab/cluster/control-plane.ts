@@ -3,6 +3,7 @@ import { identityPath } from '../artefacts/identity.ts';
 import { kubernetesDir } from '../artefacts/kubernetes.ts';
 import { isRunning, killDaemon, startDaemon, type Daemon } from '../host/daemon.ts';
 import { kubeconfigPath, runPath } from '../host/paths.ts';
+import { step } from '../host/progress.ts';
 import { waitFor } from '../host/wait.ts';
 import { apiAddress, serviceRange } from '../network/addresses.ts';
 import { probeUrl } from '../network/namespace.ts';
@@ -69,10 +70,14 @@ const daemons = (): Daemon[] => [
     // It would make this folder on the host otherwise.
     'flex-volume-plugin-dir': runPath('flex-plugins'),
   }),
-  component('kube-scheduler', clientFlags()),
+  ...(currentSettings().hasKubelet ? [component('kube-scheduler', clientFlags())] : []),
 ];
 
-export async function startControlPlane(): Promise<void> {
+export function startControlPlane(): Promise<void> {
+  return step('Starting the control plane', startComponents);
+}
+
+async function startComponents(): Promise<void> {
   await copyFile(identityPath('admin.kubeconfig'), kubeconfigPath);
   await writeAuditPolicy();
   for (const daemon of daemons()) await startDaemon(daemon);

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { putFile } from '../host/files.ts';
 import { checkoutDir, runPath } from '../host/paths.ts';
 import { info } from '../info.ts';
-import { nodeNames } from '../network/addresses.ts';
+import { controllerNode } from '../settings.ts';
 import { kubectl } from './kubectl.ts';
 import { waitForRollout } from './rollout.ts';
 
@@ -22,13 +22,10 @@ export async function deployLoopnas(image: string, checkout = checkoutDir): Prom
   await waitForRollout(image);
 }
 
-/** Left to the scheduler, each lab would try the controller on another kernel. A second replica may still go elsewhere. */
+/** Only a preference, so that the controller can leave a node that has crashed. */
 function controllerPlacement(): object {
-  const node = process.env.LOOPNAS_LAB_CONTROLLER_NODE ?? 'node2';
-  if (!nodeNames.some((name) => name === node))
-    throw new Error(`Expected LOOPNAS_LAB_CONTROLLER_NODE to be ${nodeNames.join(' or ')}; got "${node}".`);
   const preference = {
-    matchExpressions: [{ key: 'kubernetes.io/hostname', operator: 'In', values: [node] }],
+    matchExpressions: [{ key: 'kubernetes.io/hostname', operator: 'In', values: [controllerNode()] }],
   };
   const nodeAffinity = { preferredDuringSchedulingIgnoredDuringExecution: [{ weight: 100, preference }] };
   return {
@@ -48,7 +45,7 @@ async function findImageName(manifests: string): Promise<string> {
   return images.find(({ name }) => name === 'loopnas')?.newName ?? 'loopnas';
 }
 
-async function applyStorageClass(): Promise<void> {
+export async function applyStorageClass(): Promise<void> {
   const { source, secretName, secretNamespace, username, password } = info();
   const items = [
     {

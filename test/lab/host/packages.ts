@@ -2,15 +2,13 @@ import { existsSync } from 'node:fs';
 import { execa } from 'execa';
 import type { LabSettings } from '../settings.ts';
 import { lines, putFile } from './files.ts';
+import { withLock } from './lock.ts';
 import { cachePath } from './paths.ts';
 import { step } from './progress.ts';
 
 const packages = [
-  'attr',
-  'btrfs-progs',
   'ca-certificates',
   'cpio',
-  'cryptsetup-bin',
   'curl',
   'dnsmasq-base',
   'docker-registry',
@@ -19,31 +17,48 @@ const packages = [
   'iproute2',
   'kmod',
   'libnss-wrapper',
-  'mergerfs',
   'mmdebstrap',
   'openssh-client',
   'openssl',
+  'patchelf',
   'podman',
   'procps',
-  'prometheus', // for promtool
-  'qemu-system-x86',
-  'qemu-utils',
-  'rsync',
   'runc',
   'samba',
   'samba-vfs-modules',
-  'smbclient',
   'socat',
-  'sqlite3',
-  'tcpdump',
   'unzip',
-  'xfsprogs',
   'xz-utils',
 ];
 
-/** Installs the Debian packages that the lab runs, without starting or enabling their services. */
-export async function installHostPackages(settings: LabSettings): Promise<void> {
-  const missing = await listMissingPackages(settings);
+/** What tests use to look at a share, and to imitate other servers. */
+export const testPackages = [
+  'attr',
+  'btrfs-progs',
+  'cryptsetup-bin',
+  'mergerfs',
+  'rsync',
+  'smbclient',
+  'sqlite3',
+  'tcpdump',
+  'xfsprogs',
+];
+
+export function labPackages({ kubernetes, machine }: LabSettings): string[] {
+  return [
+    ...packages,
+    ...(machine === 'qemu' ? ['qemu-system-x86', 'qemu-utils'] : []),
+    ...(kubernetes === '1.20' ? ['golang-go'] : []),
+  ];
+}
+
+/** Installs Debian packages, without starting or enabling their services. */
+export async function installHostPackages(wanted: string[]): Promise<void> {
+  if ((await listMissingPackages(wanted)).length > 0)
+    await withLock('host-packages', async () => install(await listMissingPackages(wanted)));
+}
+
+async function install(missing: string[]): Promise<void> {
   if (missing.length === 0) return;
   await step(`Installing Debian packages (${missing.join(' ')})`, async () => {
     // One broken third-party source fails the update; the install says whether that matters.
@@ -56,8 +71,7 @@ export async function installHostPackages(settings: LabSettings): Promise<void> 
   });
 }
 
-export async function listMissingPackages({ kubernetes }: LabSettings): Promise<string[]> {
-  const wanted = kubernetes === '1.20' ? [...packages, 'golang-go'] : packages;
+export async function listMissingPackages(wanted: string[]): Promise<string[]> {
   if (!existsSync('/etc/debian_version') || process.arch !== 'x64') {
     throw new Error('The lab needs Debian on amd64.');
   }

@@ -1,6 +1,8 @@
+import { labName } from './paths.ts';
+
 /** Progress goes to stderr, because stdout belongs to the command's result. */
 export function report(message: string): void {
-  process.stderr.write(`lab: ${message}\n`);
+  process.stderr.write(`lab${labName && ` ${labName}`}: ${message}\n`);
 }
 
 /** Runs slow work, and says when it starts and how it ends. */

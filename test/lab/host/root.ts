@@ -8,7 +8,7 @@ export function isRoot(): boolean {
 export async function rerunAsRoot(): Promise<number> {
   const kept = [
     ...Object.keys(process.env).filter((name) => name.startsWith('LOOPNAS_')),
-    ...['NODE_EXTRA_CA_CERTS', 'http_proxy', 'https_proxy', 'no_proxy'],
+    ...['INIT_CWD', 'NODE_EXTRA_CA_CERTS', 'http_proxy', 'https_proxy', 'no_proxy'],
   ].join(',');
   // sudo replaces PATH, and npm may be on the user's only. Root's own tools must be on it too.
   const searchPath = `PATH=${process.env.PATH ?? ''}:/usr/sbin:/sbin`;

@@ -1,8 +1,10 @@
 import path from 'node:path';
 import { ensureBaseArchives } from '../artefacts/base-images.ts';
 import { digest, readTree } from '../host/files.ts';
+import { withLock } from '../host/lock.ts';
 import { checkoutDir } from '../host/paths.ts';
 import { step } from '../host/progress.ts';
+import { together } from '../host/wait.ts';
 import { hasImage, importImage, podman } from './podman.ts';
 
 export interface ImageSource {
@@ -38,13 +40,15 @@ export async function buildImage({ name, context, inputs }: ImageSource): Promis
   const bases = await ensureBaseImages();
   const image = `localhost/${name}:${digest([bases, await readTree(context, inputs)])}`;
   if (await hasImage(image)) return image;
-  await step(`Building the ${name} image`, () =>
+  const build = (): Promise<string> =>
     podman([
       ...['build', '--layers', '--pull=never', '--isolation=chroot', '--network=host', `--tag=${image}`],
       ...Object.entries(bases).map(([argument, base]) => `--build-arg=${argument}=${base}`),
       context,
-    ]),
-  );
+    ]);
+  await withLock(`image-${name}`, async () => {
+    if (!(await hasImage(image))) await step(`Building the ${name} image`, build);
+  });
   return image;
 }
 
@@ -56,5 +60,8 @@ export async function ensureBaseImages(): Promise<{ BASE_IMAGE: string; NODE_IMA
     if (!(await hasImage(image))) await importImage(image, `${folder}/${name}.tar`, []);
     return image;
   };
-  return { BASE_IMAGE: await ensure('debian'), NODE_IMAGE: await ensure('node') };
+  return withLock('base-images', async () => {
+    const [BASE_IMAGE, NODE_IMAGE] = await together([ensure('debian'), ensure('node')]);
+    return { BASE_IMAGE, NODE_IMAGE };
+  });
 }

@@ -52,6 +52,16 @@ export async function removeAddresses({ address, addressV6 }: HostAddresses): Pr
   await ip('address', 'delete', `${addressV6}/64`, 'dev', dataBridge);
 }
 
+/** Joins the network namespace of a process, such as a container's, to the shared network. The link goes with it. */
+export async function plugIn(pid: number, { address }: HostAddresses): Promise<void> {
+  const name = `plug-${pid}`;
+  await ip('link', 'add', name, 'type', 'veth', 'peer', 'name', 'eth0', 'netns', String(pid));
+  await ip('link', 'set', name, 'master', dataBridge, 'up');
+  await execa('nsenter', [`--target=${pid}`, '--net', 'ip', '-batch', '-'], {
+    input: `address add ${address}/24 dev eth0\nlink set eth0 up\n`,
+  });
+}
+
 /** Takes a node off the network. Its link stays up, so its packets vanish without a word. */
 export async function cut(node: NodeName): Promise<void> {
   await ip('link', 'set', tapNames(node).data, 'nomaster');

@@ -2,10 +2,12 @@ import { existsSync } from 'node:fs';
 import { execa, type Options, type ResultPromise } from 'execa';
 import { clientsDir } from '../artefacts/clients.ts';
 import { digest } from '../host/files.ts';
-import { defaultLabDir, kubeconfigPath, labDir, runPath } from '../host/paths.ts';
+import { defaultLabDir, kubeconfigPath, labDir, labName, runPath } from '../host/paths.ts';
 
-/** Each cache folder has a namespace of its own, so two labs can run side by side. */
-export const namespaceName = labDir === defaultLabDir ? 'loopnas-lab' : `loopnas-lab-${digest(labDir)}`;
+/** Each lab has a namespace of its own, so all can use the same addresses. */
+export const namespaceName = ['loopnas-lab', labDir !== defaultLabDir && digest(labDir), labName]
+  .filter(Boolean)
+  .join('-');
 
 export const namespaceFile = `/run/netns/${namespaceName}`;
 

@@ -1,16 +1,17 @@
-import { copyFile, mkdir, rm } from 'node:fs/promises';
+import { copyFile, mkdir, rm, symlink } from 'node:fs/promises';
 import { execa } from 'execa';
 import { ensureArtefact } from '../artefacts/cache.ts';
 import { copyBusybox } from '../artefacts/debian-tree.ts';
 import { findModules, kernelDir } from '../artefacts/kernel.ts';
 import { kubernetesDir } from '../artefacts/kubernetes.ts';
+import { umlKernelDir } from '../artefacts/uml-kernel.ts';
 import { lines, putFile, putFiles } from '../host/files.ts';
 import { nodeNames, type NodeName } from '../network/addresses.ts';
-import type { KernelSeries, LabSettings } from '../settings.ts';
+import type { LabSettings } from '../settings.ts';
 import { guestFiles } from './guest-files.ts';
 
 const bootModules = ['virtio_pci', 'virtio_blk', 'virtio_net', 'crc32c_generic', 'ext4'];
-const enabledUnits = ['lab-network.service', 'kubelet.service'];
+const enabledUnits = ['lab-network.service', 'loopnas@agent.service', 'loopnas@controller.service'];
 const maskedUnits = [
   'apt-daily.timer',
   'apt-daily-upgrade.timer',
@@ -23,26 +24,40 @@ const maskedUnits = [
   'getty.target',
   'getty-static.service',
   'ldconfig.service',
+  'modprobe@.service',
+  'proc-sys-fs-binfmt_misc.automount',
   'selinux-autorelabel-mark.service',
   'serial-getty@.service',
+  'sys-fs-fuse-connections.mount',
+  'sys-kernel-config.mount',
+  'systemd-binfmt.service',
+  'systemd-journal-catalog-update.service',
+  'systemd-sysusers.service',
+  'systemd-tmpfiles-clean.timer',
+  'systemd-update-utmp.service',
+  'systemd-update-utmp-runlevel.service',
+  'systemd-user-sessions.service',
 ];
 
 // With nodelalloc, data reaches the disk before its metadata. containerd does not sync the layers
 // that it unpacks, and a crash would otherwise leave them full of empty files.
+// The two variables come from the kernel's command line.
 const mountCommands = [
-  'mount -t ext4 -o noatime,nodelalloc /dev/vda /new',
-  'mkdir -p /new/var/lib/containerd',
-  'mount -t ext4 -o noatime,nodelalloc /dev/vdb /new/var/lib/containerd',
+  'mount -t ext4 -o noatime,nodelalloc "${disks}a" /new',
+  'mkdir -p "/new$images"',
+  'mount -t ext4 -o noatime,nodelalloc "${disks}b" "/new$images"',
 ];
 
-/** Gives a folder with `root.img`, which both nodes start from, and a kernel and an initramfs for each. */
+/** Gives a folder with `root.img`, which both nodes start from, and for each a link to its kernel, and an initramfs. */
 export async function ensureNodeDisk(tree: string, settings: LabSettings): Promise<string> {
   const files = await guestFiles(settings.kubernetes);
-  const kernels = nodeNames.map((node) => kernelDir(settings.kernels[node]));
+  const kernelOf = (node: NodeName): string =>
+    (settings.machine === 'uml' ? umlKernelDir : kernelDir)(settings.kernels[node]);
+  const kernels = nodeNames.map(kernelOf);
   const kubelet = `${kubernetesDir(settings.kubernetes)}/kubelet`;
   return ensureArtefact({
-    name: 'node-disk',
-    title: "Making the nodes' disk",
+    name: `node-disk-${settings.machine}`,
+    title: `Making the nodes' disk for ${settings.machine}`,
     inputs: { tree, files, kernels, kubelet, bootModules, enabledUnits, maskedUnits, mountCommands },
     async build(out, scratch) {
       const root = `${scratch}/root`;
@@ -53,8 +68,8 @@ export async function ensureNodeDisk(tree: string, settings: LabSettings): Promi
       await configure(root);
       await makeDiskImage(root, `${out}/root.img`);
       for (const node of nodeNames) {
-        await copyFile(`${kernelDir(settings.kernels[node])}/vmlinuz`, `${out}/${node}.vmlinuz`);
-        await makeInitramfs(node, settings.kernels[node], tree, out, scratch);
+        await symlink(`${kernelOf(node)}/vmlinuz`, `${out}/${node}.vmlinuz`);
+        await makeInitramfs(node, kernelOf(node), tree, out, scratch);
       }
     },
   });
@@ -70,6 +85,8 @@ async function configure(root: string): Promise<void> {
   await rm(`${root}/etc/hostname`, { force: true });
   await rm(`${root}/.autorelabel`, { force: true });
   await execa('chroot', [root, 'systemctl', 'add-wants', 'multi-user.target', ...enabledUnits]);
+  // The kernel's command line asks for the kubelet, which brings containerd along.
+  await execa('chroot', [root, 'systemctl', 'disable', 'containerd.service']);
   await execa('chroot', [root, 'systemctl', 'mask', ...maskedUnits]);
   // Each `exec` starts root's shell, and dash starts several times faster than bash.
   await execa('chroot', [root, 'usermod', '--shell', '/bin/sh', 'root']);
@@ -77,7 +94,7 @@ async function configure(root: string): Promise<void> {
 
 async function makeInitramfs(
   node: NodeName,
-  kernel: KernelSeries,
+  kernel: string,
   tree: string,
   out: string,
   scratch: string,

@@ -3,6 +3,7 @@ import { kubectl } from '../cluster/kubectl.ts';
 import { HopelessError, waitFor, type WaitOptions } from '../host/wait.ts';
 import type { NodeName } from '../network/addresses.ts';
 import { isCut } from '../network/links.ts';
+import { currentSettings } from '../settings.ts';
 import { connect, disconnect, exec } from './exec.ts';
 import { consoleLog, isPoweredOn, powerOff, powerOn } from './machine.ts';
 
@@ -23,7 +24,8 @@ export async function boot(node: NodeName, { waitForReady = true } = {}): Promis
     },
     { timeoutMs: bootTimeoutMs },
   );
-  if (waitForReady && !(await isCut(node)) && (await isApiServerRunning())) await waitUntilReady(node);
+  const canBeReady = currentSettings().hasKubelet && !(await isCut(node)) && (await isApiServerRunning());
+  if (waitForReady && canBeReady) await waitUntilReady(node);
 }
 
 /** Pulls a node's power. What it had not flushed to its disk is lost. */
@@ -69,7 +71,7 @@ export async function waitUntilReady(node: NodeName): Promise<void> {
     `${node} to be Ready`,
     async () =>
       (await kubectl(['get', 'node', node, `--output=jsonpath=${summary}`])).stdout === `${bootId} True`,
-    { timeoutMs: bootTimeoutMs, intervalMs: 1500 },
+    { timeoutMs: bootTimeoutMs, intervalMs: 1000 },
   );
 }
 

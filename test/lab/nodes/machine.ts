@@ -1,21 +1,33 @@
-import { existsSync } from 'node:fs';
-import { mkdir, readFile, rename } from 'node:fs/promises';
-import { execa } from 'execa';
+import { mkdir, readFile } from 'node:fs/promises';
 import { isRunning, killDaemon, logPath, startDaemon } from '../host/daemon.ts';
 import { runPath } from '../host/paths.ts';
 import { nodeHostNumber, type NodeName } from '../network/addresses.ts';
 import { tapNames } from '../network/links.ts';
 import { currentSettings } from '../settings.ts';
 import { imageDisk } from './image-disk.ts';
+import { qemuArgv } from './qemu.ts';
+import { umlArgv } from './uml.ts';
+
+/** What a node is made of, whichever machine runs it. */
+export interface Hardware {
+  node: NodeName;
+  kernel: string;
+  initramfs: string;
+  /** For the kernel's command line. */
+  options: string[];
+  /** A node's writes go to the overlay, so that all can start from one base. */
+  disks: { overlay: string; base: string }[];
+  links: { tap: string; macAddress: string }[];
+}
 
 /** A link to the disk artefact that this run of the lab started from. */
 export const diskLink = runPath('node-disk');
 
+/** Where a node with no kubelet has the files of the loopnas image. */
+export const imageRoot = '/var/lib/loopnas-image';
+
 const kernelOptions = [
-  'console=ttyS0',
   'loglevel=4',
-  // With -no-reboot, a panic ends QEMU instead of leaving us to wait.
-  'panic=-1',
   'systemd.show_status=yes',
   'systemd.log_color=no',
   // udev would rename eth0 and eth1.
@@ -24,38 +36,14 @@ const kernelOptions = [
   'enforcing=0',
   // The files have no labels, so SELinux would log a denial for nearly every call.
   'audit=0',
-  // The rest is for speed under emulation. QEMU reuses translated code only at the same address.
-  'norandmaps',
-  'nokaslr',
-  'mitigations=off',
-  'init_on_alloc=0',
   'cryptomgr.notests',
-  'no_timer_check',
-  'tsc=reliable',
-  'nowatchdog',
 ];
 
-/** So that both versions are tested. Debian's later kernels lack v1's memory controller. */
-function cgroupOptions(node: NodeName): string[] {
-  return currentSettings().kernels[node] === '6.1' ? ['systemd.unified_cgroup_hierarchy=0'] : [];
-}
-
 export async function powerOn(node: NodeName): Promise<void> {
-  const taps = tapNames(node);
-  await startDaemon({
-    name: node,
-    argv: [
-      'qemu-system-x86_64',
-      ...processorOptions(),
-      ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-smp', '1', '-m', '3G'],
-      ...['-kernel', `${diskLink}/${node}.vmlinuz`, '-initrd', `${diskLink}/${node}.initramfs`],
-      ...['-append', [...kernelOptions, ...cgroupOptions(node), `systemd.hostname=${node}`].join(' ')],
-      ...driveOptions(await ensureOverlay(`${node}-root`, `${diskLink}/root.img`)),
-      ...driveOptions(await ensureOverlay(`${node}-images`, imageDisk)),
-      ...linkOptions(taps.data, `02:00:00:00:00:${nodeHostNumber(node)}`),
-      ...linkOptions(taps.management, `02:00:00:00:01:${nodeHostNumber(node)}`),
-    ],
-  });
+  await mkdir(runPath('disks'), { recursive: true });
+  const hardware = hardwareOf(node);
+  const argv = currentSettings().machine === 'uml' ? umlArgv(hardware) : await qemuArgv(hardware);
+  await startDaemon({ name: node, argv });
 }
 
 export function powerOff(node: NodeName): Promise<void> {
@@ -66,39 +54,35 @@ export function isPoweredOn(node: NodeName): Promise<boolean> {
   return isRunning(node);
 }
 
-/** The node's serial console over all its boots since `up`. It works while the node is off. */
+/** The node's console over all its boots since `up`. It works while the node is off. */
 export function consoleLog(node: NodeName): Promise<string> {
   return readFile(logPath(node), 'utf8');
 }
 
-/** KVM is used only on request: some virtual machines have a /dev/kvm that cannot boot a stock kernel. */
-function processorOptions(): string[] {
-  if (process.env.LOOPNAS_LAB_KVM) return ['-accel', 'kvm', '-cpu', 'host'];
-  // Emulated vector extensions are slower than the plain code that they would replace.
-  // QEMU 7.2's cmpxchg16b can leave an operand of an earlier instruction in the flags. An interrupt just then
-  // panics the guest with a double fault, so the nodes do without cx16.
-  return ['-accel', 'tcg', '-cpu', 'qemu64,+rdrand,-cx16'];
-}
-
-/** A crash kills QEMU and not the host, so what the guest flushed is safe in the host's cache. */
-function driveOptions(file: string): string[] {
-  return ['-drive', `file=${file},format=qcow2,if=virtio,cache=unsafe,discard=unmap`];
-}
-
-function linkOptions(tap: string, macAddress: string): string[] {
-  return [
-    ...['-netdev', `tap,id=${tap},ifname=${tap},script=no,downscript=no`],
-    ...['-device', `virtio-net-pci,netdev=${tap},mac=${macAddress},romfile=`],
-  ];
-}
-
-async function ensureOverlay(name: string, base: string): Promise<string> {
-  const overlay = runPath('disks', `${name}.qcow2`);
-  if (!existsSync(overlay)) {
-    await mkdir(runPath('disks'), { recursive: true });
-    const backing = ['-b', base, '-F', 'raw'];
-    await execa('qemu-img', ['create', '-f', 'qcow2', ...backing, `${overlay}.draft`]);
-    await rename(`${overlay}.draft`, overlay);
-  }
-  return overlay;
+function hardwareOf(node: NodeName): Hardware {
+  const { kernels, machine, hasKubelet } = currentSettings();
+  const taps = tapNames(node);
+  return {
+    node,
+    kernel: `${diskLink}/${node}.vmlinuz`,
+    initramfs: `${diskLink}/${node}.initramfs`,
+    options: [
+      ...kernelOptions,
+      // So that both versions of cgroups are tested. Debian's later kernels lack v1's memory controller.
+      // On v1 the kubelet needs cpusets, which User-Mode Linux lacks.
+      ...(kernels[node] === '6.1' && machine === 'qemu' ? ['systemd.unified_cgroup_hierarchy=0'] : []),
+      ...(hasKubelet
+        ? ['images=/var/lib/containerd', 'systemd.wants=kubelet.service']
+        : [`images=${imageRoot}`]),
+      `systemd.hostname=${node}`,
+    ],
+    disks: [
+      { overlay: runPath('disks', `${node}-root`), base: `${diskLink}/root.img` },
+      { overlay: runPath('disks', `${node}-images`), base: imageDisk },
+    ],
+    links: [
+      { tap: taps.data, macAddress: `02:00:00:00:00:${nodeHostNumber(node)}` },
+      { tap: taps.management, macAddress: `02:00:00:00:01:${nodeHostNumber(node)}` },
+    ],
+  };
 }
