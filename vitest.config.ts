@@ -4,7 +4,7 @@ import { defineConfig } from 'vitest/config';
 const MINUTE = 60_000;
 const GiB = 1024 ** 3;
 
-// Each worker has a lab of its own. Tests wait much, so there are more labs than cores, where memory allows.
+// Each running file has a lab of its own. Tests wait much, so there are more labs than cores, where memory allows.
 const labs = Math.max(1, Math.min(2 * availableParallelism(), Math.floor(totalmem() / (5 * GiB)), 8));
 
 const projects = [
@@ -12,9 +12,13 @@ const projects = [
     assetsInclude: ['**/*.{sh,proto}'],
     test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: MINUTE },
   },
-  inLab('kernel', { LOOPNAS_LAB_MACHINE: 'uml', LOOPNAS_LAB_KUBELET: 'off' }),
-  inLab('cluster', { LOOPNAS_LAB_MACHINE: 'uml' }),
-  inLab('stock', { LOOPNAS_LAB_MACHINE: 'qemu' }),
+  { test: { name: 'package', include: ['test/package/*.test.ts'], testTimeout: 5 * MINUTE } },
+  inLab('kernel', { MACHINE: 'uml', KUBELET: 'off' }),
+  // With no reset filter, a busy volume on Linux 6.12 would rightly stop when its server is killed.
+  inLab('soak', { MACHINE: 'uml', KUBELET: 'off', KERNELS: '6.1,6.1' }),
+  inLab('cluster', { MACHINE: 'uml' }),
+  inLab('stock-kernel', { MACHINE: 'qemu', KUBELET: 'off' }),
+  inLab('stock-cluster', { MACHINE: 'qemu' }, ['test/cluster/pods/main-job.test.ts']),
 ];
 
 export default defineConfig({
@@ -27,12 +31,15 @@ export default defineConfig({
 });
 
 /** The developer's own environment wins, so that any tier can be tried on the stock kernels. */
-function inLab(name: string, settings: Record<string, string>) {
-  const env = Object.entries(settings).map(([key, value]) => [key, process.env[key] ?? value]);
+function inLab(name: string, settings: Record<string, string>, borrowed: string[] = []) {
+  const env = Object.entries(settings).map(([key, value]) => [
+    `LOOPNAS_LAB_${key}`,
+    process.env[`LOOPNAS_LAB_${key}`] ?? value,
+  ]);
   return {
     test: {
       name,
-      include: [`test/${name}/**/*.test.ts`],
+      include: [`test/${name}/**/*.test.ts`, ...borrowed],
       env: { ...Object.fromEntries(env), LOOPNAS_TEST_TIER: name },
       setupFiles: 'test/support/lab-setup.ts',
       testTimeout: 12 * MINUTE,

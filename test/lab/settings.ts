@@ -36,6 +36,11 @@ export function requestedSettings(env = process.env): LabSettings {
   return settings;
 }
 
+/** Those on the nodes' disk. It has all of User-Mode Linux, so that labs with different pairs can share it. */
+export function kernelsFor({ machine, kernels }: LabSettings): KernelSeries[] {
+  return machine === 'uml' ? ['6.1', '6.12'] : [...new Set(Object.values(kernels))].sort();
+}
+
 /** Left to the scheduler, each lab would try the controller on another kernel. */
 export function controllerNode(env = process.env): NodeName {
   return choose(env, 'LOOPNAS_LAB_CONTROLLER_NODE', ['node2', 'node1']);

@@ -35,7 +35,7 @@ import { defaultUser } from './samba/accounts.ts';
 import { copyShippedConfig, createServer, mainServerName, samba } from './samba/server.ts';
 import { deployServices } from './services/deploy.ts';
 import { ensureImageFiles } from './services/image-files.ts';
-import { requestedSettings, saveSettings, type LabSettings } from './settings.ts';
+import { kernelsFor, requestedSettings, saveSettings, type LabSettings } from './settings.ts';
 
 export interface UpOptions {
   /** Leaves out loopnas: its image, its manifests, the Secret and the StorageClass. */
@@ -112,7 +112,7 @@ async function ensureNodes(settings: LabSettings): Promise<{ tree: string; disk:
     ensureKubernetes(settings.kubernetes),
     ensureIdentity(),
     ensureClients(),
-    ...Object.values(settings.kernels).map(settings.machine === 'uml' ? ensureUmlKernel : ensureKernel),
+    ...kernelsFor(settings).map(settings.machine === 'uml' ? ensureUmlKernel : ensureKernel),
   ]);
   return { tree, disk: await ensureNodeDisk(tree, settings) };
 }

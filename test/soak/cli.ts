@@ -1,6 +1,11 @@
 import { Option, program } from 'commander';
-import { startLab } from '../support/lab.ts';
-import { runSoak, servers } from './soak.ts';
+
+// The lab's modules read these as they load.
+process.env.LOOPNAS_LAB_NAME ??= 'long-soak';
+process.env.LOOPNAS_LAB_KUBELET ??= 'off';
+if ((process.env.LOOPNAS_LAB_MACHINE ??= 'uml') === 'uml') process.env.LOOPNAS_LAB_KERNELS ??= '6.1,6.1';
+const { startLab } = await import('../support/lab.ts');
+const { runSoak, servers } = await import('./soak.ts');
 
 const { faults, ...settings } = program
   .name('npm run soak --')

@@ -23,7 +23,7 @@ export const faults = {
   'server back with few credits': (soak, draw) =>
     restartServer(soak, draw, '[global]\nsmb2 max credits = 32\n'),
   'connection reset': (soak, { node }) => soak.server.reset(nodeAddresses(node).address),
-  // Linux 6.12 cannot outlast this: test/stock/destroyed-sockets.test.ts shows what it does.
+  // Linux 6.12 cannot outlast this: test/stock-kernel/destroyed-sockets.test.ts shows what it does.
   'socket destroyed on a node': (soak, { node }) =>
     Promise.all(
       [node, otherThan(node)]

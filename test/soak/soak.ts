@@ -3,12 +3,13 @@ import assert from 'node:assert/strict';
 import { readFileSync, rmSync } from 'node:fs';
 import { uniformInt } from 'pure-rand/distribution/uniformInt';
 import { xoroshiro128plus } from 'pure-rand/generator/xoroshiro128plus';
-import { heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
+import { currentSettings, heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
 import { startBeside } from '../support/beside.ts';
 import { mount, otherThan, unmount } from '../support/nodes.ts';
 import { snapshot, withFilesOf } from '../support/snapshots.ts';
 import { damageIn, handOver, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
 import { startStream } from '../support/stream.ts';
+import { kernelOf } from '../support/versions.ts';
 import { startWriter, stepsFound } from '../support/writer.ts';
 import { faults, fillUrn } from './faults.ts';
 
@@ -165,6 +166,10 @@ export async function runSoak({
   minutes = Infinity,
   say = console.log,
 }) {
+  if (currentSettings().machine === 'uml' && nodeNames.some((node) => kernelOf(node) === '6.12'))
+    throw new Error(
+      'A busy volume on Linux 6.12 needs the reset filter, which User-Mode Linux cannot have. Set LOOPNAS_LAB_MACHINE=qemu.',
+    );
   const endMs = performance.now() + minutes * 60_000;
   const soak = new Soak(seed);
   const [counts, urn] = [{}, fillUrn()];

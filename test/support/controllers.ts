@@ -64,21 +64,6 @@ export async function foundBy(pod) {
   return (await inPod(pod, 'tr -s " \\0" < /data/log')).match(/[\da-f-]{36} \d+/g);
 }
 
-/** Waits until the pods of an app, be they old or new, have had further writes acknowledged. */
-export async function writingAgain(app) {
-  const count = async () => (await Promise.all((await app.pods()).map(acknowledgedTo))).flat().length;
-  let last = await count();
-  await waitFor(
-    'further writes',
-    async () => {
-      const [before, now] = [last, await count()];
-      last = now;
-      return now > before;
-    },
-    { intervalMs: 4000 },
-  );
-}
-
 /** Prints how long `work` took. */
 export async function timed(what, work) {
   const startedMs = performance.now();

@@ -1,8 +1,23 @@
-// Runs before each file of a tier. A worker has a lab to itself, so that a test may hurt whole nodes while
-// other files run. The lab's modules read its name as they load, so they are imported late.
+// Runs before each file of a tier. The file gets a lab to itself, so its tests may hurt whole nodes while other
+// files run. The lab's modules read its name as they load, so they are imported late.
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { beforeAll } from 'vitest';
 
-process.env.LOOPNAS_LAB_NAME = `${process.env.LOOPNAS_TEST_TIER}-${process.env.VITEST_POOL_ID}`;
+process.env.LOOPNAS_LAB_NAME = await takeFreeLab(process.env.LOOPNAS_TEST_TIER);
 const { startLab } = await import('./lab.ts');
 
 beforeAll(() => startLab(), 30 * 60_000);
+
+/** A socket with the lab's name marks it as taken, until the file's process ends, however it ends. */
+async function takeFreeLab(tier) {
+  for (let number = 1; ; number++) {
+    const mark = createServer().listen(`\0loopnas-lab-${tier}-${number}`).unref();
+    try {
+      await once(mark, 'listening');
+      return `${tier}-${number}`;
+    } catch (error) {
+      if (error.code !== 'EADDRINUSE') throw error;
+    }
+  }
+}

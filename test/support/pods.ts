@@ -1,4 +1,4 @@
-import { info, kubectl } from '../lab/index.ts';
+import { currentSettings, info, kubectl } from '../lab/index.ts';
 import { api, create, gone, pathOf, remove, until } from './api.ts';
 import { unique } from './storage.ts';
 
@@ -36,6 +36,8 @@ export function podSpec(node, volumes, { script = '', ...spec } = {}) {
 }
 
 export function makePod(node, volumes, spec?) {
+  if (!currentSettings().hasKubelet)
+    throw new Error('A test with pods belongs in a tier that has a kubelet.');
   return create({
     kind: 'Pod',
     apiVersion: 'v1',

@@ -89,7 +89,7 @@ test('killing and replacing the agents costs no I/O, and the new ones unmount wh
 
 test('with the shutdown unit, nodes power off under writing pods and leave clean filesystems', async () => {
   const storageClass = await makeClass();
-  const file = (name) => readFileSync(new URL(`../../manifests/host/${name}`, import.meta.url));
+  const file = (name) => readFileSync(new URL(`../../../manifests/host/${name}`, import.meta.url));
   const script =
     'while :; do date >> /data/log; sync /data/log; sleep 0.5; done & echo unsynced > /data/last';
   const held = await Promise.all(

@@ -4,7 +4,7 @@ import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { nodeNames, waitFor } from '../../lab/index.ts';
 import { eventOf, eventsOf, gone, remove } from '../../support/api.ts';
-import { acknowledgedTo, foundBy, startWriters, writingAgain } from '../../support/controllers.ts';
+import { acknowledgedTo, foundBy, startWriters } from '../../support/controllers.ts';
 import { deletePods, inPod, makePod, running, runPod } from '../../support/pods.ts';
 import {
   bound,
@@ -18,6 +18,21 @@ import {
 import { agentOn } from '../../support/workloads.ts';
 
 const AWAY = /is empty or missing, as when a NAS has not mounted its disks/;
+
+/** Waits until the pods of an app, be they old or new, have had further writes acknowledged. */
+async function writingAgain(app) {
+  const count = async () => (await Promise.all((await app.pods()).map(acknowledgedTo))).flat().length;
+  let last = await count();
+  await waitFor(
+    'further writes',
+    async () => {
+      const [before, now] = [last, await count()];
+      last = now;
+      return now > before;
+    },
+    { intervalMs: 4000 },
+  );
+}
 
 test('a NAS that answers before it has its disks counts as away', async (context) => {
   const server = await ownServer(context);

@@ -1,8 +1,8 @@
 import { renameSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { eventOf, gone, remove } from '../../support/api.ts';
-import { inVolume, mount, unmount } from '../../support/nodes.ts';
-import { deletePods, inPod, runPod } from '../../support/pods.ts';
+import { csiOf } from '../../support/csi.ts';
+import { inVolume, mount, sh, sizeOf, unmount } from '../../support/nodes.ts';
 import { snapshot, snapshotsOf, trySnapshot } from '../../support/snapshots.ts';
 import { bound, digestOf, makeClaim, makeClass, makeVolume, MiB, recordOf } from '../../support/storage.ts';
 
@@ -30,10 +30,11 @@ test.concurrent.for([
     await withdraw(first.pv);
 
     const second = await bound(again, storageClass);
-    const pod = await runPod(node, { data: second });
-    expect(await inPod(pod, 'cat /data/file')).toBe('photos');
-    expect(Number(await inPod(pod, "echo $(($(stat -f -c '%b * %S' /data)))"))).toBeGreaterThan(230 * MiB);
-    await deletePods(pod);
+    const use = volumePlugin === 'csi' && (await csiOf(node).use(second));
+    const path = use ? use.path : await mount(node, second);
+    expect(await sh(node, 'cat "$1/file"', path)).toBe('photos');
+    expect((await sizeOf(node, path)).bytes).toBeGreaterThan(230 * MiB);
+    await (use ? use.end() : unmount(node, path));
     expect([snapshotsOf(first), snapshotsOf(second)]).toEqual([[], ['early']]);
     expect(await trySnapshot('rollback', second, 'early')).toMatchObject({ exitCode: 0 });
   },

@@ -22,7 +22,8 @@ const digestOf = (volume) =>
     .update(readFileSync(imageOf(volume)))
     .digest('hex');
 
-describe.each(pairs)('$holder is cut off, and $other takes over', fencingTests);
+describe('node1 is cut off, and node2 takes over', () => fencingTests(pairs[0]));
+describe('node2 is cut off, and node1 takes over', { tags: ['long'] }, () => fencingTests(pairs[1]));
 
 function fencingTests({ holder, other }) {
   let storageClass, stays, leaves, contended, idle, block;

@@ -179,7 +179,7 @@ async function killControllerAtEachStep(node, original) {
   try {
     const steps = [
       ['flock', 'flock'], // probing the server's locks; locking the image
-      ['pwrite64:3', 'unlink'], // writing the image; removing it
+      ['pwrite64', 'unlink'], // writing the image; removing it
       ['renameat2', 'unlink:3'], // giving the volume its name; removing the record
       [onceNamed, 'rmdir'], // before the PV is made; removing the folder
     ];

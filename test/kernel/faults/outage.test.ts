@@ -65,7 +65,7 @@ test.concurrent(
 
     for (const outageMs of [5000, 180_000]) {
       await Promise.all(writers.map((writer) => writer.advance()));
-      // So that the writes are waiting for answers. broken-send.test.ts has the other case.
+      // So that the writes are waiting for answers. stock-kernel/broken-send.test.ts has the other case.
       await server.freeze();
       await sleep(2000);
       await server.stop();

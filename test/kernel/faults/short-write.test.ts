@@ -85,8 +85,7 @@ test.concurrent.for(nodeNames)(
 
     const { stdout } = await loopnas(['doctor'], { inside: await agentOn(node) });
     expect(stdout).toMatch(isLimited ? /OK +large writes .*at most 64 KiB/ : /OK +large writes .*full size/);
-    expect(stdout).toMatch(
-      isLimited ? /OK +connection resets .*is repeated/ : /OK +connection resets .*nftables/,
-    );
+    // stock-kernel/reset-filter.test.ts has the answer of Linux 6.12.
+    if (isLimited) expect(stdout).toMatch(/OK +connection resets .*is repeated/);
   },
 );

@@ -2,9 +2,16 @@ import { rmSync, statSync, writeFileSync } from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
 import { waitFor } from '../../lab/index.ts';
 import { eventOf, patch } from '../../support/api.ts';
-import { startSkippingController } from '../../support/beside.ts';
+import { loopnasElsewhere, startSkippingController } from '../../support/beside.ts';
 import { inVolume, mount, sh, unmount } from '../../support/nodes.ts';
-import { fillOnServer, metricOf, snapshot, snapshotOf, snapshotsOf } from '../../support/snapshots.ts';
+import {
+  claimOf,
+  fillOnServer,
+  metricOf,
+  snapshot,
+  snapshotOf,
+  snapshotsOf,
+} from '../../support/snapshots.ts';
 import { damageIn, makeClass, makeVolume, MiB, ownServer } from '../../support/storage.ts';
 import { metricsOf, stopController } from '../../support/workloads.ts';
 import { startWriter } from '../../support/writer.ts';
@@ -32,6 +39,7 @@ async function asMinutesPass(what, condition) {
   return waitFor(
     what,
     async () => (await condition()) || void (polls++ % 10 === 0 && (await controller.skipMinute())),
+    { intervalMs: 500 },
   );
 }
 
@@ -55,7 +63,8 @@ test.concurrent(
     await waitFor("the class's schedule", async () => (await metric('volume_snapshots', volume)) === 0);
     const path = await mount(node, volume);
     await sh(node, 'echo 1 > "$1/file"', path);
-    await snapshot(volume, 'scheduled-by-hand');
+    const byHand = ['snapshot', 'create', volume.options.source, claimOf(volume), 'scheduled-by-hand'];
+    expect(await loopnasElsewhere(byHand)).toMatchObject({ exitCode: 0 });
     await annotate(volume, EACH_MINUTE);
     const first = await nextAfter(volume);
     await nextRun(volume);

@@ -34,7 +34,8 @@ test.concurrent("doctor passes on the lab's share and on a node, and leaves noth
     expect(share.stdout).toContain(`OK    ${check}`);
   }
   expect(namesIn(samba.shareDir).filter((name) => name.includes('doctor'))).toEqual([]);
-  const node = await loopnas(['doctor'], { inside: await agentOn('node2') });
+  // On node2 it would miss the reset filter, which User-Mode Linux cannot have.
+  const node = await loopnas(['doctor'], { inside: await agentOn('node1') });
   expect([node.exitCode, node.stdout]).toEqual([
     0,
     expect.stringMatching(/loop module.*kubelet directory.*mount propagation.*plugin directory/s),
@@ -140,7 +141,7 @@ test.concurrent('stat and the metrics agree with a known write load', async (con
 
 function monitoringQueries() {
   const read = (name) =>
-    parse(readFileSync(new URL(`../../manifests/chart/monitoring/${name}`, import.meta.url), 'utf8'));
+    parse(readFileSync(new URL(`../../../manifests/chart/monitoring/${name}`, import.meta.url), 'utf8'));
   const targets = read('dashboard.json').panels.flatMap((panel) => panel.targets);
   return [...targets, ...read('alerts.yaml').groups[0].rules].map(({ expr }) => expr);
 }

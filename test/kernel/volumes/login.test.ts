@@ -181,7 +181,8 @@ test.concurrent.for(pairs)(
       expect(await messageFor({ ...options, mountOptions: 'credentials=/etc/shadow' })).toContain(
         'is refused',
       );
-      expect(await messageFor({ ...options, mountOptions: 'rootfs' })).toContain('unknown mount option');
+      expect(await messageFor({ ...options, mountOptions: 'rootfs' })).toContain('"rootfs" is refused');
+      expect(await messageFor({ ...options, mountOptions: 'nosuch' })).toContain('unknown mount option');
     }
     for (const subDir of ['escape', 'escape/ssl', 'up'])
       expect(await messageFor({ ...links.options, subDir })).toMatch(/link/);

@@ -7,9 +7,9 @@ export const labDir = path.resolve(process.env.LOOPNAS_LAB_DIR ?? defaultLabDir)
 
 /** Labs with different names run side by side, and share the cache. The one that people use has none. */
 export const labName = process.env.LOOPNAS_LAB_NAME ?? '';
-if (!/^[a-z\d-]{0,12}$/.test(labName))
+if (!/^[a-z\d-]{0,16}$/.test(labName))
   throw new Error(
-    `Expected LOOPNAS_LAB_NAME to be up to 12 small letters, digits and dashes; got "${labName}".`,
+    `Expected LOOPNAS_LAB_NAME to be up to 16 small letters, digits and dashes; got "${labName}".`,
   );
 
 export const checkoutDir = path.resolve(import.meta.dirname, '../../..');

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 export interface WaitOptions {
   timeoutMs?: number;
+  /** By default a tenth of the time waited, from 0.1 to 2 s, since most polls start programs on a node. */
   intervalMs?: number;
 }
 
@@ -17,9 +18,9 @@ export class HopelessError extends Error {}
 export async function waitFor<T>(
   description: string,
   condition: () => T | Falsy | Promise<T | Falsy>,
-  { timeoutMs = 300_000, intervalMs = 500 }: WaitOptions = {},
+  { timeoutMs = 300_000, intervalMs }: WaitOptions = {},
 ): Promise<T> {
-  const deadline = performance.now() + timeoutMs;
+  const startedMs = performance.now();
   for (;;) {
     let cause: unknown;
     try {
@@ -29,11 +30,12 @@ export async function waitFor<T>(
       if (error instanceof HopelessError) throw error;
       cause = error;
     }
-    if (performance.now() >= deadline) {
+    const waitedMs = performance.now() - startedMs;
+    if (waitedMs >= timeoutMs) {
       const detail = cause instanceof Error ? `: ${cause.message}` : '';
       throw new Error(`Waited ${timeoutMs / 1000} s for ${description}${detail}`, { cause });
     }
-    await sleep(intervalMs);
+    await sleep(intervalMs ?? Math.min(2000, Math.max(100, waitedMs / 10)));
   }
 }
 

@@ -6,8 +6,7 @@ import { findModules, kernelDir } from '../artefacts/kernel.ts';
 import { kubernetesDir } from '../artefacts/kubernetes.ts';
 import { umlKernelDir } from '../artefacts/uml-kernel.ts';
 import { lines, putFile, putFiles } from '../host/files.ts';
-import { nodeNames, type NodeName } from '../network/addresses.ts';
-import type { LabSettings } from '../settings.ts';
+import { kernelsFor, type LabSettings } from '../settings.ts';
 import { guestFiles } from './guest-files.ts';
 
 const bootModules = ['virtio_pci', 'virtio_blk', 'virtio_net', 'crc32c_generic', 'ext4'];
@@ -48,12 +47,15 @@ const mountCommands = [
   'mount -t ext4 -o noatime,nodelalloc "${disks}b" "/new$images"',
 ];
 
-/** Gives a folder with `root.img`, which both nodes start from, and for each a link to its kernel, and an initramfs. */
+/** Gives a folder with `root.img`, which both nodes start from, and for each kernel a link to it and an initramfs. */
 export async function ensureNodeDisk(tree: string, settings: LabSettings): Promise<string> {
   const files = await guestFiles(settings.kubernetes);
-  const kernelOf = (node: NodeName): string =>
-    (settings.machine === 'uml' ? umlKernelDir : kernelDir)(settings.kernels[node]);
-  const kernels = nodeNames.map(kernelOf);
+  const kernels = Object.fromEntries(
+    kernelsFor(settings).map((series) => [
+      series,
+      (settings.machine === 'uml' ? umlKernelDir : kernelDir)(series),
+    ]),
+  );
   const kubelet = `${kubernetesDir(settings.kubernetes)}/kubelet`;
   return ensureArtefact({
     name: `node-disk-${settings.machine}`,
@@ -62,14 +64,15 @@ export async function ensureNodeDisk(tree: string, settings: LabSettings): Promi
     async build(out, scratch) {
       const root = `${scratch}/root`;
       await execa('cp', ['--archive', tree, root]);
-      for (const kernel of kernels) await execa('cp', ['--archive', `${kernel}/root/lib`, `${root}/usr`]);
+      for (const kernel of Object.values(kernels))
+        await execa('cp', ['--archive', `${kernel}/root/lib`, `${root}/usr`]);
       await copyFile(kubelet, `${root}/usr/local/bin/kubelet`);
       await putFiles(root, files);
       await configure(root);
       await makeDiskImage(root, `${out}/root.img`);
-      for (const node of nodeNames) {
-        await symlink(`${kernelOf(node)}/vmlinuz`, `${out}/${node}.vmlinuz`);
-        await makeInitramfs(node, kernelOf(node), tree, out, scratch);
+      for (const [series, kernel] of Object.entries(kernels)) {
+        await symlink(`${kernel}/vmlinuz`, `${out}/${series}.vmlinuz`);
+        await makeInitramfs(kernel, tree, `${scratch}/${series}`, `${out}/${series}.initramfs`);
       }
     },
   });
@@ -92,14 +95,7 @@ async function configure(root: string): Promise<void> {
   await execa('chroot', [root, 'usermod', '--shell', '/bin/sh', 'root']);
 }
 
-async function makeInitramfs(
-  node: NodeName,
-  kernel: string,
-  tree: string,
-  out: string,
-  scratch: string,
-): Promise<void> {
-  const root = `${scratch}/${node}`;
+async function makeInitramfs(kernel: string, tree: string, root: string, archive: string): Promise<void> {
   await copyBusybox(tree, root);
   const modules = await findModules(kernel, bootModules);
   for (const [index, file] of modules.entries()) await copyFile(file, `${root}/${index}.ko`);
@@ -115,5 +111,5 @@ async function makeInitramfs(
   );
   await putFile(`${root}/init`, init, 0o755);
   const { stdout: input } = await execa('find', ['.'], { cwd: root });
-  await execa('cpio', ['--create', '--format=newc', '-O', `${out}/${node}.initramfs`], { cwd: root, input });
+  await execa('cpio', ['--create', '--format=newc', '-O', archive], { cwd: root, input });
 }

@@ -64,8 +64,8 @@ function hardwareOf(node: NodeName): Hardware {
   const taps = tapNames(node);
   return {
     node,
-    kernel: `${diskLink}/${node}.vmlinuz`,
-    initramfs: `${diskLink}/${node}.initramfs`,
+    kernel: `${diskLink}/${kernels[node]}.vmlinuz`,
+    initramfs: `${diskLink}/${kernels[node]}.initramfs`,
     options: [
       ...kernelOptions,
       // So that both versions of cgroups are tested. Debian's later kernels lack v1's memory controller.

@@ -99,10 +99,9 @@ function mountsOf({
       ? [bind(`${servicesDir}/account`, '/var/run/secrets/kubernetes.io/serviceaccount', 'ro', 'rprivate')]
       : []),
     ...volumeMounts.map(({ name, mountPath, readOnly, mountPropagation }) => {
-      const source = volumes.find((volume) => volume.name === name)?.hostPath?.path;
-      return source
-        ? bind(source, mountPath, readOnly ? 'ro' : 'rw', mountPropagation ? 'rshared' : 'rprivate')
-        : fresh('tmpfs', mountPath);
+      // An emptyDir is a folder beside config.json.
+      const source = volumes.find((volume) => volume.name === name)?.hostPath?.path ?? name;
+      return bind(source, mountPath, readOnly ? 'ro' : 'rw', mountPropagation ? 'rshared' : 'rprivate');
     }),
   ];
 }

@@ -1,5 +1,5 @@
 // loopnas on nodes with no kubelet: systemd runs the containers that the manifests describe.
-import { readFile, rm } from 'node:fs/promises';
+import { mkdir, readFile, rm } from 'node:fs/promises';
 import { execa } from 'execa';
 import { identityPath } from '../artefacts/identity.ts';
 import { applyStorageClass } from '../cluster/deploy.ts';
@@ -73,6 +73,8 @@ async function deployOn(
   const folder = runPath('services', node);
   await rm(folder, { recursive: true, force: true });
   await putFiles(folder, all);
+  for (const [component, { volumes }] of Object.entries(pods))
+    for (const { name, hostPath } of volumes) if (!hostPath) await mkdir(`${folder}/${component}/${name}`);
   await execa('cp', ['--archive', bundle, `${folder}/dist`]);
   await execa('tar', ['-cf', `${folder}.tar`, '-C', folder, '.']);
   const units = components.map((name) => `loopnas@${name}`);

@@ -1,10 +1,10 @@
 // `npm run test:sends` runs this with 50 faults of each kind.
 import { expect, test } from 'vitest';
-import { nodeAddresses, nodeNames } from '../../lab/index.ts';
-import { failedSends, unmount } from '../../support/nodes.ts';
-import { mountStreams, SMALL_BUFFER, stallSend } from '../../support/sends.ts';
-import { damageIn, ownServer } from '../../support/storage.ts';
-import { kernelOf } from '../../support/versions.ts';
+import { nodeAddresses, nodeNames } from '../lab/index.ts';
+import { failedSends, unmount } from '../support/nodes.ts';
+import { mountStreams, SMALL_BUFFER, stallSend } from '../support/sends.ts';
+import { damageIn, ownServer } from '../support/storage.ts';
+import { kernelOf } from '../support/versions.ts';
 
 const FAULTS = Number(process.env.LOOPNAS_SEND_FAULTS ?? 2);
 

@@ -1,5 +1,5 @@
 import { test } from 'vitest';
-import { soakWith } from '../../soak/short.ts';
+import { soakWith } from './short.ts';
 
 test('a short soak on a server with the usual settings loses nothing', () =>
   soakWith('usual', ['server back with few credits', 'share full', 'connection reset', 'agent killed']));

@@ -1,13 +1,14 @@
+// The limit on failed logins needs the nftables of a stock kernel.
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { nodeNames, waitFor } from '../../lab/index.ts';
-import { eventOf, get, patch } from '../../support/api.ts';
-import { acknowledgedTo, foundBy, startWriters, timed, uidsOf } from '../../support/controllers.ts';
-import { sh, tryMount } from '../../support/nodes.ts';
-import { deletePods, inPod, plugins, runPod } from '../../support/pods.ts';
-import { login, makeClass, makeSecret, makeVolume, ownServer, usingSecret } from '../../support/storage.ts';
-import { kernelOf } from '../../support/versions.ts';
-import { agentOn } from '../../support/workloads.ts';
+import { nodeNames, waitFor } from '../lab/index.ts';
+import { eventOf, get, patch } from '../support/api.ts';
+import { acknowledgedTo, foundBy, startWriters, timed, uidsOf } from '../support/controllers.ts';
+import { sh, tryMount } from '../support/nodes.ts';
+import { deletePods, inPod, plugins, runPod } from '../support/pods.ts';
+import { login, makeClass, makeSecret, makeVolume, ownServer, usingSecret } from '../support/storage.ts';
+import { kernelOf } from '../support/versions.ts';
+import { agentOn } from '../support/workloads.ts';
 
 async function setUp(context) {
   const server = await ownServer(context, { global: { 'log level': '0 auth_audit:2' } });

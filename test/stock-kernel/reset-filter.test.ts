@@ -1,13 +1,13 @@
-// These look at all of a node's nftables, so they run alone.
+// User-Mode Linux is built without the IP families of nftables, so it has no reset filter.
 import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { nodeNames, waitFor } from '../../lab/index.ts';
-import { ownAgent } from '../../support/beside.ts';
-import { mount, sh, unmount } from '../../support/nodes.ts';
-import { login, makeClass, makeVolume, ownServer, unique } from '../../support/storage.ts';
-import { kernelOf } from '../../support/versions.ts';
-import { agentOn } from '../../support/workloads.ts';
-import { startWriter } from '../../support/writer.ts';
+import { nodeNames, waitFor } from '../lab/index.ts';
+import { ownAgent } from '../support/beside.ts';
+import { mount, sh, unmount } from '../support/nodes.ts';
+import { login, makeClass, makeVolume, ownServer, unique } from '../support/storage.ts';
+import { kernelOf } from '../support/versions.ts';
+import { agentOn, loopnas } from '../support/workloads.ts';
+import { startWriter } from '../support/writer.ts';
 
 const node = nodeNames.find((name) => kernelOf(name) === '6.12') ?? 'a node with Linux 6.12';
 
@@ -70,4 +70,9 @@ test("the reset filter touches only loopnas's connections, works with no agent, 
   expect(await writer.stop()).toBe('');
   await unmount(node, path, pluginDir);
   await waitFor('the table to go with the last volume', async () => (await rules()) === '');
+});
+
+test('doctor finds that the filter works', async () => {
+  const { exitCode, stdout } = await loopnas(['doctor'], { inside: await agentOn(node) });
+  expect([exitCode, stdout]).toEqual([0, expect.stringMatching(/OK +connection resets .*nftables/)]);
 });
