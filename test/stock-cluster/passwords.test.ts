@@ -1,3 +1,4 @@
+// @module-tag long
 // The limit on failed logins needs the nftables of a stock kernel.
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';

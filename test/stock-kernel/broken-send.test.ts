@@ -1,3 +1,4 @@
+// @module-tag long
 // `npm run test:sends` runs this with 50 faults of each kind.
 import { expect, test } from 'vitest';
 import { nodeAddresses, nodeNames } from '../lab/index.ts';

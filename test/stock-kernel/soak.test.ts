@@ -1,3 +1,4 @@
+// @module-tag long
 import { test } from 'vitest';
 import { soakWith } from '../soak/short.ts';
 

@@ -11,7 +11,7 @@ import { checkoutDir } from './package.ts';
 import { login } from './storage.ts';
 
 /** Does what the README leaves to its reader, and gives a function that runs a block in a copy of the manifests. */
-export async function startReader(share) {
+export async function readManual(share) {
   const cwd = mkdtempSync(`${tmpdir()}/loopnas-reader-`);
   cpSync(`${checkoutDir}/manifests`, `${cwd}/manifests`, { recursive: true });
   const pod = `${cwd}/manifests/example/pod.yaml`;

@@ -1,3 +1,4 @@
+// @module-tag long
 import { expect, test } from 'vitest';
 import { eventOf } from '../../support/api.ts';
 import { acknowledgedTo, foundBy, startWriters, timed, uidsOf } from '../../support/controllers.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 import { expect, test } from 'vitest';
 import { boot, crash, nodeNames, waitFor } from '../../lab/index.ts';
 import { eventOf } from '../../support/api.ts';

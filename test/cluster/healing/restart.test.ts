@@ -1,3 +1,4 @@
+// @module-tag long
 // Nodes that stop and start, with and without the API server.
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
@@ -23,7 +24,7 @@ async function withoutApiServer(work) {
 
 test('a CSI registration that the kubelet refuses while the API server is down is made again', async () => {
   const data = await makeVolume(await makeClass({ volumePlugin: 'csi' }), '16Mi');
-  const { uid } = (await agentOn('node1')).metadata;
+  const { uid } = (await agentOn('node1')).pod.metadata;
   const refusals = async () =>
     Number(
       await sh('node1', 'cat /var/log/pods/*_"$1"/agent/*.log | grep -c "kubelet refused" || true', uid),

@@ -1,3 +1,4 @@
+// @module-tag long
 // A NAS that comes back changed.
 import { mkdirSync, renameSync, rmSync } from 'node:fs';
 import { execa } from 'execa';

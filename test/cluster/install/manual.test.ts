@@ -1,13 +1,14 @@
+// @module-tag long
 // The README and the pages on installing and backing up, followed in an empty cluster.
 import { rmSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { kubectl, samba, up, waitFor, wipeCluster } from '../../lab/index.ts';
 import { get, gone, list, named, remove } from '../../support/api.ts';
+import { readManual } from '../../support/manual.ts';
 import { blockOf } from '../../support/markdown.ts';
 import { sh } from '../../support/nodes.ts';
 import { deletePods } from '../../support/pods.ts';
 import { login, unique } from '../../support/storage.ts';
-import { startReader } from '../../support/writer.ts';
 import { manifestsInGit } from './git-manifests.ts';
 
 const [pod, claim] = [named('Pod', 'hello'), named('PersistentVolumeClaim', 'hello')];
@@ -19,7 +20,7 @@ const startsSeen = () =>
 
 test('in a wiped cluster the README installs loopnas, the same manifests find their data, and the other pages work', async () => {
   const folder = unique('k8s');
-  const { cwd, follow } = await startReader(`${samba.source}/${folder}`);
+  const { cwd, follow } = await readManual(`${samba.source}/${folder}`);
   onTestFinished(() => (rmSync(cwd, { recursive: true }), up()), 900_000);
   const applyFromGit = manifestsInGit();
   expect((await applyFromGit()).lines).toEqual(Array(3).fill('started'));

@@ -1,3 +1,4 @@
+// @module-tag long
 // One story in order: the cluster is lost, loopnas is installed as the README says, then from the chart.
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';
@@ -6,21 +7,11 @@ import { loopnasRepository } from '../../lab/images/names.ts';
 import { controllerRequests, kubectl, samba, up, waitFor, wipeCluster } from '../../lab/index.ts';
 import { renderChart } from '../../package/render.ts';
 import { create, get, named, remove } from '../../support/api.ts';
+import { readManual } from '../../support/manual.ts';
 import { callShim, inVolume, mountJson, newTarget, PLUGIN_DIR, sh } from '../../support/nodes.ts';
 import { deletePods, inPod, runPod } from '../../support/pods.ts';
-import {
-  bound,
-  GiB,
-  handOver,
-  login,
-  makeClaim,
-  makeClass,
-  makeSecret,
-  makeVolume,
-  unique,
-} from '../../support/storage.ts';
+import { bound, GiB, handOver, login, makeClaim, makeClass, makeSecret, makeVolume, unique } from '../../support/storage.ts';
 import { agentOn, loopnas, rolledOut } from '../../support/workloads.ts';
-import { startReader } from '../../support/writer.ts';
 
 const OLD_DRIVERS = ['juliohm/cifs', 'fstab/cifs', 'fnordian/cv'];
 const image = { repository: loopnasRepository, tag: '0.1.0', pullPolicy: 'IfNotPresent' };
@@ -31,7 +22,7 @@ afterAll(async () => {
 });
 
 async function followReadme() {
-  const { cwd, follow } = await startReader(`${samba.source}/readme`);
+  const { cwd, follow } = await readManual(`${samba.source}/readme`);
   await follow('secret');
   await follow('manifests');
   await follow('pod');

@@ -1,3 +1,4 @@
+// @module-tag long
 import { afterAll, expect, test } from 'vitest';
 import { ensureRelease } from '../../lab/artefacts/releases.ts';
 import { nodeNames, up, waitFor } from '../../lab/index.ts';

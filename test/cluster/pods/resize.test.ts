@@ -1,3 +1,4 @@
+// @module-tag long
 import { describe, expect } from 'vitest';
 import { eventOf, get, patch, until } from '../../support/api.ts';
 import { deletePods, inPod, runPod } from '../../support/pods.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 // Manifests of csi-driver-smb, in which only the driver's name was changed.
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';

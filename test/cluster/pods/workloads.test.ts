@@ -1,3 +1,4 @@
+// @module-tag long
 // What workloads ask of storage, through the real scheduler and kubelet.
 import { describe, expect, test } from 'vitest';
 import { waitFor } from '../../lab/index.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 // Classes as people have written them for csi-driver-smb.
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';

@@ -1,3 +1,4 @@
+// @module-tag long
 // One story for each imitation of a NAS. The takeovers share one cut, so each step waits for all.
 import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';

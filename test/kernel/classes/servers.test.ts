@@ -1,3 +1,4 @@
+// @module-tag long
 // Settings of real servers that hide, keep, move or refuse files.
 import { execFileSync } from 'node:child_process';
 import { cpSync, existsSync, mkdirSync, readdirSync, renameSync, writeFileSync } from 'node:fs';

@@ -34,7 +34,7 @@ import {
 import { loopnas } from '../../support/workloads.ts';
 
 test.concurrent.for(nodeNames)(
-  'a busy encrypted volume on %s has snapshots and clones, and is rolled back',
+  'a busy encrypted volume on %s has snapshots and clones, and is rolled back', { tags: ['long'] },
   async (node) => {
     const storageClass = await makeEncryptedClass();
     const volume = await makeVolume(storageClass, '128Mi');
@@ -66,7 +66,7 @@ test.concurrent.for(nodeNames)(
 );
 
 test.concurrent(
-  'a copy goes neither between an encrypted and a plain class, nor to a class without its passphrase',
+  'a copy goes neither between an encrypted and a plain class, nor to a class without its passphrase', { tags: ['long'] },
   async () => {
     const [encrypted, plain] = [await makeEncryptedClass(), await makeClass()];
     const stranger = await makeEncryptedClass({}, { values: { ...login, encryptionKey: 'another' } });
@@ -139,7 +139,7 @@ test.concurrent(
   },
 );
 
-test.concurrent('rekey, killed half way, leaves a passphrase that works, and a repeat finishes', async () => {
+test.concurrent('rekey, killed half way, leaves a passphrase that works, and a repeat finishes', { tags: ['long'] }, async () => {
   const node = 'node1';
   const volume = await makeVolume(await makeEncryptedClass(), '16Mi');
   const enter = await enterAgent(node, {
@@ -167,7 +167,7 @@ test.concurrent('rekey, killed half way, leaves a passphrase that works, and a r
   );
 });
 
-test.concurrent('a LUKS image that stock tools made is imported, listed and restored', async () => {
+test.concurrent('a LUKS image that stock tools made is imported, listed and restored', { tags: ['long'] }, async () => {
   const node = 'node1';
   const storageClass = await makeEncryptedClass();
   const first = await makeVolume(storageClass, '16Mi');

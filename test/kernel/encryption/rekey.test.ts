@@ -1,3 +1,4 @@
+// @module-tag long
 // The real cryptsetup and a local file, so that each write can be broken off, also half way.
 import { copyFile, mkdtemp, open, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';

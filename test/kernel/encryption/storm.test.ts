@@ -1,3 +1,4 @@
+// @module-tag long
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { exec } from '../../lab/index.ts';

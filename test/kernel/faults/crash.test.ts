@@ -1,3 +1,4 @@
+// @module-tag long
 import { expect, test } from 'vitest';
 import { boot, crash } from '../../lab/index.ts';
 import { pairs, sh, unmount } from '../../support/nodes.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 import { expect, test } from 'vitest';
 import { nodeNames } from '../../lab/index.ts';
 import { mount, noTracesOf, unmount } from '../../support/nodes.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 // The services of a real host. These tests trigger udev for all devices, so they run alone.
 import { expect, test } from 'vitest';
 import { nodeNames, waitFor } from '../../lab/index.ts';

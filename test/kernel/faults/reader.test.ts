@@ -1,3 +1,4 @@
+// @module-tag long
 import { createInterface } from 'node:readline';
 import { expect, test } from 'vitest';
 import { exec, nodeNames, waitFor } from '../../lab/index.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 import { readFileSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';

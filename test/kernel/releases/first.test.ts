@@ -1,3 +1,4 @@
+// @module-tag long
 // The first release, run beside today's agent and in its image, meets volumes that today's code made.
 import { expect, test } from 'vitest';
 import { ensureBundle } from '../../lab/artefacts/bundle.ts';

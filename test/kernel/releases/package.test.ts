@@ -1,3 +1,4 @@
+// @module-tag long
 import { readFileSync, rmSync } from 'node:fs';
 import { execa } from 'execa';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';

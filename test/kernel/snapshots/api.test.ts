@@ -38,7 +38,7 @@ import { loopnas } from '../../support/workloads.ts';
 // The controller has been running without them.
 beforeAll(installSnapshotApi);
 
-test.concurrent("Velero's sequence works on a running volume", async (context) => {
+test.concurrent("Velero's sequence works on a running volume", { tags: ['long'] }, async (context) => {
   const node = 'node1';
   const server = await ownServer(context);
   const storageClass = await makeClass({ volumePlugin: 'csi' }, { server });

@@ -1,3 +1,4 @@
+// @module-tag long
 import { closeSync, openSync, readSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { execa } from 'execa';

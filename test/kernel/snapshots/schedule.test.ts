@@ -8,7 +8,6 @@ import {
   claimOf,
   fillOnServer,
   metricOf,
-  snapshot,
   snapshotOf,
   snapshotsOf,
 } from '../../support/snapshots.ts';

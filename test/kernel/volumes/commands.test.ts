@@ -46,14 +46,14 @@ test.concurrent.for([
   ['a read-only share', { 'read only': 'yes' }, 1, /^write access: .*read only = no/],
   ['locking = no', { locking: 'no' }, 1, /^locks: .*locking = no/],
   ['strict allocate = yes', { 'strict allocate': 'yes' }, 2, /^sparse files: .*strict allocate/],
-])('doctor names %s', async ([, share, exitCode, cause], context) => {
+])('doctor names %s', { tags: ['long'] }, async ([, share, exitCode, cause], context) => {
   const server = await ownServer(context, { share });
   expect(await doctor(server.source)).toEqual({ exitCode, bad: [expect.stringMatching(cause)] });
   expect(namesIn(server.shareDir)).toEqual([]);
 });
 
 test.concurrent(
-  'doctor names a wrong password, an unknown share and a server that is down',
+  'doctor names a wrong password, an unknown share and a server that is down', { tags: ['long'] },
   async (context) => {
     const server = await ownServer(context);
     const failure = (cause) => ({ exitCode: 1, bad: [expect.stringMatching(cause)] });

@@ -1,3 +1,4 @@
+// @module-tag long
 import { appendFileSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { nodeNames, samba, waitFor } from '../../lab/index.ts';

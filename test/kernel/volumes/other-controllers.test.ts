@@ -1,3 +1,4 @@
+// @module-tag long
 // Claims and PVs that loopnas shares with populators and with the standard CSI sidecars.
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { create, eventsOf, get, gone, named, patch, remove } from '../../support/api.ts';

@@ -1,3 +1,4 @@
+// @module-tag long
 // Nothing is deleted, repaired or handed out that is another volume's.
 import { cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';

@@ -1,3 +1,4 @@
+// @module-tag long
 // The share has cache=loose. These changes are made behind Samba's back, so no lease break tells the node.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';

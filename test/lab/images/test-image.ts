@@ -3,7 +3,7 @@ import path from 'node:path';
 import { execa } from 'execa';
 import { ensureArtefact } from '../artefacts/cache.ts';
 import { copyBusybox } from '../artefacts/debian-tree.ts';
-import { lines, putFiles } from '../host/files.ts';
+import { digest, lines, putFiles } from '../host/files.ts';
 import { pauseImage, testImage } from './names.ts';
 import { hasImage, importImage } from './podman.ts';
 import { pushImage } from './registry.ts';
@@ -18,9 +18,11 @@ const files = {
 /** Publishes the test image and the pods' sandbox image, which share their one small layer. */
 export async function publishTestImages(nodeTree: string): Promise<void> {
   const folder = await ensureArchive(nodeTree);
-  const commands = { [testImage]: ['/bin/sh'], [pauseImage]: ['/bin/sleep', '2147483647'] };
+  // A first process ignores SIGTERM unless it handles it, and a node's shutdown would then wait 90 s.
+  const pause = ['/bin/sh', '-c', 'trap exit TERM; sleep 2147483647 & wait'];
+  const commands = { [testImage]: ['/bin/sh'], [pauseImage]: pause };
   for (const [target, command] of Object.entries(commands)) {
-    const local = `localhost/${path.basename(target)}-${path.basename(folder)}`;
+    const local = `localhost/${path.basename(target)}-${digest([folder, command])}`;
     if (!(await hasImage(local)))
       await importImage(local, `${folder}/root.tar`, [`CMD ${JSON.stringify(command)}`]);
     await pushImage(local, target);
