@@ -1,6 +1,6 @@
-import { kubectl, samba } from '../../lab/index.ts';
-import { inPod, podSpec, running } from '../../support/pods.ts';
-import { claimSpec, login, unique } from '../../support/storage.ts';
+import { kubectl, samba } from '../lab/index.ts';
+import { inPod, podSpec, running } from '../support/pods.ts';
+import { claimSpec, login, unique } from '../support/storage.ts';
 
 /** Gives a function that applies the same manifests each time. Their pod adds a line to each of three volumes. */
 export function manifestsInGit() {

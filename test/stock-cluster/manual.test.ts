@@ -1,14 +1,15 @@
 // @module-tag long
 // The README and the pages on installing and backing up, followed in an empty cluster.
+// The manual expects doctor to pass on any node, and so needs the stock kernels.
 import { rmSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { kubectl, samba, up, waitFor, wipeCluster } from '../../lab/index.ts';
-import { get, gone, list, named, remove } from '../../support/api.ts';
-import { readManual } from '../../support/manual.ts';
-import { blockOf } from '../../support/markdown.ts';
-import { sh } from '../../support/nodes.ts';
-import { deletePods } from '../../support/pods.ts';
-import { login, unique } from '../../support/storage.ts';
+import { kubectl, samba, up, waitFor, wipeCluster } from '../lab/index.ts';
+import { get, gone, list, named, remove } from '../support/api.ts';
+import { readManual } from '../support/manual.ts';
+import { blockOf } from '../support/markdown.ts';
+import { sh } from '../support/nodes.ts';
+import { deletePods } from '../support/pods.ts';
+import { login, unique } from '../support/storage.ts';
 import { manifestsInGit } from './git-manifests.ts';
 
 const [pod, claim] = [named('Pod', 'hello'), named('PersistentVolumeClaim', 'hello')];
