@@ -10,7 +10,8 @@ import { makeClass, makeVolume, ownServer } from '../support/storage.ts';
 import { kernelOf } from '../support/versions.ts';
 
 test.concurrent.for(nodeNames)(
-  'on %s, destroying the socket on the node itself during a send loses no acknowledged byte', { tags: ['long'] },
+  'on %s, destroying the socket on the node itself during a send loses no acknowledged byte',
+  { tags: ['long'] },
   async (node, context) => {
     const server = await ownServer(context, SMALL_BUFFER);
     const [{ stream, path }] = await mountStreams(node, server, [{ how: 'direct' }]);
@@ -74,7 +75,8 @@ async function killInMidGreeting(server, node) {
 }
 
 test.concurrent(
-  'the last unmount from a dead share does not keep another share from reconnecting', { tags: ['long'] },
+  'the last unmount from a dead share does not keep another share from reconnecting',
+  { tags: ['long'] },
   async (context) => {
     const node = 'node1';
     const [dead, living] = [await ownServer(context), await ownServer(context)];

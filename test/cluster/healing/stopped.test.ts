@@ -11,7 +11,8 @@ import { imageOf, makeClass, makeVolume } from '../../support/storage.ts';
 import { stopController } from '../../support/workloads.ts';
 
 test.concurrent(
-  'damage that needs a person gets one replacement, and an event with the command that mends it', { tags: ['long'] },
+  'damage that needs a person gets one replacement, and an event with the command that mends it',
+  { tags: ['long'] },
   async () => {
     const volume = await makeVolume(await makeClass(), '64Mi');
     await inVolume('node2', volume, 'mkdir folder; echo orphan > folder/file');
@@ -31,7 +32,8 @@ test.concurrent(
 );
 
 test.concurrent(
-  'a pod with no controller only gets the event, and keeps those that share its mount until it goes', { tags: ['long'] },
+  'a pod with no controller only gets the event, and keeps those that share its mount until it goes',
+  { tags: ['long'] },
   async () => {
     const volume = await makeVolume(await makeClass(), '64Mi');
     const app = await startWriters('Deployment', 'node1', volume);
@@ -76,19 +78,23 @@ describe('with a controller of its own', () => {
     await app.remove();
   });
 
-  test('with --replace-pods=off a stopped volume gets its events, and no pod is deleted', { tags: ['long'] }, async (context) => {
-    const argv = ['loopnas', 'controller', '--no-leader-election', '--replace-pods=off'];
-    const controller = await startBeside('node2', argv, await lendKubeconfig('node2'));
-    context.onTestFinished(controller.stop);
-    const volume = await makeVolume(await makeClass(), '64Mi');
-    const app = await startWriters('Deployment', 'node1', volume);
-    const old = await app.writing();
-    await causeFilesystemError(old[0]);
-    for (const object of [old[0], volume.claim])
-      await eventOf(object, /^VolumeStopped: .* --replace-pods is off/);
-    // It finishes what it has begun before it exits.
-    expect(await controller.signal('TERM')).toBe(0);
-    expect(uidsOf(await app.pods())).toEqual(uidsOf(old));
-    await app.remove();
-  });
+  test(
+    'with --replace-pods=off a stopped volume gets its events, and no pod is deleted',
+    { tags: ['long'] },
+    async (context) => {
+      const argv = ['loopnas', 'controller', '--no-leader-election', '--replace-pods=off'];
+      const controller = await startBeside('node2', argv, await lendKubeconfig('node2'));
+      context.onTestFinished(controller.stop);
+      const volume = await makeVolume(await makeClass(), '64Mi');
+      const app = await startWriters('Deployment', 'node1', volume);
+      const old = await app.writing();
+      await causeFilesystemError(old[0]);
+      for (const object of [old[0], volume.claim])
+        await eventOf(object, /^VolumeStopped: .* --replace-pods is off/);
+      // It finishes what it has begun before it exits.
+      expect(await controller.signal('TERM')).toBe(0);
+      expect(uidsOf(await app.pods())).toEqual(uidsOf(old));
+      await app.remove();
+    },
+  );
 });

@@ -10,7 +10,17 @@ import { create, get, named, remove } from '../../support/api.ts';
 import { readManual } from '../../support/manual.ts';
 import { callShim, inVolume, mountJson, newTarget, PLUGIN_DIR, sh } from '../../support/nodes.ts';
 import { deletePods, inPod, runPod } from '../../support/pods.ts';
-import { bound, GiB, handOver, login, makeClaim, makeClass, makeSecret, makeVolume, unique } from '../../support/storage.ts';
+import {
+  bound,
+  GiB,
+  handOver,
+  login,
+  makeClaim,
+  makeClass,
+  makeSecret,
+  makeVolume,
+  unique,
+} from '../../support/storage.ts';
 import { agentOn, loopnas, rolledOut } from '../../support/workloads.ts';
 
 const OLD_DRIVERS = ['juliohm/cifs', 'fstab/cifs', 'fnordian/cv'];

@@ -41,7 +41,8 @@ test.concurrent.for([
 );
 
 test.concurrent(
-  'an image is not taken unasked, from a node, for another claim, from an archive or as another kind', { tags: ['long'] },
+  'an image is not taken unasked, from a node, for another claim, from an archive or as another kind',
+  { tags: ['long'] },
   async () => {
     const storageClass = await makeClass(reusing, retained);
     const like = (parameters) => makeClass({ source: storageClass.source, ...parameters });

@@ -34,7 +34,8 @@ import {
 import { loopnas } from '../../support/workloads.ts';
 
 test.concurrent.for(nodeNames)(
-  'a busy encrypted volume on %s has snapshots and clones, and is rolled back', { tags: ['long'] },
+  'a busy encrypted volume on %s has snapshots and clones, and is rolled back',
+  { tags: ['long'] },
   async (node) => {
     const storageClass = await makeEncryptedClass();
     const volume = await makeVolume(storageClass, '128Mi');
@@ -66,7 +67,8 @@ test.concurrent.for(nodeNames)(
 );
 
 test.concurrent(
-  'a copy goes neither between an encrypted and a plain class, nor to a class without its passphrase', { tags: ['long'] },
+  'a copy goes neither between an encrypted and a plain class, nor to a class without its passphrase',
+  { tags: ['long'] },
   async () => {
     const [encrypted, plain] = [await makeEncryptedClass(), await makeClass()];
     const stranger = await makeEncryptedClass({}, { values: { ...login, encryptionKey: 'another' } });
@@ -139,72 +141,80 @@ test.concurrent(
   },
 );
 
-test.concurrent('rekey, killed half way, leaves a passphrase that works, and a repeat finishes', { tags: ['long'] }, async () => {
-  const node = 'node1';
-  const volume = await makeVolume(await makeEncryptedClass(), '16Mi');
-  const enter = await enterAgent(node, {
-    LOOPNAS_USERNAME: login.username,
-    LOOPNAS_PASSWORD: login.password,
-    LOOPNAS_ENCRYPTION_KEY: 'new',
-    LOOPNAS_PREVIOUS_ENCRYPTION_KEY: PASSPHRASE,
-  });
-  const words = ['loopnas', 'rekey', volume.options.source, volume.options.subDir];
-  const run = (...trap) => exec(node, [...trap, ...enter, ...words], { reject: false, stdin: 'ignore' });
-  const opens = () =>
-    Promise.all([PASSPHRASE, 'new'].map((passphrase) => opensWith(imageOf(volume), passphrase)));
-  // rekey.test.ts breaks off at each write. This kills as it reads back the new keyslot, and with the old one gone.
-  for (const [step, expected] of [
-    ['memfd_create:7', [true, true]],
-    ['memfd_create:5', [false, true]],
-  ]) {
-    expect(await run(...straceToKillAt(step)), step).toMatchObject({ failed: true, stdout: '' });
-    expect(await opens(), step).toEqual(expected);
-  }
-  expect(await run()).toMatchObject({ exitCode: 0 });
-  expect(await opens()).toEqual([false, true]);
-  expect(await inVolume(node, volume, 'echo works', { secret: { ...login, encryptionKey: 'new' } })).toBe(
-    'works',
-  );
-});
+test.concurrent(
+  'rekey, killed half way, leaves a passphrase that works, and a repeat finishes',
+  { tags: ['long'] },
+  async () => {
+    const node = 'node1';
+    const volume = await makeVolume(await makeEncryptedClass(), '16Mi');
+    const enter = await enterAgent(node, {
+      LOOPNAS_USERNAME: login.username,
+      LOOPNAS_PASSWORD: login.password,
+      LOOPNAS_ENCRYPTION_KEY: 'new',
+      LOOPNAS_PREVIOUS_ENCRYPTION_KEY: PASSPHRASE,
+    });
+    const words = ['loopnas', 'rekey', volume.options.source, volume.options.subDir];
+    const run = (...trap) => exec(node, [...trap, ...enter, ...words], { reject: false, stdin: 'ignore' });
+    const opens = () =>
+      Promise.all([PASSPHRASE, 'new'].map((passphrase) => opensWith(imageOf(volume), passphrase)));
+    // rekey.test.ts breaks off at each write. This kills as it reads back the new keyslot, and with the old one gone.
+    for (const [step, expected] of [
+      ['memfd_create:7', [true, true]],
+      ['memfd_create:5', [false, true]],
+    ]) {
+      expect(await run(...straceToKillAt(step)), step).toMatchObject({ failed: true, stdout: '' });
+      expect(await opens(), step).toEqual(expected);
+    }
+    expect(await run()).toMatchObject({ exitCode: 0 });
+    expect(await opens()).toEqual([false, true]);
+    expect(await inVolume(node, volume, 'echo works', { secret: { ...login, encryptionKey: 'new' } })).toBe(
+      'works',
+    );
+  },
+);
 
-test.concurrent('a LUKS image that stock tools made is imported, listed and restored', { tags: ['long'] }, async () => {
-  const node = 'node1';
-  const storageClass = await makeEncryptedClass();
-  const first = await makeVolume(storageClass, '16Mi');
-  const [name, server] = [unique('luks'), storageClass.source];
-  const make = `
+test.concurrent(
+  'a LUKS image that stock tools made is imported, listed and restored',
+  { tags: ['long'] },
+  async () => {
+    const node = 'node1';
+    const storageClass = await makeEncryptedClass();
+    const first = await makeVolume(storageClass, '16Mi');
+    const [name, server] = [unique('luks'), storageClass.source];
+    const make = `
     mkdir "/mnt/$1" "/mnt/$1-share"; mount -t cifs "$2" "/mnt/$1-share" -o "$3"; cd "/mnt/$1-share"
     truncate -s 48M "/run/$1.img" plain.img; mkfs.ext4 -q plain.img
     printf %s "$4" | cryptsetup luksFormat -q --pbkdf-memory 32768 --pbkdf-force-iterations 4 --key-file=- "/run/$1.img"
     printf %s "$4" | cryptsetup open --key-file=- "/run/$1.img" "$1"
     mkfs.ext4 -q "/dev/mapper/$1"; mount "/dev/mapper/$1" "/mnt/$1"; echo mine > "/mnt/$1/file"; umount "/mnt/$1"
     cryptsetup close "$1"; mv "/run/$1.img" .; cd /; umount "/mnt/$1-share"`;
-  await sh(
-    node,
-    make,
-    name,
-    server,
-    `username=${login.username},password=${login.password}`,
-    loginAndKey.encryptionKey,
-  );
+    await sh(
+      node,
+      make,
+      name,
+      server,
+      `username=${login.username},password=${login.password}`,
+      loginAndKey.encryptionKey,
+    );
 
-  expect((await loopnas(['import', storageClass.name, 'plain.img'])).stderr).toContain(
-    'is not encrypted, and the volumes of its class are',
-  );
-  await kubectl(['apply', '-f-'], {
-    input: (await loopnas(['import', storageClass.name, `${name}.img`])).stdout,
-  });
-  const pv = await get(named('PersistentVolume', name));
-  const volume = { options: pv.spec.flexVolume.options, dir: `${storageClass.dir}/${name}` };
-  expect(pv.spec.capacity.storage).toBe('32Mi');
-  expect(recordOf(volume)).toMatchObject({ formatVersion: 2, encryption: { headerBytes: 16 * MiB } });
-  expect(await inVolume(node, volume, 'cat file')).toBe('mine');
-  await remove(pv);
+    expect((await loopnas(['import', storageClass.name, 'plain.img'])).stderr).toContain(
+      'is not encrypted, and the volumes of its class are',
+    );
+    await kubectl(['apply', '-f-'], {
+      input: (await loopnas(['import', storageClass.name, `${name}.img`])).stdout,
+    });
+    const pv = await get(named('PersistentVolume', name));
+    const volume = { options: pv.spec.flexVolume.options, dir: `${storageClass.dir}/${name}` };
+    expect(pv.spec.capacity.storage).toBe('32Mi');
+    expect(recordOf(volume)).toMatchObject({ formatVersion: 2, encryption: { headerBytes: 16 * MiB } });
+    expect(await inVolume(node, volume, 'cat file')).toBe('mine');
+    await remove(pv);
 
-  const { items } = JSON.parse((await loopnas(['restore', storageClass.name, '-o', 'json'])).stdout);
-  const restored = items
-    .filter(({ kind }) => kind === 'PersistentVolume')
-    .map(({ spec }) => spec.flexVolume.options);
-  expect(restored).toEqual(expect.arrayContaining([first.options, volume.options]));
-  expect((await loopnas(['ls', storageClass.name])).stdout.match(/encrypted/g)).toHaveLength(2);
-});
+    const { items } = JSON.parse((await loopnas(['restore', storageClass.name, '-o', 'json'])).stdout);
+    const restored = items
+      .filter(({ kind }) => kind === 'PersistentVolume')
+      .map(({ spec }) => spec.flexVolume.options);
+    expect(restored).toEqual(expect.arrayContaining([first.options, volume.options]));
+    expect((await loopnas(['ls', storageClass.name])).stdout.match(/encrypted/g)).toHaveLength(2);
+  },
+);

@@ -40,7 +40,8 @@ function keepAsking(node, volume) {
 }
 
 test.concurrent(
-  'writers outlast a server that is killed for 5 s and for 3 minutes, and waiting pods take nothing', { tags: ['long'] },
+  'writers outlast a server that is killed for 5 s and for 3 minutes, and waiting pods take nothing',
+  { tags: ['long'] },
   async (context) => {
     const server = await ownServer(context);
     const storageClass = await makeClass({}, { server });
@@ -111,7 +112,8 @@ test.concurrent('the server holds every image open for synchronous writes', asyn
 });
 
 test.concurrent(
-  'ten calls stuck on a dead share hold up neither another share nor the probes', { tags: ['long'] },
+  'ten calls stuck on a dead share hold up neither another share nor the probes',
+  { tags: ['long'] },
   async (context) => {
     const server = await ownServer(context);
     const deadClass = await makeClass({}, { server });
@@ -148,7 +150,8 @@ test.concurrent(
 );
 
 test.concurrent.for(nodeNames)(
-  'when the share fills up, claims say so, and %s later finds all acknowledged data', { tags: ['long'] },
+  'when the share fills up, claims say so, and %s later finds all acknowledged data',
+  { tags: ['long'] },
   async (node, context) => {
     const server = await ownServer(context, { sizeMiB: 64 });
     const storageClass = await makeClass({}, { server });

@@ -89,7 +89,8 @@ test.concurrent(
 );
 
 test.concurrent.for(nodeNames)(
-  'a server that can clone blocks spends no space on a snapshot from %s', { tags: ['long'] },
+  'a server that can clone blocks spends no space on a snapshot from %s',
+  { tags: ['long'] },
   async (node, context) => {
     const server = await ownServer(context, {
       sizeMiB: 1024,
@@ -114,7 +115,8 @@ test.concurrent.for(nodeNames)(
 );
 
 test.concurrent(
-  "the backup page's recipe brings a running volume back on another server", { tags: ['long'] },
+  "the backup page's recipe brings a running volume back on another server",
+  { tags: ['long'] },
   async (context) => {
     const [lost, fresh] = [await ownServer(context), await ownServer(context)];
     const offsite = mkdtempSync(`${tmpdir()}/loopnas-offsite-`);

@@ -4,13 +4,7 @@ import { waitFor } from '../../lab/index.ts';
 import { eventOf, patch } from '../../support/api.ts';
 import { loopnasElsewhere, startSkippingController } from '../../support/beside.ts';
 import { inVolume, mount, sh, unmount } from '../../support/nodes.ts';
-import {
-  claimOf,
-  fillOnServer,
-  metricOf,
-  snapshotOf,
-  snapshotsOf,
-} from '../../support/snapshots.ts';
+import { claimOf, fillOnServer, metricOf, snapshotOf, snapshotsOf } from '../../support/snapshots.ts';
 import { damageIn, makeClass, makeVolume, MiB, ownServer } from '../../support/storage.ts';
 import { metricsOf, stopController } from '../../support/workloads.ts';
 import { startWriter } from '../../support/writer.ts';

@@ -53,7 +53,8 @@ test.concurrent.for([
 });
 
 test.concurrent(
-  'doctor names a wrong password, an unknown share and a server that is down', { tags: ['long'] },
+  'doctor names a wrong password, an unknown share and a server that is down',
+  { tags: ['long'] },
   async (context) => {
     const server = await ownServer(context);
     const failure = (cause) => ({ exitCode: 1, bad: [expect.stringMatching(cause)] });

@@ -23,7 +23,8 @@ const codeOf = (call) =>
   );
 
 test.concurrent.for(pairs)(
-  'flex on $holder and CSI on $other share a volume, one at a time', { tags: ['long'] },
+  'flex on $holder and CSI on $other share a volume, one at a time',
+  { tags: ['long'] },
   async ({ holder, other }) => {
     const volume = await makeVolume(await makeClass(), '16Mi');
     const path = await mount(holder, volume);
@@ -89,7 +90,8 @@ test.concurrent(
 );
 
 test.concurrent(
-  'with the server away, stats answer with the condition and a second call is ABORTED', { tags: ['long'] },
+  'with the server away, stats answer with the condition and a second call is ABORTED',
+  { tags: ['long'] },
   async (context) => {
     const csi = csiOf('node2');
     const server = await ownServer(context);

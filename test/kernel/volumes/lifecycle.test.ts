@@ -27,7 +27,8 @@ import {
 import { loopnas, theController } from '../../support/workloads.ts';
 
 test.concurrent.for(nodeNames)(
-  'on %s a 64 MiB volume grows to 10 GiB, with inodes to match, and never shrinks', { tags: ['long'] },
+  'on %s a 64 MiB volume grows to 10 GiB, with inodes to match, and never shrinks',
+  { tags: ['long'] },
   async (node) => {
     const volume = await makeVolume(await makeClass(), '64Mi');
     const path = await mount(node, volume);
@@ -56,7 +57,8 @@ test.concurrent.for([
   ['node1', 20, 'xfs'],
   ['node2', 200, 'ext4'],
 ])(
-  'on %s the server gets back %i MiB deleted from %s, but not from a full allocation', { tags: ['long'] },
+  'on %s the server gets back %i MiB deleted from %s, but not from a full allocation',
+  { tags: ['long'] },
   async ([node, sizeMiB, fsType]) => {
     const [sparse, full] = await Promise.all(
       ['sparse', 'full'].map(async (allocation) =>
@@ -110,7 +112,8 @@ test.concurrent(
 );
 
 test.concurrent(
-  'a clone of 100 GiB that holds 256 MiB is equal and sparse, and the server makes it', { tags: ['long'] },
+  'a clone of 100 GiB that holds 256 MiB is equal and sparse, and the server makes it',
+  { tags: ['long'] },
   async (context) => {
     const server = await ownServer(context);
     const storageClass = await makeClass({}, { server });

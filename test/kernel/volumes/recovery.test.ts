@@ -31,7 +31,8 @@ async function snapshotWhileMounted(storageClass, settings = {}) {
 }
 
 test.concurrent.for(['ext4', 'xfs'])(
-  'a copy of a mounted %s image is recovered, even for a reader', { tags: ['long'] },
+  'a copy of a mounted %s image is recovered, even for a reader',
+  { tags: ['long'] },
   async (fsType) => {
     const copy = await snapshotWhileMounted(await makeClass({ fsType }));
     expect(await inVolume('node2', copy, 'ls -A; cat file', { readOnly: true })).toBe('file\nsynced');
@@ -44,7 +45,8 @@ test.concurrent.for([
   ['neither leases nor oplocks', { global: { 'smb2 leases': 'no' }, share: { oplocks: 'no' } }],
   ['no strict locking', { share: { 'strict locking': 'no' } }],
 ])(
-  'a server with %s keeps a second node out, and lets a dead holder be replaced', { tags: ['long'] },
+  'a server with %s keeps a second node out, and lets a dead holder be replaced',
+  { tags: ['long'] },
   async ([, options], context) => {
     const copy = await snapshotWhileMounted(
       await makeClass({}, { server: await ownServer(context, options) }),
@@ -58,7 +60,8 @@ test.concurrent.for([
 );
 
 test.concurrent.for(pairs)(
-  'while $holder has an image open but has lost its lock, $other neither takes it nor renames it', { tags: ['long'] },
+  'while $holder has an image open but has lost its lock, $other neither takes it nor renames it',
+  { tags: ['long'] },
   async ({ holder, other }, context) => {
     const server = await ownServer(context);
     const volume = await makeVolume(await makeClass({}, { server }), '16Mi');
