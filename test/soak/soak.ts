@@ -7,7 +7,7 @@ import { currentSettings, heal, nodeNames, startServer, waitFor } from '../lab/i
 import { startBeside } from '../support/beside.ts';
 import { mount, otherThan, unmount } from '../support/nodes.ts';
 import { snapshot, withFilesOf } from '../support/snapshots.ts';
-import { damageIn, handOver, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
+import { damageIn, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
 import { startStream } from '../support/stream.ts';
 import { kernelOf } from '../support/versions.ts';
 import { startWriter, stepsFound } from '../support/writer.ts';
