@@ -18,7 +18,8 @@ test('no password reaches a child of the controller, the agent or the shim', asy
     onTestFinished(() => void strace.kill());
     for await (const line of createInterface(strace.stderr)) if (line.includes('attached')) break;
   }
-  const volume = await makeVolume(await makeClass());
+  // An ext4 volume may be made from an earlier test's template, with no child process.
+  const volume = await makeVolume(await makeClass({ fsType: 'xfs' }));
   const [path, wrong] = [newTarget(), { ...login, password: 'wr0ng,S3cr3t' }];
   for (const [secret, answer] of [
     [wrong, 'refused the login'],
@@ -33,7 +34,7 @@ test('no password reaches a child of the controller, the agent or the shim', asy
   const started = (await sh(node, 'grep -h execve "$1".*', traceFile)).split('\n');
   const passwords = [login, wrong].flatMap(({ password }) => [password, btoa(password)]);
   const programOf = (line) => /execve\("[^"]*\/([^"]+)"/.exec(line)?.[1];
-  expect(started.map(programOf)).toContain('mkfs.ext4');
+  expect(started.map(programOf)).toContain('mkfs.xfs');
   // The kubelet itself puts the Secret in the shim's arguments.
   const told = started.filter((line) => passwords.some((password) => line.includes(password)));
   expect(told.map(programOf)).toEqual(['smb', 'smb']);
