@@ -4,7 +4,7 @@ import { release } from 'node:os';
 import { isKernelAtLeast } from './kernel.ts';
 import { callNow } from './libc.ts';
 import { hasFilesystem } from './mount.ts';
-import { attempt } from './run.ts';
+import { attempt, LOCAL_LIMIT_MS } from './run.ts';
 
 export interface CifsClient {
   /** It may send a write in parts, and say nothing when a later part fails. A write that goes as one request fails whole. */
@@ -81,5 +81,8 @@ export function wholeWriteBytes(
 async function readSymbols(): Promise<string[]> {
   await hasFilesystem('cifs');
   const patterns = Object.values(SYMBOL).flatMap((name) => ['-e', name]);
-  return (await attempt('grep', ['-owF', ...patterns, '/proc/kallsyms'])).output.split('\n');
+  const { stdout } = await attempt('grep', ['-owF', ...patterns, '/proc/kallsyms'], {
+    limitMs: LOCAL_LIMIT_MS,
+  });
+  return stdout.split('\n');
 }

@@ -1,12 +1,12 @@
-// cryptsetup works on a header in a local file, so it never waits for a share. It gets that file and
-// each key as an open descriptor, which keeps them out of its arguments and off every disk.
+// cryptsetup works on a header in a local file, so it never waits for a share, and is safe to stop. It
+// gets that file and each key as an open descriptor, which keeps them out of its arguments and off every disk.
 import { randomBytes } from 'node:crypto';
 import type { FileHandle } from 'node:fs/promises';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { Password } from '../base/password.ts';
 import { MiB } from '../base/quantity.ts';
 import type { VolumeKey } from './dm-crypt.ts';
-import { attemptWith } from './run.ts';
+import { attempt, LOCAL_LIMIT_MS } from './run.ts';
 import { openMemoryFile } from './scratch-file.ts';
 
 /** Room for seven passphrases. cryptsetup's default would take 16 MiB of each image. */
@@ -92,15 +92,15 @@ function cryptsetup(
         files.push(await openMemoryFile());
         await files.at(-1)?.writeFile(key instanceof Password ? key.reveal() : key);
       }
-      const { exitCode, stdout, output } = await attemptWith(
-        'cryptsetup',
-        ['--batch-mode', ...args],
-        [header, ...files],
-      );
+      const { exitCode, stdout, stderr } = await attempt('cryptsetup', ['--batch-mode', ...args], {
+        files: [header, ...files],
+        limitMs: LOCAL_LIMIT_MS,
+        signal,
+      });
       if (exitCode === 0) return stdout;
       if (exitCode === refusal) return undefined;
       // Without stdout, where a key may be.
-      throw new Error(`cryptsetup exited with ${exitCode}: ${output.slice(stdout.trim().length).trim()}`);
+      throw new Error(`cryptsetup exited with ${exitCode}: ${stderr.trim()}`);
     } finally {
       for (const file of files) await file.close();
     }

@@ -25,6 +25,8 @@ const EXT4_BYTES_PER_INODE = 16384;
 const EXT4_INODES_PER_GROUP = 8192;
 // Encrypted zeros take space. Beyond these, whose tables take 48 MiB, a volume gets a quarter of the usual inodes.
 const ENCRYPTED_INODES = 196_608;
+// mkfs writes only to a scratch file, so stopping it harms nothing. For a huge volume it may write gigabytes.
+const MKFS_LIMIT_MS = 3_600_000;
 
 interface Target {
   path: string;
@@ -74,22 +76,12 @@ async function makeExt4(target: Target, root: RootDirectory, folder: string): Pr
   // The kernel zeroes inode tables after the first mount. A journal needs no zeros: noise passes for none of its blocks.
   const zeroing = isEncrypted ? 'lazy_itable_init=1,lazy_journal_init=1' : 'assume_storage_prezeroed=1';
   const extended = `nodiscard,${zeroing},root_owner=${root.uid}:${root.gid}`;
-  await run('mkfs.ext4', [
-    '-qF',
-    '-b4096',
-    '-I256',
-    '-m0',
-    `-N${inodes}`,
-    '-O',
-    EXT4_FEATURES,
-    '-E',
-    extended,
-    image,
-  ]);
+  const args = ['-qF', '-b4096', '-I256', '-m0', `-N${inodes}`, '-O', EXT4_FEATURES, '-E', extended, image];
+  await run('mkfs.ext4', args, { limitMs: MKFS_LIMIT_MS });
   // Databases refuse a data directory that holds lost+found.
   const script = join(folder, 'script');
   await writeFile(script, `rmdir lost+found\nset_inode_field / mode 0${(0o40000 | root.mode).toString(8)}\n`);
-  await run('debugfs', ['-w', '-f', script, image]);
+  await run('debugfs', ['-w', '-f', script, image], { limitMs: MKFS_LIMIT_MS });
 }
 
 async function makeXfs({ path, isEncrypted }: Target, root: RootDirectory, folder: string): Promise<void> {
@@ -98,5 +90,7 @@ async function makeXfs({ path, isEncrypted }: Target, root: RootDirectory, folde
   await writeFile(prototype, `none\n0 0\n${mode} ${root.uid} ${root.gid}\n$\n`);
   // The log is zeroed, and would be up to 2 GiB.
   const log = isEncrypted ? ['-l', 'size=64m'] : [];
-  await run('mkfs.xfs', ['-qK', '-s', 'size=4096', '-i', 'nrext64=0', ...log, '-p', prototype, path]);
+  await run('mkfs.xfs', ['-qK', '-s', 'size=4096', '-i', 'nrext64=0', ...log, '-p', prototype, path], {
+    limitMs: MKFS_LIMIT_MS,
+  });
 }

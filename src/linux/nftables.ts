@@ -1,5 +1,5 @@
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
-import { run } from './run.ts';
+import { LOCAL_LIMIT_MS, run } from './run.ts';
 
 /** A table of loopnas's own. It outlives the process, and the next one can remove it. */
 export class NftTable {
@@ -14,7 +14,8 @@ export class NftTable {
 
   load(rules: string): Promise<void> {
     writeFileSync(this.#rulesFile, rules, { mode: 0o600 });
-    return run('nft', ['--file', this.#rulesFile]);
+    // nft applies a file as one transaction, so stopping it leaves the old rules or the new.
+    return run('nft', ['--file', this.#rulesFile], { limitMs: LOCAL_LIMIT_MS });
   }
 
   async remove(): Promise<void> {

@@ -1,60 +1,77 @@
-// Node's own `spawn` is enough here. Loading execa took 2 MiB of each workload.
-import { spawn, type StdioOptions } from 'node:child_process';
-import { once } from 'node:events';
+// Runs the host's tools. Anyone on the node can read a tool's arguments, so a secret goes in `files` instead.
 import type { FileHandle } from 'node:fs/promises';
-import type { Readable } from 'node:stream';
-import { text } from 'node:stream/consumers';
-import { hasCode, Problem } from '../base/errors.ts';
+import { execa, type Options } from 'execa';
+import { Problem } from '../base/errors.ts';
+
+/** For a tool that waits for no share and takes seconds at most, so that only one that hangs reaches it. */
+export const LOCAL_LIMIT_MS = 300_000;
+/** For a tool that works on a volume: a large one takes hours, and a share that is away may come back. */
+export const NO_LIMIT = Infinity;
+
+/** When a tool is stopped. It gets SIGTERM, and SIGKILL 5 s later. The call ends only once the tool has. */
+export interface Limits {
+  /** There is no default, since only the caller knows whether its tool may be stopped halfway. */
+  limitMs: number;
+  signal?: AbortSignal;
+}
 
 export interface Outcome {
   exitCode: number;
+  stdout: string;
+  stderr: string;
   /** Stdout and stderr together. */
   output: string;
 }
 
+interface Streams {
+  /** Gives the tool the terminal, for questions or progress. Its output is then not kept. */
+  interactive?: boolean;
+  /** The tool finds these at /dev/fd/3 and on. */
+  files?: FileHandle[];
+}
+
 const packages: Record<string, string> = { nft: 'nftables', cryptsetup: 'cryptsetup-bin' };
 
-/** Runs a tool, and leaves its exit code to the caller. `interactive` gives it the terminal, for questions or progress. */
-export function attempt(tool: string, args: string[], { interactive = false } = {}): Promise<Outcome> {
-  return start(tool, args, interactive ? ['inherit', 2, 2] : ['ignore', 'pipe', 'pipe']);
-}
-
-/** Runs a tool that must succeed. Only stderr is kept, since each pipe adds to the time of every claim. */
-export async function run(tool: string, args: string[]): Promise<void> {
-  const { exitCode, output } = await start(tool, args, ['ignore', 'ignore', 'pipe']);
-  if (exitCode !== 0) throw new Error(`${tool} exited with ${exitCode}: ${output.slice(-500)}`);
-}
-
-/** The same as `attempt`, for a tool that finds `files` at /dev/fd/3 and on. */
-export function attemptWith(
+/** Runs a tool with no shell and a bare environment, and leaves its exit code to the caller. */
+export async function attempt(
   tool: string,
   args: string[],
-  files: FileHandle[],
-): Promise<Outcome & { stdout: string }> {
-  return start(tool, args, ['ignore', 'pipe', 'pipe', ...files.map(({ fd }) => fd)]);
-}
-
-/** With no shell, and a bare environment. */
-async function start(
-  tool: string,
-  args: string[],
-  stdio: StdioOptions,
-): Promise<Outcome & { stdout: string }> {
-  const env = { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` };
-  const child = spawn(tool, args, { env, stdio });
-  const [stdout, stderr] = await Promise.all([
-    textOf(child.stdout),
-    textOf(child.stderr),
-    once(child, 'close'),
-  ]).catch((error: unknown) => {
-    throw hasCode(error, 'ENOENT') ? notInstalled(tool) : error;
+  { limitMs, signal, interactive = false, files = [] }: Limits & Streams,
+): Promise<Outcome> {
+  signal?.throwIfAborted();
+  const standard = interactive ? ['inherit', 2, 2] : ['ignore', 'pipe', 'pipe'];
+  const result = await execa(tool, args, {
+    env: { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` },
+    extendEnv: false,
+    // execa takes any descriptor, though its types allow only the first few.
+    stdio: [...standard, ...files.map(({ fd }) => fd)] as unknown as Options['stdio'],
+    timeout: limitMs === NO_LIMIT ? undefined : limitMs,
+    cancelSignal: signal,
+    // By default execa ends a tool when this process exits or the output is long. A repair must survive both.
+    cleanup: false,
+    maxBuffer: Infinity,
+    // execa's errors, and its log under NODE_DEBUG, hold the arguments and the output, which may be a key.
+    reject: false,
+    verbose: 'none',
   });
-  if (child.exitCode === null) throw new Error(`${tool} was killed with ${child.signalCode}`);
-  return { exitCode: child.exitCode, output: `${stdout}\n${stderr}`.trim(), stdout };
+  if (result.isCanceled) signal?.throwIfAborted();
+  if (result.timedOut)
+    throw new Problem('timeout', `${tool} was stopped, unfinished after ${limitMs / 1000} s`);
+  if (result.signal) throw new Error(`${tool} was killed with ${result.signal}`);
+  if (result.code === 'ENOENT') throw notInstalled(tool);
+  if (result.exitCode === undefined) throw new Error(`${tool} could not be started: ${result.code}`);
+  const [stdout, stderr] = [textOf(result.stdout), textOf(result.stderr)];
+  return { exitCode: result.exitCode, stdout, stderr, output: `${stdout}\n${stderr}`.trim() };
 }
 
-async function textOf(stream: Readable | null): Promise<string> {
-  return stream ? (await text(stream)).replace(/\n$/, '') : '';
+/** Runs a tool that must succeed. */
+export async function run(tool: string, args: string[], limits: Limits): Promise<void> {
+  const { exitCode, stderr } = await attempt(tool, args, limits);
+  if (exitCode !== 0) throw new Error(`${tool} exited with ${exitCode}: ${stderr.trim().slice(-500)}`);
+}
+
+function textOf(output: unknown): string {
+  return typeof output === 'string' ? output : '';
 }
 
 function notInstalled(tool: string): Problem {

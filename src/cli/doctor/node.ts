@@ -18,7 +18,7 @@ import { attachLoop, openLoopControl, type LoopDevice } from '../../linux/loop.t
 import { hasFilesystem } from '../../linux/mount.ts';
 import { resetRules } from '../../linux/reset-rules.ts';
 import { fitRouter } from '../../linux/router.ts';
-import { attempt } from '../../linux/run.ts';
+import { attempt, LOCAL_LIMIT_MS } from '../../linux/run.ts';
 import { openScratchFile } from '../../linux/scratch-file.ts';
 import type { NodeOptions } from '../support/node-options.ts';
 import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
@@ -133,7 +133,8 @@ async function checkResets(resetFilter: NodeOptions['resetFilter']): Promise<Res
   if (resetFilter === 'off') return warning(risk, 'turn the reset filter on (chart: agent.resetFilter)');
   const path = join(tmpdir(), `loopnas-doctor-${process.pid}.nft`);
   await writeFile(path, resetRules('loopnas_doctor', [{ clientGuid: '0'.repeat(32), port: 445 }]));
-  const { exitCode } = await attempt('nft', ['--check', '--file', path]).finally(() => rm(path));
+  const checking = attempt('nft', ['--check', '--file', path], { limitMs: LOCAL_LIMIT_MS });
+  const { exitCode } = await checking.finally(() => rm(path));
   return exitCode === 0
     ? ok(`${fault}, so nftables turns each reset of loopnas's connections into a clean close`)
     : warning(risk, 'install the nf_tables module, which the reset filter needs');

@@ -3,13 +3,14 @@ import { log } from '../../../base/log.ts';
 import { ownNamespace } from '../../../base/names.ts';
 import { shellWord } from '../../../base/text.ts';
 import { devicePath } from '../../../linux/loop.ts';
-import { attempt } from '../../../linux/run.ts';
+import { attempt, NO_LIMIT } from '../../../linux/run.ts';
 
 const E2FSCK_NEEDS_PERSON = 4;
 
 /** Replays the journal of an ext filesystem and makes the repairs that cannot lose data. */
 export async function preen(device: { name: string }, volume: DamagedVolume): Promise<void> {
-  const { exitCode, output } = await attempt('e2fsck', ['-p', devicePath(device)]);
+  // It outlasts the mount call's deadline if it must, or each retry would start from the beginning.
+  const { exitCode, output } = await attempt('e2fsck', ['-p', devicePath(device)], { limitMs: NO_LIMIT });
   log.info({ volume: volume.label, exitCode, output }, 'checked a volume that was not released cleanly');
   if (exitCode >= E2FSCK_NEEDS_PERSON) throw damage(volume, output.replace(/\s+/g, ' ').slice(0, 300));
 }

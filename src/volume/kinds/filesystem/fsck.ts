@@ -4,7 +4,7 @@ import { probeCifsClient, wholeWriteBytes } from '../../../linux/cifs-client.ts'
 import { mountFilesystem } from '../../../linux/filesystem.ts';
 import { devicePath } from '../../../linux/loop.ts';
 import { withRequestLimit } from '../../../linux/request-queue.ts';
-import { attempt } from '../../../linux/run.ts';
+import { attempt, NO_LIMIT, type Limits } from '../../../linux/run.ts';
 import { splitPath } from '../../../share/path.ts';
 import type { MountedShare } from '../../../share/pool.ts';
 import { imageIn, isLuks, unlock } from '../../encryption/header.ts';
@@ -74,17 +74,24 @@ async function examine(
   );
 }
 
-async function examineExt(device: { name: string }, { repair, live }: FsckJob): Promise<Verdict> {
+/** A check only reads, so its caller may stop it. Nothing stops a repair halfway. */
+function limitsOf({ repair, progress }: FsckJob): Limits {
+  return { limitMs: NO_LIMIT, signal: repair ? undefined : progress.signal };
+}
+
+async function examineExt(device: { name: string }, job: FsckJob): Promise<Verdict> {
+  const { repair, live } = job;
   const args = [repair ? '-fy' : '-fn', ...(live && process.stderr.isTTY ? ['-C0'] : []), devicePath(device)];
-  const { exitCode, output } = await attempt('e2fsck', args, { interactive: live });
+  const { exitCode, output } = await attempt('e2fsck', args, { ...limitsOf(job), interactive: live });
   if (exitCode === 0) return { state: 'clean', output };
   return { state: repair && exitCode < 4 ? 'repaired' : 'damaged', output };
 }
 
-async function examineXfs(device: { name: string }, { repair, live }: FsckJob): Promise<Verdict> {
+async function examineXfs(device: { name: string }, job: FsckJob): Promise<Verdict> {
+  const { repair, live } = job;
   // Without -f it looks at every mount on the node, and waits at one whose server is dead.
   const run = (...flags: string[]): ReturnType<typeof attempt> =>
-    attempt('xfs_repair', ['-f', ...flags, devicePath(device)], { interactive: live });
+    attempt('xfs_repair', ['-f', ...flags, devicePath(device)], { ...limitsOf(job), interactive: live });
   // Only a mount replays the log. If that fails, xfs_repair says so, and discarding the log is left to a person.
   if (repair)
     await mountFilesystem(device, 'xfs', []).then(
