@@ -77,7 +77,7 @@ spec:
           resources:
             requests:
               cpu: 10m
-              memory: 96Mi
+              memory: 112Mi
           # Neither probe looks at a share: a restart would not bring one back.
           livenessProbe:
             httpGet: { path: /healthz, port: http }

@@ -57,7 +57,7 @@ spec:
           resources:
             requests:
               cpu: 10m
-              memory: 128Mi
+              memory: 160Mi
           # Neither probe looks at a share: a restart would not bring one back.
           livenessProbe:
             httpGet: { path: /healthz, port: http }

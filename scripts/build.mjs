@@ -3,9 +3,9 @@ import { chmod, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { build } from 'esbuild';
 
-// The Kubernetes client's 700 generated models only declare classes, which nothing here uses.
-const dropUnusedModels = {
-  name: 'drop-unused-models',
+// The Kubernetes client's generated files only declare classes. Saying so drops the APIs that nothing calls.
+const dropUnusedApis = {
+  name: 'drop-unused-apis',
   setup(bundler) {
     bundler.onResolve({ filter: /^\./ }, ({ path, resolveDir }) =>
       resolveDir.includes('/@kubernetes/client-node/dist/gen')
@@ -30,7 +30,7 @@ await build({
   external: ['koffi'],
   // node-fetch loads this large fallback even where Node has the class itself.
   alias: { 'whatwg-url': 'node:url' },
-  plugins: [dropUnusedModels],
+  plugins: [dropUnusedApis],
   loader: { '.proto': 'text', '.sh': 'text' },
   banner: { js: "import{createRequire as __cr}from'node:module';const require=__cr(import.meta.url);" },
   logLevel: 'warning',

@@ -51,7 +51,7 @@ controller:
   resources:
     requests:
       cpu: 10m
-      memory: 128Mi
+      memory: 160Mi
 
 agent:
   port: 9762
@@ -66,7 +66,7 @@ agent:
   resources:
     requests:
       cpu: 10m
-      memory: 96Mi
+      memory: 112Mi
 
 # These need the Prometheus Operator.
 podMonitor:

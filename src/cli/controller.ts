@@ -53,7 +53,7 @@ async function run(options: Options): Promise<void> {
   const requester = newRequester(`controller-on-${options.nodeName}`);
 
   const watches = options.watch && (hasCluster() || !options.csiEndpoint);
-  const controller = watches ? newController(options, pool, requester) : undefined;
+  const controller = watches ? await newController(options, pool, requester) : undefined;
   await serveStatus(options.httpPort, () => controller?.isReady() ?? true);
   if (options.csiEndpoint) await serveCsi(options.csiEndpoint, pool, requester);
   log.info('started');
@@ -64,12 +64,14 @@ async function run(options: Options): Promise<void> {
   await exitWhenIdle();
 }
 
-function newController(
+async function newController(
   { namespace, nodeName, replacePods }: Options,
   pool: SharePool,
   requester: Requester,
-): Controller {
+): Promise<Controller> {
   const client = new KubeClient();
+  // A faulty kubeconfig should end the process, where a watch would only try again.
+  await client.connect();
   const events = new Events(client);
   const healer = new Healer({ client, events, namespace, nodeName, replacesPods: replacePods === 'on' });
   return new Controller({ client, events, pool, requester }, healer);

@@ -5,8 +5,8 @@ import { formatBytes } from '../base/quantity.ts';
 import { formatReference } from '../base/reference.ts';
 import { readVolume } from '../controller/persistent-volume.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
+import { collections } from '../kube/collections.ts';
 import { listAll } from '../kube/follow.ts';
-import { paths } from '../kube/paths.ts';
 import type { MountedShare } from '../share/pool.ts';
 import { pathIdentity } from '../share/source.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
@@ -124,7 +124,7 @@ async function findServed(): Promise<Set<string> | undefined> {
     }
   };
   try {
-    await listAll(new KubeClient(), paths.volumes, add);
+    await listAll(new KubeClient(), collections.volumes, add);
     return served;
   } catch (error) {
     warn(`cannot tell which volumes have a PV: ${messageOf(error)}`);

@@ -1,8 +1,7 @@
-import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
 import type { Reference } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
-import { paths } from '../kube/paths.ts';
 import { EMPTY, type Content } from '../volume/content/content.ts';
 import type { Context } from './context.ts';
 import { FROM_SNAPSHOT } from './decide.ts';
@@ -28,14 +27,14 @@ export async function findContent(context: Context, claim: V1PersistentVolumeCla
 }
 
 async function fromClaim(client: KubeClient, { namespace, name }: Reference): Promise<Content> {
-  const original = await client.get<V1PersistentVolumeClaim>(paths.claim(namespace, name));
+  const original = await client.claim({ namespace, name });
   if (!original)
     throw new Problem(
       'missing',
       `dataSource names the claim "${name}", which does not exist in this namespace`,
     );
   const pvName = original.status?.phase === 'Bound' ? original.spec?.volumeName : undefined;
-  const pv = pvName ? await client.get<V1PersistentVolume>(paths.volume(pvName)) : undefined;
+  const pv = pvName ? await client.volume(pvName) : undefined;
   if (!pvName || !pv || pv.spec?.claimRef?.uid !== original.metadata?.uid) {
     throw new Problem('busy', `the clone waits for its dataSource, the claim "${name}", to be bound`);
   }

@@ -1,16 +1,15 @@
-import type { V1PersistentVolumeClaim, V1Secret, V1StorageClass } from '@kubernetes/client-node';
+import type { V1PersistentVolumeClaim, V1StorageClass } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
 import { FLEX_DRIVER, LOOPNAS, ownNamespace } from '../base/names.ts';
 import { parseQuantity } from '../base/quantity.ts';
 import type { KubeClient } from '../kube/client.ts';
-import { paths } from '../kube/paths.ts';
 import type { VolumeRequest } from '../volume/provision.ts';
 import { parseClass, type VolumeClass, type VolumeNames } from '../volume/settings/parameters.ts';
 import { classNameOf, pvNameFor } from './decide.ts';
 
 export async function readClass(client: KubeClient, claim: V1PersistentVolumeClaim): Promise<V1StorageClass> {
   const name = classNameOf(claim);
-  const storageClass = await client.get<V1StorageClass>(paths.class(name));
+  const storageClass = await client.storageClass(name);
   if (!storageClass) throw new Problem('missing', `StorageClass "${name}" does not exist: create it`);
   if (storageClass.provisioner !== LOOPNAS)
     throw new Problem(
@@ -65,8 +64,7 @@ export async function applyClass(
   const usual = parse(LOOPNAS);
   if (ownNamespace() === LOOPNAS) return usual;
   for (const secret of [usual.controllerSecret, usual.nodeSecret]) {
-    if (secret?.namespace === LOOPNAS && !(await client.get(paths.secret(LOOPNAS, secret.name))))
-      return parse(ownNamespace());
+    if (secret?.namespace === LOOPNAS && !(await client.secret(secret))) return parse(ownNamespace());
   }
   return usual;
 }
@@ -81,7 +79,7 @@ async function withSuitablePlugin(
   const { nodeSecret } = volumeClass;
   if (!nodeSecret || has(/^volumePlugin$/i) || !has(/^csi\.storage\.k8s\.io\/.*-secret-name$/i))
     return volumeClass;
-  const secret = await client.get<V1Secret>(paths.secret(nodeSecret.namespace, nodeSecret.name));
+  const secret = await client.secret(nodeSecret);
   return secret?.type === FLEX_DRIVER ? volumeClass : { ...volumeClass, volumePlugin: 'csi' };
 }
 

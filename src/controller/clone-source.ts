@@ -2,7 +2,6 @@ import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { LOOPNAS } from '../base/names.ts';
 import { hasStatus, type KubeClient } from '../kube/client.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
-import { paths } from '../kube/paths.ts';
 import type { Context } from './context.ts';
 import { CLAIM_FINALIZER, classNameOf, cloneSourceOf } from './decide.ts';
 
@@ -12,16 +11,11 @@ export async function protectSource({ client }: Context, claim: V1PersistentVolu
   const source = await findSource(client, claim);
   const finalizer = finalizerOf(claim);
   if (!source?.metadata || source.metadata.finalizers?.includes(finalizer)) return;
-  const storageClass = await client.get<{ provisioner: string }>(paths.class(classNameOf(claim)));
+  const storageClass = await client.storageClass(classNameOf(claim));
   if (storageClass?.provisioner !== LOOPNAS) return;
-  await addFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
+  await addFinalizer(client, 'claim', metadata, CLAIM_FINALIZER);
   try {
-    await addFinalizer(
-      client,
-      paths.claim(metadata.namespace, source.metadata.name),
-      source.metadata,
-      finalizer,
-    );
+    await addFinalizer(client, 'claim', source.metadata, finalizer);
   } catch (error) {
     // A source that is being deleted already takes no new finalizer.
     if (!hasStatus(error, 404, 422)) throw error;
@@ -31,12 +25,7 @@ export async function protectSource({ client }: Context, claim: V1PersistentVolu
 export async function releaseSource({ client }: Context, claim: V1PersistentVolumeClaim): Promise<void> {
   const { metadata } = (await findSource(client, claim)) ?? {};
   if (metadata?.finalizers?.includes(finalizerOf(claim)))
-    await removeFinalizer(
-      client,
-      paths.claim(metadata.namespace, metadata.name),
-      metadata,
-      finalizerOf(claim),
-    );
+    await removeFinalizer(client, 'claim', metadata, finalizerOf(claim));
 }
 
 async function findSource(
@@ -44,7 +33,7 @@ async function findSource(
   claim: V1PersistentVolumeClaim,
 ): Promise<V1PersistentVolumeClaim | undefined> {
   const name = cloneSourceOf(claim);
-  return name ? client.get<V1PersistentVolumeClaim>(paths.claim(claim.metadata?.namespace, name)) : undefined;
+  return name ? client.claim({ namespace: claim.metadata?.namespace, name }) : undefined;
 }
 
 /** One for each clone, so that none can remove another's. */

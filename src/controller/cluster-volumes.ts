@@ -3,7 +3,6 @@ import { isObjectName } from '../base/reference.ts';
 import type { ClusterVolumes } from '../csi/controller-service.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { removeFinalizer } from '../kube/finalizers.ts';
-import { paths } from '../kube/paths.ts';
 import { VOLUME_FINALIZER } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
 import { readSecret } from './secrets.ts';
@@ -12,7 +11,7 @@ import { listClusterOwners } from './volume-owners.ts';
 /** Lets the CSI sidecars manage PVs that loopnas's own controller made. */
 export function clusterVolumes(client: KubeClient): ClusterVolumes {
   const findPv = async (pvName: string, volumeId: string): Promise<V1PersistentVolume | undefined> => {
-    const pv = isObjectName(pvName) ? await client.get<V1PersistentVolume>(paths.volume(pvName)) : undefined;
+    const pv = isObjectName(pvName) ? await client.volume(pvName) : undefined;
     return pv?.spec?.csi?.volumeHandle === volumeId ? pv : undefined;
   };
   return {
@@ -27,7 +26,7 @@ export function clusterVolumes(client: KubeClient): ClusterVolumes {
     async release(pvName, volumeId) {
       const { metadata } = (await findPv(pvName, volumeId)) ?? {};
       if (metadata?.finalizers?.includes(VOLUME_FINALIZER))
-        await removeFinalizer(client, paths.volume(pvName), metadata, VOLUME_FINALIZER);
+        await removeFinalizer(client, 'volume', metadata, VOLUME_FINALIZER);
     },
   };
 }

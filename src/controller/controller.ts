@@ -1,7 +1,7 @@
 import type { KubernetesObject, V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import { collections, type Collection } from '../kube/collections.ts';
 import { follow, type Follower } from '../kube/follow.ts';
 import { Election } from '../kube/lease.ts';
-import { paths } from '../kube/paths.ts';
 import type { ClusterOwner } from '../volume/owners/owner.ts';
 import { Owners } from '../volume/owners/owners.ts';
 import { PathIndex } from '../volume/owners/path-index.ts';
@@ -55,8 +55,8 @@ export class Controller {
       this.#pauseOrResume();
     };
     await Promise.all([
-      this.#follow(paths.claims, this.#onClaim.bind(this), signal, this.#schedules.claims),
-      this.#follow(paths.volumes, this.#onVolume.bind(this), signal),
+      this.#follow(collections.claims, this.#onClaim.bind(this), signal, this.#schedules.claims),
+      this.#follow(collections.volumes, this.#onVolume.bind(this), signal),
       followContents(this.#services, this.#queue, signal),
       this.#schedules.run(signal),
       this.#healer?.run(signal),
@@ -75,11 +75,12 @@ export class Controller {
 
   /** Calls `onChange` for each change in a collection, with no object for one that is gone. */
   #follow<T extends KubernetesObject>(
-    path: string,
+    collection: Collection<T>,
     onChange: (id: string, object: T | undefined) => void,
     signal: AbortSignal,
     also?: Follower<T>,
   ): Promise<void> {
+    const { path } = collection;
     const follower = {
       seen: (object: T): void => {
         also?.seen(object);
@@ -103,7 +104,7 @@ export class Controller {
         this.#pauseOrResume();
       },
     };
-    return follow(this.#services.client, path, follower, signal);
+    return follow(this.#services.client, collection, follower, signal);
   }
 
   #onClaim(id: string, claim: V1PersistentVolumeClaim | undefined): void {

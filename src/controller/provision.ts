@@ -1,10 +1,9 @@
-import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { isProblem, messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { hasStatus } from '../kube/client.ts';
 import type { Subject } from '../kube/events.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
-import { paths } from '../kube/paths.ts';
 import { describeDropped } from '../share/options.ts';
 import type { Passphrases } from '../volume/encryption/passphrases.ts';
 import { overcommitWarning, planVolume, provisionVolume } from '../volume/provision.ts';
@@ -24,7 +23,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   const { client, events, pool, owners, requester, progress } = context;
   const { metadata = {} } = claim;
   const subject: Subject = { kind: 'PersistentVolumeClaim', metadata };
-  if (await client.get(paths.volume(pvNameFor(claim)))) return;
+  if (await client.volume(pvNameFor(claim))) return;
   const storageClass = await readClass(client, claim);
   await protectSource(context, claim);
   if (storageClass.volumeBindingMode === 'WaitForFirstConsumer' && !metadata.annotations?.[SELECTED_NODE])
@@ -49,7 +48,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
       const where = mounted.share.describe(location.subDir);
       const isFirstAttempt = !metadata.finalizers?.includes(CLAIM_FINALIZER);
       if (isFirstAttempt) {
-        await addFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
+        await addFinalizer(client, 'claim', metadata, CLAIM_FINALIZER);
         void events.record(subject, 'Normal', 'Provisioning', `making ${where}`);
       }
       const record = await provisionVolume(owners, {
@@ -73,7 +72,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   const pv = buildVolume({ record, location, reclaimPolicy, claimUid: metadata.uid, controllerSecret });
   if (warning) await events.record(subject, 'Warning', 'Overcommitted', warning);
   try {
-    await client.request('POST', paths.volumes, pv);
+    await client.createVolume(pv);
   } catch (error) {
     if (!hasStatus(error, 409)) throw error;
   }
@@ -90,11 +89,10 @@ export async function settle(context: Context, claim: V1PersistentVolumeClaim): 
   const { client } = context;
   const { metadata = {}, spec } = claim;
   const pvName = pvNameFor(claim);
-  const hasVolume =
-    spec?.volumeName === pvName || (await client.get<V1PersistentVolume>(paths.volume(pvName)));
+  const hasVolume = spec?.volumeName === pvName || (await client.volume(pvName));
   if (!hasVolume) await discard(context, claim);
   await releaseSource(context, claim);
-  await removeFinalizer(client, paths.claim(metadata.namespace, metadata.name), metadata, CLAIM_FINALIZER);
+  await removeFinalizer(client, 'claim', metadata, CLAIM_FINALIZER);
 }
 
 async function discard(
@@ -103,9 +101,7 @@ async function discard(
 ): Promise<void> {
   try {
     // Our copy may be from before the claim was bound, and then the volume may hold data.
-    const current = await client.get<V1PersistentVolumeClaim>(
-      paths.claim(claim.metadata?.namespace, claim.metadata?.name),
-    );
+    const current = await client.claim(claim.metadata ?? {});
     if (current?.metadata?.uid !== claim.metadata?.uid || current?.spec?.volumeName === pvNameFor(claim))
       return;
     const { pvName, volumeClass } = await parseClaim(client, claim, await readClass(client, claim));

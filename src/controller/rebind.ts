@@ -1,5 +1,4 @@
 import type { V1PersistentVolume } from '@kubernetes/client-node';
-import { paths } from '../kube/paths.ts';
 import { recordBinding } from '../volume/rebind.ts';
 import type { Context } from './context.ts';
 import { boundClaimOf, RECORDED_CLAIM } from './decide.ts';
@@ -20,7 +19,7 @@ export async function rebind({ client, pool, progress }: Context, pv: V1Persiste
     await pool.use(access, ({ share }) => recordBinding(share, binding));
   }
   const annotations = { [RECORDED_CLAIM]: boundClaimOf(pv) };
-  await client.request('PATCH', paths.volume(metadata.name), {
+  await client.patchVolume(metadata.name, {
     metadata: { uid: metadata.uid, annotations },
   });
 }

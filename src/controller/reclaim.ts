@@ -3,7 +3,6 @@ import { Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { hasStatus } from '../kube/client.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
-import { paths } from '../kube/paths.ts';
 import { retireVolume } from '../volume/retire.ts';
 import type { Context } from './context.ts';
 import { SIDECAR_FINALIZER, VOLUME_FINALIZER, volumeStep } from './decide.ts';
@@ -15,9 +14,8 @@ export async function reclaim(context: Context, seen: V1PersistentVolume): Promi
   const { client, events, pool, owners, requester, progress } = context;
   const { metadata = {} } = seen;
   const pvName = metadata.name ?? '';
-  const path = paths.volume(pvName);
   // The watch may be behind someone's change of the policy to Retain.
-  const pv = await client.get<V1PersistentVolume>(path);
+  const pv = await client.volume(pvName);
   if (!pv || pv.metadata?.uid !== metadata.uid || volumeStep(pv) !== 'delete') return;
   const volume = readVolume(pv);
   if (!volume)
@@ -44,7 +42,7 @@ export async function reclaim(context: Context, seen: V1PersistentVolume): Promi
     if (kept) await events.record({ kind: 'PersistentVolume', metadata }, 'Warning', 'StorageKept', kept);
   }
   try {
-    await client.request('DELETE', path, { preconditions: { uid: metadata.uid } });
+    await client.deleteVolume(pvName, { uid: metadata.uid });
   } catch (error) {
     if (!hasStatus(error, 404, 409)) throw error;
   }
@@ -53,9 +51,9 @@ export async function reclaim(context: Context, seen: V1PersistentVolume): Promi
 }
 
 export function protect({ client }: Context, { metadata = {} }: V1PersistentVolume): Promise<void> {
-  return addFinalizer(client, paths.volume(metadata.name), metadata, VOLUME_FINALIZER);
+  return addFinalizer(client, 'volume', metadata, VOLUME_FINALIZER);
 }
 
 export function unprotect({ client }: Context, { metadata = {} }: V1PersistentVolume): Promise<void> {
-  return removeFinalizer(client, paths.volume(metadata.name), metadata, VOLUME_FINALIZER, SIDECAR_FINALIZER);
+  return removeFinalizer(client, 'volume', metadata, VOLUME_FINALIZER, SIDECAR_FINALIZER);
 }

@@ -1,6 +1,5 @@
-import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { hasStatus } from '../kube/client.ts';
-import { paths } from '../kube/paths.ts';
 import type { Context } from './context.ts';
 import { claimStep } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
@@ -19,23 +18,24 @@ export async function resize(context: Context, claim: V1PersistentVolumeClaim): 
   }
 }
 
-async function resizeOnce({ client }: Context, { metadata, spec }: V1PersistentVolumeClaim): Promise<void> {
-  const claimPath = paths.claim(metadata?.namespace, metadata?.name);
-  const pvPath = paths.volume(spec?.volumeName);
-  const claim = await client.get<V1PersistentVolumeClaim>(claimPath);
+async function resizeOnce(
+  { client }: Context,
+  { metadata = {}, spec }: V1PersistentVolumeClaim,
+): Promise<void> {
+  const claim = await client.claim(metadata);
   if (!claim || claimStep(claim) !== 'expand') return;
-  const pv = await client.get<V1PersistentVolume>(pvPath);
+  const pv = await client.volume(spec?.volumeName);
   const volume = pv && pv.spec?.claimRef?.uid === claim.metadata?.uid ? readVolume(pv) : undefined;
   if (!pv || !volume) return;
 
   const { writes, refusal } = planResize(claim, pv, volume.location);
   for (const write of writes) {
     await ('pvCapacity' in write
-      ? client.request('PATCH', pvPath, {
+      ? client.patchVolume(spec?.volumeName, {
           metadata: { uid: pv.metadata?.uid },
           spec: { capacity: { storage: write.pvCapacity } },
         })
-      : client.request('PATCH', `${claimPath}/status`, {
+      : client.patchClaimStatus(metadata, {
           metadata: { resourceVersion: claim.metadata?.resourceVersion },
           status: write.claimStatus,
         }));

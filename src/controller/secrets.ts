@@ -1,9 +1,7 @@
-import type { V1Secret } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
 import { FLEX_DRIVER } from '../base/names.ts';
 import type { Reference } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
-import { paths } from '../kube/paths.ts';
 import { storageAccess, type ShareAccess } from '../share/access.ts';
 import { decodeSecret, MissingKey, type SecretValues } from '../share/credentials.ts';
 import { parsePassphrases, type Passphrases } from '../volume/encryption/passphrases.ts';
@@ -35,7 +33,7 @@ export async function readSecret(
 ): Promise<SecretValues> {
   const label = `Secret ${namespace}/${name}`;
   const kubectl = `kubectl -n ${namespace}`;
-  const secret = await client.get<V1Secret>(paths.secret(namespace, name));
+  const secret = await client.secret({ namespace, name });
   if (!secret) {
     throw new Problem(
       'missing',

@@ -4,8 +4,8 @@ import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
 import { parseVolumeId } from '../csi/volume-id.ts';
 import { dialectOf, isOldDriver } from '../flex/dialects.ts';
 import type { KubeClient } from '../kube/client.ts';
+import { collections } from '../kube/collections.ts';
 import { listAll } from '../kube/follow.ts';
-import { paths } from '../kube/paths.ts';
 import { joinPath, parseFolder } from '../share/path.ts';
 import { parseSource } from '../share/source.ts';
 import type { ClusterOwner } from '../volume/owners/owner.ts';
@@ -38,7 +38,7 @@ export function clusterOwnerOf(pv: V1PersistentVolume): ClusterOwner | undefined
 /** For those who do not watch the PVs. */
 export async function listClusterOwners(client: KubeClient): Promise<ClusterOwner[]> {
   const owners: (ClusterOwner | undefined)[] = [];
-  await listAll<V1PersistentVolume>(client, paths.volumes, (pv) => owners.push(clusterOwnerOf(pv)));
+  await listAll(client, collections.volumes, (pv) => owners.push(clusterOwnerOf(pv)));
   return owners.filter((owner) => owner !== undefined);
 }
 

@@ -1,33 +1,46 @@
-import { once } from 'node:events';
 import { existsSync } from 'node:fs';
-import * as http from 'node:http';
-import * as https from 'node:https';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
-import { text } from 'node:stream/consumers';
-// The package's index would load every generated API, which doubles the controller's memory.
-import { KubeConfig } from '@kubernetes/client-node/dist/config.js';
+import type {
+  CoreV1Event,
+  KubernetesObject,
+  V1DeleteOptions,
+  V1Lease,
+  V1Namespace,
+  V1PersistentVolume,
+  V1PersistentVolumeClaim,
+  V1Preconditions,
+  V1Secret,
+  V1StorageClass,
+} from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
-import { SNAPSHOT_GROUP } from './paths.ts';
+import type { Collection, Page } from './collections.ts';
+import type { Call, CallSettings, Connection } from './connection.ts';
+import { hasStatus } from './errors.ts';
+import {
+  parseObject,
+  SNAPSHOT_API,
+  snapshotClassSchema,
+  snapshotContentSchema,
+  volumeSnapshotSchema,
+  type VolumeSnapshot,
+  type VolumeSnapshotClass,
+  type VolumeSnapshotContent,
+} from './snapshot-objects.ts';
 
-const DEADLINE_MS = 30_000;
-/** A token is renewed minutes before it ends. */
-const LOGIN_MS = 10_000;
+export { ApiError, hasStatus } from './errors.ts';
+
+/** A Reference, or an object's metadata. */
+export interface Named {
+  namespace?: string;
+  name?: string;
+}
+
 const SERVICE_ACCOUNT_TOKEN = '/var/run/secrets/kubernetes.io/serviceaccount/token';
-
-export class ApiError extends Error {
-  readonly status: number;
-
-  constructor(status: number, message: string) {
-    super(message);
-    this.status = status;
-  }
-}
-
-export function hasStatus(error: unknown, ...statuses: number[]): boolean {
-  return error instanceof ApiError && statuses.includes(error.status);
-}
+const PAGE_SIZE = 100;
+const CONTENTS = { ...SNAPSHOT_API, plural: 'volumesnapshotcontents' };
+/** A leader must learn that it cannot renew its Lease well before another takes it. */
+const FOR_LEASES = { deadlineMs: 5000 };
 
 /** Whether this process has been told of a cluster. The library would fall back on localhost. */
 export function hasCluster(): boolean {
@@ -37,11 +50,12 @@ export function hasCluster(): boolean {
   );
 }
 
-/** Requests to the API server. Unlike the library's own, they reuse connections and have a deadline. */
+/**
+ * All that loopnas asks of the API server. A read gives undefined if there is no such object, and any other
+ * refusal is an ApiError. A patch is a strategic merge, or a plain merge for a VolumeSnapshotContent.
+ */
 export class KubeClient {
-  readonly config = new KubeConfig();
-  #agent: http.Agent | undefined;
-  #login: { options: https.RequestOptions; atMs: number } | undefined;
+  #connection: Promise<Connection> | undefined;
 
   constructor() {
     if (!hasCluster())
@@ -49,89 +63,199 @@ export class KubeClient {
         'missing',
         "no cluster is configured: run this in the controller's pod, or set KUBECONFIG",
       );
-    this.config.loadFromDefault();
   }
 
-  /** Undefined if there is no such object. */
-  async get<T>(path: string, deadlineMs?: number): Promise<T | undefined> {
+  /** Loads the library and the kubeconfig. The library is large, so a command that asks nothing goes without. */
+  connect(): Promise<Connection> {
+    return (this.#connection ??= import('./connection.ts').then(({ Connection }) => new Connection()));
+  }
+
+  claim({ namespace = '', name }: Named): Promise<V1PersistentVolumeClaim | undefined> {
+    return this.#read(
+      name,
+      (name) =>
+        ({ core }, options) =>
+          core.readNamespacedPersistentVolumeClaim({ namespace, name }, options),
+    );
+  }
+
+  async patchClaim(claim: Named, body: object): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.patchNamespacedPersistentVolumeClaim({ ...target(claim), body }, options),
+    );
+  }
+
+  async patchClaimStatus(claim: Named, body: object): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.patchNamespacedPersistentVolumeClaimStatus({ ...target(claim), body }, options),
+    );
+  }
+
+  volume(name: string | undefined): Promise<V1PersistentVolume | undefined> {
+    return this.#read(
+      name,
+      (name) =>
+        ({ core }, options) =>
+          core.readPersistentVolume({ name }, options),
+    );
+  }
+
+  async createVolume(body: V1PersistentVolume): Promise<void> {
+    await this.#call(({ core }, options) => core.createPersistentVolume({ body }, options));
+  }
+
+  async patchVolume(name: string | undefined, body: object): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.patchPersistentVolume({ name: required(name), body }, options),
+    );
+  }
+
+  async deleteVolume(name: string | undefined, preconditions: V1Preconditions): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.deletePersistentVolume({ name: required(name), body: { preconditions } }, options),
+    );
+  }
+
+  storageClass(name: string | undefined): Promise<V1StorageClass | undefined> {
+    return this.#read(
+      name,
+      (name) =>
+        ({ storage }, options) =>
+          storage.readStorageClass({ name }, options),
+    );
+  }
+
+  secret({ namespace = '', name }: Named): Promise<V1Secret | undefined> {
+    return this.#read(
+      name,
+      (name) =>
+        ({ core }, options) =>
+          core.readNamespacedSecret({ namespace, name }, options),
+    );
+  }
+
+  namespace(name: string | undefined): Promise<V1Namespace | undefined> {
+    return this.#read(
+      name,
+      (name) =>
+        ({ core }, options) =>
+          core.readNamespace({ name }, options),
+    );
+  }
+
+  async deletePod(pod: Named, body: V1DeleteOptions): Promise<void> {
+    await this.#call(({ core }, options) => core.deleteNamespacedPod({ ...target(pod), body }, options));
+  }
+
+  async createEvent(namespace: string, body: CoreV1Event): Promise<void> {
+    await this.#call(({ core }, options) => core.createNamespacedEvent({ namespace, body }, options));
+  }
+
+  async patchEvent(event: Named, body: object): Promise<void> {
+    await this.#call(({ core }, options) => core.patchNamespacedEvent({ ...target(event), body }, options));
+  }
+
+  lease({ namespace = '', name }: Named): Promise<V1Lease | undefined> {
+    return this.#read(
+      name,
+      (name) =>
+        ({ coordination }, options) =>
+          coordination.readNamespacedLease({ namespace, name }, options),
+      FOR_LEASES,
+    );
+  }
+
+  /** Replaces the version that `body` names, or with none makes the Lease. */
+  writeLease(lease: Named, body: V1Lease): Promise<V1Lease> {
+    return this.#call(
+      ({ coordination }, options) =>
+        body.metadata?.resourceVersion
+          ? coordination.replaceNamespacedLease({ ...target(lease), body }, options)
+          : coordination.createNamespacedLease({ ...target(lease), body }, options),
+      FOR_LEASES,
+    );
+  }
+
+  async volumeSnapshot({ namespace = '', name }: Named): Promise<VolumeSnapshot | undefined> {
+    const json = await this.#read<unknown>(
+      name,
+      (name) =>
+        ({ custom }, options) =>
+          custom.getNamespacedCustomObject(
+            { ...SNAPSHOT_API, plural: 'volumesnapshots', namespace, name },
+            options,
+          ),
+    );
+    return parseObject(volumeSnapshotSchema.optional(), `the VolumeSnapshot "${name}"`, json);
+  }
+
+  async snapshotClass(name: string | undefined): Promise<VolumeSnapshotClass | undefined> {
+    const json = await this.#read<unknown>(
+      name,
+      (name) =>
+        ({ custom }, options) =>
+          custom.getClusterCustomObject({ ...SNAPSHOT_API, plural: 'volumesnapshotclasses', name }, options),
+    );
+    return parseObject(snapshotClassSchema.optional(), `the VolumeSnapshotClass "${name}"`, json);
+  }
+
+  async snapshotContent(name: string | undefined): Promise<VolumeSnapshotContent | undefined> {
+    const json = await this.#read<unknown>(
+      name,
+      (name) =>
+        ({ custom }, options) =>
+          custom.getClusterCustomObject({ ...CONTENTS, name }, options),
+    );
+    return parseObject(snapshotContentSchema.optional(), `the VolumeSnapshotContent "${name}"`, json);
+  }
+
+  async patchSnapshotContent(name: string | undefined, body: object): Promise<void> {
+    await this.#call(
+      ({ custom }, options) =>
+        custom.patchClusterCustomObject({ ...CONTENTS, name: required(name), body }, options),
+      { patch: 'merge' },
+    );
+  }
+
+  async patchSnapshotContentStatus(name: string | undefined, body: object): Promise<void> {
+    await this.#call(
+      ({ custom }, options) =>
+        custom.patchClusterCustomObjectStatus({ ...CONTENTS, name: required(name), body }, options),
+      { patch: 'merge' },
+    );
+  }
+
+  /** `next` is the `_continue` of the page before. */
+  page<T extends KubernetesObject>({ list, fieldSelector }: Collection<T>, next?: string): Promise<Page<T>> {
+    return this.#call((apis, options) =>
+      list(apis, { limit: PAGE_SIZE, _continue: next, fieldSelector }, options),
+    );
+  }
+
+  async #call<T>(call: Call<T>, settings?: CallSettings): Promise<T> {
+    return (await this.connect()).call(call, settings);
+  }
+
+  async #read<T>(
+    name: string | undefined,
+    callFor: (name: string) => Call<T>,
+    settings?: CallSettings,
+  ): Promise<T | undefined> {
     try {
-      return await this.request<T>('GET', path, undefined, deadlineMs);
+      return name ? await this.#call(callFor(name), settings) : undefined;
     } catch (error) {
       if (hasStatus(error, 404)) return undefined;
       throw error;
     }
   }
-
-  /** A PATCH is a strategic merge, or for a custom resource, which has none, a plain one. */
-  async request<T>(method: string, path: string, body?: object, deadlineMs = DEADLINE_MS): Promise<T> {
-    // AbortSignal.timeout would go off for each request that is long done, too.
-    const deadline = new AbortController();
-    const timer = setTimeout(() => deadline.abort(), deadlineMs);
-    try {
-      return JSON.parse(await this.#send(method, path, body, deadline.signal, text)) as T;
-    } finally {
-      clearTimeout(timer);
-    }
-  }
-
-  /** Gives each line of an answer as it comes, until the server ends it or `signal` does. */
-  readLines(path: string, onLine: (line: string) => void, signal: AbortSignal): Promise<void> {
-    return this.#send('GET', path, undefined, signal, async (response) => {
-      for await (const line of createInterface(response)) onLine(line);
-    });
-  }
-
-  async #send<T>(
-    method: string,
-    path: string,
-    body: object | undefined,
-    signal: AbortSignal,
-    read: (response: http.IncomingMessage) => Promise<T>,
-  ): Promise<T> {
-    const url = new URL(`${this.config.getCurrentCluster()?.server ?? ''}${path}`);
-    const payload = body ? JSON.stringify(body) : '';
-    const merge = path.startsWith(`/apis/${SNAPSHOT_GROUP}/`) ? 'merge' : 'strategic-merge';
-    const login = await this.#loginOptions();
-    const request = (url.protocol === 'http:' ? http : https).request(url, {
-      ...login,
-      method,
-      signal,
-      headers: {
-        ...(login.headers as http.OutgoingHttpHeaders),
-        // Node would send the body of a DELETE with no length.
-        'content-length': Buffer.byteLength(payload),
-        'content-type': method === 'PATCH' ? `application/${merge}-patch+json` : 'application/json',
-      },
-    });
-    request.end(payload);
-    try {
-      const [response] = (await once(request, 'response')) as [http.IncomingMessage];
-      request.on('error', () => undefined); // the body reports it
-      const status = response.statusCode ?? 0;
-      if (status >= 300) throw apiError(`${method} ${url.pathname}`, status, await text(response));
-      return await read(response);
-    } catch (error) {
-      // The connections may be dead, or the certificates renewed.
-      if (!(error instanceof ApiError) || error.status === 401) this.#agent = this.#login = undefined;
-      throw error;
-    }
-  }
-
-  /** The library reads the certificates and makes an agent each time that it is asked. */
-  async #loginOptions(): Promise<https.RequestOptions> {
-    if (this.#login && performance.now() - this.#login.atMs < LOGIN_MS) return this.#login.options;
-    const options: https.RequestOptions = { headers: { 'user-agent': 'loopnas' } };
-    await this.config.applyToHTTPSOptions(options);
-    this.#agent ??= Object.assign(options.agent as http.Agent, { keepAlive: true, maxFreeSockets: 8 });
-    this.#login = { options: { ...options, agent: this.#agent }, atMs: performance.now() };
-    return this.#login.options;
-  }
 }
 
-function apiError(request: string, status: number, body: string): ApiError {
-  const message = /"message":\s*"((?:[^"\\]|\\.)*)"/.exec(body)?.[1]?.replaceAll('\\"', '"');
-  return new ApiError(
-    status,
-    `the API server answered ${request} with ${status}: ${message ?? body.slice(0, 200)}`,
-  );
+function target({ namespace, name }: Named): Required<Named> {
+  return { namespace: required(namespace), name: required(name) };
+}
+
+/** With an empty name, a request would go to the whole collection. */
+function required(name: string | undefined): string {
+  if (name) return name;
+  throw new Error('a request to the API server names no object');
 }

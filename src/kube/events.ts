@@ -4,7 +4,7 @@ import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { LOOPNAS } from '../base/names.ts';
 import type { KubeClient } from './client.ts';
-import { paths, SNAPSHOT_GROUP } from './paths.ts';
+import { SNAPSHOT_GROUP } from './snapshot-objects.ts';
 
 export interface Subject {
   kind: 'PersistentVolume' | 'PersistentVolumeClaim' | 'Pod' | 'VolumeSnapshotContent';
@@ -32,8 +32,8 @@ export class Events {
   ): Promise<void> {
     const { namespace, name = '', uid } = metadata ?? {};
     log[type === 'Normal' ? 'info' : 'warn']({ reason, namespace, name }, message);
-    const collection = paths.events(namespace ?? 'default');
-    const now = new Date().toISOString();
+    const home = namespace ?? 'default';
+    const now = new Date();
     const key = `${uid} ${reason} ${message}`;
     const earlier = this.#recent.get(key);
     const event = {
@@ -43,12 +43,15 @@ export class Events {
     this.#recent.delete(key);
     try {
       if (earlier)
-        await this.#client.request('PATCH', `${collection}/${event.name}`, {
-          count: event.count,
-          lastTimestamp: now,
-        });
+        await this.#client.patchEvent(
+          { namespace: home, name: event.name },
+          {
+            count: event.count,
+            lastTimestamp: now,
+          },
+        );
       else {
-        await this.#client.request('POST', collection, {
+        await this.#client.createEvent(home, {
           metadata: { name: event.name },
           involvedObject: {
             apiVersion: kind === 'VolumeSnapshotContent' ? `${SNAPSHOT_GROUP}/v1` : 'v1',

@@ -1,28 +1,37 @@
 import type { V1ObjectMeta } from '@kubernetes/client-node';
 import { hasStatus, type KubeClient } from './client.ts';
 
-// A merge leaves other finalizers alone, and the UID keeps it from a later object of the same name.
+type Kind = 'claim' | 'volume';
 
-export async function addFinalizer(
+export function addFinalizer(
   client: KubeClient,
-  path: string,
-  { uid }: V1ObjectMeta,
+  kind: Kind,
+  metadata: V1ObjectMeta,
   finalizer: string,
 ): Promise<void> {
-  await client.request('PATCH', path, { metadata: { uid, finalizers: [finalizer] } });
+  return patchMetadata(client, kind, metadata, { finalizers: [finalizer] });
 }
 
 export async function removeFinalizer(
   client: KubeClient,
-  path: string,
-  { uid }: V1ObjectMeta,
+  kind: Kind,
+  metadata: V1ObjectMeta,
   ...finalizers: string[]
 ): Promise<void> {
   try {
-    await client.request('PATCH', path, {
-      metadata: { uid, '$deleteFromPrimitiveList/finalizers': finalizers },
-    });
+    await patchMetadata(client, kind, metadata, { '$deleteFromPrimitiveList/finalizers': finalizers });
   } catch (error) {
     if (!hasStatus(error, 404)) throw error;
   }
+}
+
+/** A merge leaves other finalizers alone, and the UID keeps it from a later object of the same name. */
+function patchMetadata(
+  client: KubeClient,
+  kind: Kind,
+  metadata: V1ObjectMeta,
+  change: object,
+): Promise<void> {
+  const patch = { metadata: { uid: metadata.uid, ...change } };
+  return kind === 'claim' ? client.patchClaim(metadata, patch) : client.patchVolume(metadata.name, patch);
 }

@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { KubernetesObject } from '@kubernetes/client-node';
-import { Watch } from '@kubernetes/client-node/dist/watch.js';
 import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { backoffMs } from '../base/time.ts';
 import { ApiError, hasStatus, type KubeClient } from './client.ts';
+import type { Collection } from './collections.ts';
+import type { Connection } from './connection.ts';
 
 export interface Follower<T> {
   seen(object: T): void;
@@ -21,17 +22,10 @@ export interface FollowTiming {
   slackMs: number;
 }
 
-interface List<T> {
-  metadata: { resourceVersion: string; continue?: string };
-  items: T[];
-}
-
-const PAGE_SIZE = 100;
-
 /** Lists a collection and watches it until `signal`, through errors, expired versions and silent stalls. */
 export async function follow<T extends KubernetesObject>(
   client: KubeClient,
-  path: string,
+  collection: Collection<T>,
   follower: Follower<T>,
   signal: AbortSignal,
   timing: FollowTiming = { watchSeconds: 60, slackMs: 15_000 },
@@ -44,21 +38,21 @@ export async function follow<T extends KubernetesObject>(
       if (!cursor.version) {
         const uids = new Set<string>();
         follower.listing?.();
-        const version = await listAll<T>(client, path, (object) => {
+        const version = await listAll(client, collection, (object) => {
           uids.add(object.metadata?.uid ?? '');
           follower.seen(object);
         });
         follower.listed(uids);
         cursor.version = version;
       }
-      await watchOnce(client, path, follower, cursor, signal, timing);
+      await watchOnce(await client.connect(), collection, follower, cursor, signal, timing);
       failures = performance.now() - startedMs < 1000 ? failures + 1 : 0;
     } catch (error) {
       if (signal.aborted) return;
       // An error that the API server sent, 410 above all, may mean that our version is of no more use.
       if (error instanceof ApiError && !hasStatus(error, 429, 503)) cursor.version = '';
       failures++;
-      log.warn(`watching ${path} failed, and starts again: ${messageOf(error)}`);
+      log.warn(`watching ${collection.path} failed, and starts again: ${messageOf(error)}`);
     }
     if (failures > 0)
       await sleep(backoffMs(failures, 250, 10_000), undefined, { signal }).catch(() => undefined);
@@ -84,31 +78,29 @@ export function mirror<T extends KubernetesObject, V>(
 }
 
 /** Visits a collection page by page, so that a large one is never in memory at once. Returns its version. */
-export async function listAll<T>(
+export async function listAll<T extends KubernetesObject>(
   client: KubeClient,
-  path: string,
+  collection: Collection<T>,
   visit: (object: T) => void,
 ): Promise<string> {
-  for (let next = ''; ;) {
-    const page = await client.request<List<T>>(
-      'GET',
-      `${path}${path.includes('?') ? '&' : '?'}limit=${PAGE_SIZE}&continue=${encodeURIComponent(next)}`,
-    );
-    page.items.forEach(visit);
-    if (!page.metadata.continue) return page.metadata.resourceVersion;
-    next = page.metadata.continue;
+  for (let next: string | undefined; ;) {
+    const { items, metadata } = await client.page(collection, next);
+    items.forEach(visit);
+    next = metadata?._continue;
+    if (!next) return metadata?.resourceVersion ?? '';
   }
 }
 
 function watchOnce<T extends KubernetesObject>(
-  client: KubeClient,
-  path: string,
+  connection: Connection,
+  collection: Collection<T>,
   follower: Follower<T>,
   cursor: { version: string },
   signal: AbortSignal,
   { watchSeconds, slackMs }: FollowTiming,
 ): Promise<void> {
   return new Promise((resolve, reject) => {
+    if (signal.aborted) return resolve();
     let isOver = false;
     const end = (error?: unknown): void => {
       if (isOver) return;
@@ -123,14 +115,18 @@ function watchOnce<T extends KubernetesObject>(
       else resolve();
     };
     const stop = (): void => end();
-    const onEvent = (type: string, object: T & { code?: number; message?: string }): void => {
+    const onEvent = (type: string, json: KubernetesObject & { code?: number; message?: string }): void => {
       if (isOver) return;
       // The library swallows what this throws, and the event would be lost.
       try {
-        if (type === 'ERROR') throw new ApiError(object.code ?? 500, object.message ?? 'the watch failed');
-        if (type === 'DELETED') follower.gone(object.metadata?.uid ?? '');
-        else if (type !== 'BOOKMARK') follower.seen(object);
-        cursor.version = object.metadata?.resourceVersion ?? cursor.version;
+        if (type === 'ERROR') throw new ApiError(json.code ?? 500, json.message ?? 'the watch failed');
+        if (type !== 'BOOKMARK') {
+          // An object that has become malformed is left out, as it would be from a listing.
+          const object = type === 'DELETED' ? undefined : collection.read(json, connection);
+          if (object) follower.seen(object);
+          else follower.gone(json.metadata?.uid ?? '');
+        }
+        cursor.version = json.metadata?.resourceVersion ?? cursor.version;
       } catch (error) {
         end(error);
       }
@@ -142,10 +138,11 @@ function watchOnce<T extends KubernetesObject>(
     signal.addEventListener('abort', stop);
     const query = {
       resourceVersion: cursor.version,
+      fieldSelector: collection.fieldSelector,
       allowWatchBookmarks: true,
       timeoutSeconds: watchSeconds,
     };
-    const request = new Watch(client.config).watch(path, query, onEvent, end);
+    const request = connection.watcher.watch(collection.path, query, onEvent, end);
     request.catch(end);
   });
 }

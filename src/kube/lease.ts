@@ -1,33 +1,22 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { V1Lease } from '@kubernetes/client-node';
+import { V1MicroTime } from '@kubernetes/client-node/dist/types.js';
 import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
+import type { Reference } from '../base/reference.ts';
 import { hasStatus, type KubeClient } from './client.ts';
-import { paths } from './paths.ts';
 
 const DURATION_SECONDS = 15;
 const RENEW_DEADLINE_MS = 10_000;
 const RETRY_MS = 2000;
-const REQUEST_MS = 5000;
-
-interface Lease {
-  metadata: { name: string; resourceVersion?: string };
-  spec: {
-    holderIdentity?: string;
-    leaseDurationSeconds?: number;
-    acquireTime?: string;
-    renewTime?: string;
-    leaseTransitions?: number;
-  };
-}
 
 /** Leader election. It only saves duplicate work: every operation is safe with two leaders. */
 export class Election {
   readonly #client: KubeClient;
-  readonly #collection: string;
-  readonly #name: string;
+  readonly #lease: Reference;
   readonly #identity: string;
   /** The lease as we last wrote it, while it is ours. */
-  #held: Lease | undefined;
+  #held: V1Lease | undefined;
   #renewedMs = -Infinity;
   /** Expiry is judged by our own clock, from when we first saw this version. */
   #observed = { version: '', atMs: 0 };
@@ -37,8 +26,7 @@ export class Election {
     { namespace, name, identity }: { namespace: string; name: string; identity: string },
   ) {
     this.#client = client;
-    this.#collection = paths.leases(namespace);
-    this.#name = name;
+    this.#lease = { namespace, name };
     this.#identity = identity;
   }
 
@@ -65,20 +53,19 @@ export class Election {
 
   async #campaign(): Promise<void> {
     const startedMs = performance.now();
-    const lease =
-      this.#held ?? (await this.#client.get<Lease>(`${this.#collection}/${this.#name}`, REQUEST_MS));
-    const isOurs = lease?.spec.holderIdentity === this.#identity;
+    const lease = this.#held ?? (await this.#client.lease(this.#lease));
+    const isOurs = lease?.spec?.holderIdentity === this.#identity;
     if (lease && !isOurs && !this.#isFree(lease)) {
       this.#renewedMs = -Infinity;
       return;
     }
-    // The API wants six fractional digits.
-    const now = new Date().toISOString().replace('Z', '000Z');
+    // The API wants six fractional digits, where a plain Date has three.
+    const now = new V1MicroTime();
     const tenure = isOurs
       ? lease.spec
-      : { acquireTime: now, leaseTransitions: (lease?.spec.leaseTransitions ?? -1) + 1 };
+      : { acquireTime: now, leaseTransitions: (lease?.spec?.leaseTransitions ?? -1) + 1 };
     this.#held = await this.#write({
-      metadata: lease?.metadata ?? { name: this.#name },
+      metadata: lease?.metadata ?? { name: this.#lease.name },
       spec: {
         ...tenure,
         holderIdentity: this.#identity,
@@ -89,7 +76,7 @@ export class Election {
     this.#renewedMs = startedMs;
   }
 
-  #isFree({ metadata, spec }: Lease): boolean {
+  #isFree({ metadata = {}, spec = {} }: V1Lease): boolean {
     const version = metadata.resourceVersion ?? '';
     if (version !== this.#observed.version) this.#observed = { version, atMs: performance.now() };
     return (
@@ -98,9 +85,7 @@ export class Election {
     );
   }
 
-  #write(lease: Lease): Promise<Lease> {
-    return lease.metadata.resourceVersion
-      ? this.#client.request('PUT', `${this.#collection}/${this.#name}`, lease, REQUEST_MS)
-      : this.#client.request('POST', this.#collection, lease, REQUEST_MS);
+  #write(lease: V1Lease): Promise<V1Lease> {
+    return this.#client.writeLease(this.#lease, lease);
   }
 }

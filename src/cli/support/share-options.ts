@@ -10,8 +10,8 @@ import { quote } from '../../base/text.ts';
 import { applyClass, readTopologies } from '../../controller/claim-request.ts';
 import { accessWithSecret } from '../../controller/secrets.ts';
 import { hasCluster, KubeClient } from '../../kube/client.ts';
+import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
-import { paths } from '../../kube/paths.ts';
 import { storageAccess, type ShareAccess } from '../../share/access.ts';
 import { parseCredentialsFile, type SecretValues } from '../../share/credentials.ts';
 import { parseMountOptions } from '../../share/options.ts';
@@ -109,7 +109,7 @@ export async function resolveShare(text: string, options: ShareOptions): Promise
 
 /** Undefined if there is no such class. */
 export async function findClass(name: string): Promise<NamedShare['volumeClass']> {
-  const storageClass = await new KubeClient().get<V1StorageClass>(paths.class(name));
+  const storageClass = await new KubeClient().storageClass(name);
   if (!storageClass || storageClass.provisioner === LOOPNAS)
     return storageClass && describeClass(storageClass);
   throw new Problem(
@@ -140,7 +140,7 @@ async function findClassOf(source: Source, hasLogin: boolean): Promise<NamedShar
   };
   try {
     const all: V1StorageClass[] = [];
-    await listAll<V1StorageClass>(new KubeClient(), paths.classes, (storageClass) => all.push(storageClass));
+    await listAll(new KubeClient(), collections.classes, (storageClass) => all.push(storageClass));
     for (const storageClass of all) await consider(storageClass);
   } catch (error) {
     // A kubeconfig may well point at the cluster that was lost.

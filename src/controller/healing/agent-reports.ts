@@ -2,9 +2,9 @@ import type { V1Pod } from '@kubernetes/client-node';
 import { parseReport, REPORT_INTERVAL_MS, type StoppedVolume } from '../../agent/health/stop-report.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import type { KubeClient } from '../../kube/client.ts';
+import { collections } from '../../kube/collections.ts';
 import { follow } from '../../kube/follow.ts';
 import { followLog } from '../../kube/logs.ts';
-import { paths } from '../../kube/paths.ts';
 
 type OnReport = (nodeName: string, stopped: StoppedVolume[]) => void;
 
@@ -33,7 +33,7 @@ export async function followAgentReports(
   };
   const listed = (uids: Set<string>): void =>
     [...readers.keys()].filter((uid) => !uids.has(uid)).forEach(gone);
-  await follow(client, paths.pods(namespace), { seen, gone, listed }, signal);
+  await follow(client, collections.podsIn(namespace), { seen, gone, listed }, signal);
   listed(new Set());
 }
 
@@ -54,7 +54,7 @@ async function readReports(
 ): Promise<void> {
   const nodeName = spec?.nodeName ?? '';
   const source = {
-    podPath: paths.pod(metadata?.namespace, metadata?.name),
+    podPath: `${collections.podsIn(metadata?.namespace ?? '').path}/${metadata?.name}`,
     container: 'agent',
     sinceSeconds: (1.25 * REPORT_INTERVAL_MS) / 1000,
   };

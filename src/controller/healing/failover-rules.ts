@@ -27,8 +27,11 @@ export function doubtAbout(nodes: V1Node[], ownNodeName: string): string | undef
 
 /** Whether another pod would take its place elsewhere, and it has claims and no other shared storage. */
 export function couldFailOver(pod: V1Pod): boolean {
-  const isFenceable = (volume: object): boolean =>
-    Object.keys(volume).every((key) => ['name', ...NODE_LOCAL, ...CLAIMS].includes(key));
+  // The library drops a kind of volume that is newer than itself, so one with no kind is not trusted.
+  const isFenceable = (volume: object): boolean => {
+    const kinds = Object.keys(volume).filter((key) => key !== 'name');
+    return kinds.length > 0 && kinds.every((kind) => [...NODE_LOCAL, ...CLAIMS].includes(kind));
+  };
   return (
     ![undefined, 'DaemonSet'].includes(controllerKindOf(pod)) &&
     !['Succeeded', 'Failed'].includes(pod.status?.phase ?? '') &&

@@ -1,15 +1,9 @@
-import type {
-  V1Node,
-  V1PersistentVolume,
-  V1PersistentVolumeClaim,
-  V1Pod,
-  V1StorageClass,
-} from '@kubernetes/client-node';
+import type { V1Node, V1PersistentVolume, V1Pod } from '@kubernetes/client-node';
 import { isProblem, messageOf, Problem } from '../../base/errors.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import type { KubeClient } from '../../kube/client.ts';
+import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
-import { paths } from '../../kube/paths.ts';
 import { parseClass } from '../../volume/settings/parameters.ts';
 import { readVolume } from '../persistent-volume.ts';
 import type { HealingContext } from './context.ts';
@@ -49,7 +43,7 @@ async function movePod(
   const subjects = [podSubject(pod), ...pvs.map(claimSubject)];
   // Asked anew for each pod. An answer also shows that this controller is not the one that is cut off.
   const nodes: V1Node[] = [];
-  await listAll<V1Node>(client, paths.nodes, ({ metadata, status }) =>
+  await listAll(client, collections.nodes, ({ metadata, status }) =>
     nodes.push({ metadata: { name: metadata?.name }, status: { conditions: status?.conditions } }),
   );
   const sinceMs = unreachableSinceMs(nodes.find(({ metadata }) => metadata?.name === nodeName) ?? {});
@@ -71,9 +65,9 @@ async function movePod(
 async function findCandidate(client: KubeClient, pod: V1Pod): Promise<Candidate | undefined> {
   const candidate: Candidate = { pod, pvs: [], afterMs: 0 };
   for (const name of claimNamesOf(pod)) {
-    const claim = await client.get<V1PersistentVolumeClaim>(paths.claim(pod.metadata?.namespace, name));
+    const claim = await client.claim({ namespace: pod.metadata?.namespace, name });
     const pvName = claim?.spec?.volumeName;
-    const pv = pvName ? await client.get<V1PersistentVolume>(paths.volume(pvName)) : undefined;
+    const pv = pvName ? await client.volume(pvName) : undefined;
     const afterMs =
       pv && pv.spec?.claimRef?.uid === claim?.metadata?.uid && (await failoverAfterMs(client, pv));
     if (!afterMs) return undefined;
@@ -88,7 +82,7 @@ async function failoverAfterMs(client: KubeClient, pv: V1PersistentVolume): Prom
   const { storageClassName, claimRef } = pv.spec ?? {};
   try {
     if (!storageClassName || readVolume(pv)?.location.volumeType !== 'image') return 0;
-    const storageClass = await client.get<V1StorageClass>(paths.class(storageClassName));
+    const storageClass = await client.storageClass(storageClassName);
     if (storageClass?.provisioner !== LOOPNAS) return 0;
     const claim = { namespace: claimRef?.namespace ?? '', name: claimRef?.name ?? '' };
     return parseClass(storageClass.parameters ?? {}, [], { pvName: pv.metadata?.name ?? '', claim })

@@ -4,8 +4,8 @@ import { messageOf } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { ApiError, type KubeClient } from '../../kube/client.ts';
 import type { Events } from '../../kube/events.ts';
+import { collections } from '../../kube/collections.ts';
 import { follow } from '../../kube/follow.ts';
-import { paths } from '../../kube/paths.ts';
 import { WorkQueue } from '../work-queue.ts';
 import { followAgentReports } from './agent-reports.ts';
 import { ReplacementBackoff } from './backoff.ts';
@@ -75,7 +75,7 @@ export class Healer {
       );
     };
     const listed = (uids: Set<string>): void => this.#withdrawAllBut(prefix, uids);
-    return follow(this.#settings.client, paths.nodes, { seen, gone, listed }, signal);
+    return follow(this.#settings.client, collections.nodes, { seen, gone, listed }, signal);
   }
 
   #withdrawAllBut(prefix: string, kept: Set<string>): void {

@@ -4,8 +4,8 @@ import { STOP_CAUSES } from '../../agent/health/stop-report.ts';
 import { registry } from '../../base/metrics.ts';
 import { hasStatus, type KubeClient } from '../../kube/client.ts';
 import type { Subject } from '../../kube/events.ts';
+import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
-import { paths } from '../../kube/paths.ts';
 
 export const NODE_UNREACHABLE = 'unreachable';
 
@@ -20,7 +20,7 @@ for (const cause of [...STOP_CAUSES, NODE_UNREACHABLE]) replacements.inc({ cause
 
 export async function listPodsOn(client: KubeClient, nodeName: string): Promise<V1Pod[]> {
   const pods: V1Pod[] = [];
-  await listAll<V1Pod>(client, paths.podsOn(nodeName), (pod) => pods.push(pod));
+  await listAll(client, collections.podsOn(nodeName), (pod) => pods.push(pod));
   return pods;
 }
 
@@ -58,7 +58,7 @@ export async function deletePod(
   { cause, force = false }: { cause: string; force?: boolean },
 ): Promise<boolean> {
   try {
-    await client.request('DELETE', paths.pod(metadata?.namespace, metadata?.name), {
+    await client.deletePod(metadata ?? {}, {
       preconditions: { uid: metadata?.uid },
       ...(force && { gracePeriodSeconds: 0 }),
     });

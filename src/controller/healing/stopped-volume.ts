@@ -3,7 +3,6 @@ import type { StoppedVolume } from '../../agent/health/stop-report.ts';
 import { messageOf, Problem } from '../../base/errors.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import type { Subject } from '../../kube/events.ts';
-import { paths } from '../../kube/paths.ts';
 import { readVolume } from '../persistent-volume.ts';
 import type { HealingContext } from './context.ts';
 import { requireMountable } from './fresh-mount.ts';
@@ -72,7 +71,7 @@ async function findUsers(client: KubeClient, nodeName: string, { users }: Stoppe
   for (const { podUid, volumeName } of users) {
     const pod = pods.find(({ metadata }) => metadata?.uid === podUid && !metadata.deletionTimestamp);
     if (!pod || found.some((user) => user.pod === pod)) continue;
-    const pv = await client.get<V1PersistentVolume>(paths.volume(volumeName));
+    const pv = await client.volume(volumeName);
     found.push({ pod, volumeName, pv: pv && isClaimedBy(pod, pv) && readVolume(pv) ? pv : undefined });
   }
   return found;

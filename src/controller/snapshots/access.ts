@@ -5,14 +5,15 @@ import type { Reference } from '../../base/reference.ts';
 import { quote } from '../../base/text.ts';
 import type { NamedSnapshot } from '../../csi/snapshot-id.ts';
 import type { KubeClient } from '../../kube/client.ts';
+import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
-import { paths } from '../../kube/paths.ts';
+import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 import type { ShareAccess } from '../../share/access.ts';
 import { pathIdentity, shareIdentity } from '../../share/source.ts';
 import type { VolumeClass, VolumeNames } from '../../volume/settings/parameters.ts';
 import { applyClass } from '../claim-request.ts';
 import { accessWithSecret } from '../secrets.ts';
-import { DELETION_SECRET, type VolumeSnapshotClass, type VolumeSnapshotContent } from './api.ts';
+import { DELETION_SECRET } from './api.ts';
 
 const CSI = 'csi.storage.k8s.io/';
 
@@ -26,8 +27,7 @@ export async function readSnapshotClass(
   client: KubeClient,
   { spec: { volumeSnapshotClassName: name } }: VolumeSnapshotContent,
 ): Promise<Record<string, string>> {
-  const { parameters = {} } =
-    (name && (await client.get<VolumeSnapshotClass>(paths.snapshotClass(name)))) || {};
+  const { parameters = {} } = (name && (await client.snapshotClass(name))) || {};
   const unknown = Object.keys(parameters).find((key) => !key.startsWith(CSI));
   if (unknown === undefined) return parameters;
   throw new Problem(
@@ -70,10 +70,10 @@ export async function listClasses(
   names: VolumeNames,
 ): Promise<(VolumeClass & { name: string })[]> {
   const all: V1StorageClass[] = [];
-  await listAll<V1StorageClass>(client, paths.classes, (one) => one.provisioner === LOOPNAS && all.push(one));
-  const madeAt = ({ metadata }: V1StorageClass): string => String(metadata?.creationTimestamp);
+  await listAll(client, collections.classes, (one) => one.provisioner === LOOPNAS && all.push(one));
+  const madeAt = ({ metadata }: V1StorageClass): number => metadata?.creationTimestamp?.getTime() ?? 0;
   const classes = [];
-  for (const storageClass of all.sort((a, b) => madeAt(b).localeCompare(madeAt(a)))) {
+  for (const storageClass of all.sort((a, b) => madeAt(b) - madeAt(a))) {
     try {
       classes.push({
         ...(await applyClass(client, storageClass, names)),

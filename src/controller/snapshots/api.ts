@@ -1,25 +1,6 @@
-// The objects of the VolumeSnapshot API, as far as a driver needs them, and what each asks of it.
-import type { KubernetesObject } from '@kubernetes/client-node';
+// What the objects of the VolumeSnapshot API ask of a driver.
 import { LOOPNAS } from '../../base/names.ts';
-
-export interface VolumeSnapshot extends KubernetesObject {
-  status?: { boundVolumeSnapshotContentName?: string; readyToUse?: boolean };
-}
-
-export interface VolumeSnapshotClass extends KubernetesObject {
-  parameters?: Record<string, string>;
-}
-
-export interface VolumeSnapshotContent extends KubernetesObject {
-  spec: {
-    driver: string;
-    deletionPolicy: string;
-    source: { volumeHandle?: string; snapshotHandle?: string };
-    volumeSnapshotClassName?: string;
-    volumeSnapshotRef: { namespace?: string; name?: string; uid?: string };
-  };
-  status?: { snapshotHandle?: string; readyToUse?: boolean; error?: { message?: string } };
-}
+import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 
 const PREFIX = 'snapshot.storage.kubernetes.io/';
 export const BEING_CREATED = `${PREFIX}volumesnapshot-being-created`;

@@ -1,9 +1,9 @@
 import type { KubernetesObject } from '@kubernetes/client-node';
+import { collections } from '../../kube/collections.ts';
 import { follow, mirror } from '../../kube/follow.ts';
-import { paths } from '../../kube/paths.ts';
+import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 import type { Services } from '../tasks.ts';
 import type { Task, WorkQueue } from '../work-queue.ts';
-import type { VolumeSnapshotContent } from './api.ts';
 import { contentTask } from './contents.ts';
 
 /** Files the tasks of VolumeSnapshotContents for as long as the cluster has their CRD, which may come or go at any time. */
@@ -17,14 +17,14 @@ export async function followContents(
   const contents = mirror(
     tasks,
     (content: VolumeSnapshotContent) => contentTask(services, content),
-    (uid) => queue.set(`${paths.contents}/${uid}`, tasks.get(uid)),
+    (uid) => queue.set(`${collections.contents.path}/${uid}`, tasks.get(uid)),
   );
   const definitions = new Map<string, true>();
   let watch: AbortController | undefined;
   const startOrStop = (): void => {
     if (definitions.size > 0 && !watch) {
       watch = new AbortController();
-      void follow(client, paths.contents, contents, watch.signal);
+      void follow(client, collections.contents, contents, watch.signal);
     } else if (definitions.size === 0 && watch) {
       watch.abort();
       watch = undefined;
@@ -32,6 +32,6 @@ export async function followContents(
     }
   };
   const follower = mirror<KubernetesObject, true>(definitions, () => true, startOrStop);
-  await follow(client, paths.contentsDefinition, follower, signal);
+  await follow(client, collections.contentsDefinition, follower, signal);
   watch?.abort();
 }

@@ -6,8 +6,9 @@ import { quote } from '../../base/text.ts';
 import { formatSnapshotId, parseSnapshotId, requireSnapshotId } from '../../csi/snapshot-id.ts';
 import { folderSafeName } from '../../csi/volume-id.ts';
 import type { KubeClient } from '../../kube/client.ts';
+import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
-import { paths } from '../../kube/paths.ts';
+import type { VolumeSnapshotContent as Content } from '../../kube/snapshot-objects.ts';
 import { createSnapshot, directoryRefusal } from '../../volume/snapshots/create.ts';
 import {
   deleteSnapshot,
@@ -28,7 +29,6 @@ import {
   DELETION_SECRET,
   PLANNED_HANDLE,
   type ContentStep,
-  type VolumeSnapshotContent as Content,
 } from './api.ts';
 
 const steps: Record<ContentStep, Step<Content>> = {
@@ -92,9 +92,8 @@ function settle({ client }: Context, content: Content): Promise<void> {
 }
 
 async function remove({ client, pool }: Context, seen: Content): Promise<void> {
-  const path = paths.content(seen.metadata?.name);
   // The watch may be behind someone's change of the policy to Retain.
-  const content = await client.get<Content>(path);
+  const content = await client.snapshotContent(seen.metadata?.name);
   if (!content || content.metadata?.uid !== seen.metadata?.uid || contentStep(content) !== 'deleteSnapshot')
     return;
   const { metadata = {}, spec, status } = content;
@@ -108,7 +107,7 @@ async function remove({ client, pool }: Context, seen: Content): Promise<void> {
     );
   }
   const finalizers = metadata.finalizers?.filter((name) => name !== CONTENT_FINALIZER);
-  await client.request('PATCH', path, {
+  await client.patchSnapshotContent(metadata.name, {
     metadata: { resourceVersion: metadata.resourceVersion, finalizers },
   });
 }
@@ -147,14 +146,14 @@ function reporting(step: Step<Content>['perform']): Step<Content>['perform'] {
 }
 
 async function setStatus(client: KubeClient, { metadata }: Content, status: object): Promise<void> {
-  await client.request('PATCH', `${paths.content(metadata?.name)}/status`, {
+  await client.patchSnapshotContentStatus(metadata?.name, {
     metadata: { uid: metadata?.uid },
     status,
   });
 }
 
 async function annotate(client: KubeClient, { metadata }: Content, annotations: object): Promise<void> {
-  await client.request('PATCH', paths.content(metadata?.name), {
+  await client.patchSnapshotContent(metadata?.name, {
     metadata: { uid: metadata?.uid, annotations },
   });
 }
@@ -164,7 +163,7 @@ async function findVolume(
   volumeHandle: string,
 ): Promise<NonNullable<ReturnType<typeof readVolume>>> {
   let found: V1PersistentVolume | undefined;
-  await listAll<V1PersistentVolume>(client, paths.volumes, (pv) => {
+  await listAll(client, collections.volumes, (pv) => {
     if (pv.spec?.csi?.driver === LOOPNAS && pv.spec.csi.volumeHandle === volumeHandle) found ??= pv;
   });
   const volume = found && readVolume(found);

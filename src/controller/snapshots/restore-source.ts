@@ -1,12 +1,11 @@
 // Finds the snapshot that a new claim names, and says whether its namespace may have it.
-import type { V1Namespace, V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { isProblem, messageOf, Problem } from '../../base/errors.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import { formatReference, isObjectName, type Reference } from '../../base/reference.ts';
 import { quote } from '../../base/text.ts';
 import { requireSnapshotId } from '../../csi/snapshot-id.ts';
 import type { KubeClient } from '../../kube/client.ts';
-import { paths } from '../../kube/paths.ts';
 import type { ShareAccess } from '../../share/access.ts';
 import { MissingFolder } from '../../share/connect.ts';
 import { splitPath } from '../../share/path.ts';
@@ -26,7 +25,7 @@ import { classNameOf, FROM_SNAPSHOT } from '../decide.ts';
 import { readVolume } from '../persistent-volume.ts';
 import { accessWithSecret } from '../secrets.ts';
 import { accessToSnapshot, listClasses } from './access.ts';
-import { ALLOW_MODE_CHANGE, type VolumeSnapshot, type VolumeSnapshotContent } from './api.ts';
+import { ALLOW_MODE_CHANGE } from './api.ts';
 
 /** On a namespace: it may restore what was made under its name before it was. */
 const INHERIT = 'loopnas/inherit-snapshots';
@@ -38,16 +37,14 @@ export async function fromVolumeSnapshot(
   client: KubeClient,
   { namespace, name }: Reference,
 ): Promise<Content> {
-  const snapshot = await client.get<VolumeSnapshot>(paths.snapshot(namespace, name));
+  const snapshot = await client.volumeSnapshot({ namespace, name });
   if (!snapshot)
     throw new Problem(
       'missing',
       `dataSource names the VolumeSnapshot "${name}", which does not exist in this namespace`,
     );
   const contentName = snapshot.status?.readyToUse && snapshot.status.boundVolumeSnapshotContentName;
-  const content = contentName
-    ? await client.get<VolumeSnapshotContent>(paths.content(contentName))
-    : undefined;
+  const content = contentName ? await client.snapshotContent(contentName) : undefined;
   if (!content?.status?.readyToUse || !content.status.snapshotHandle)
     throw new Problem(
       'busy',
@@ -98,9 +95,9 @@ async function ofPresentVolume(
   original: Reference,
   name: string,
 ): Promise<Found | undefined> {
-  const claim = await client.get<V1PersistentVolumeClaim>(paths.claim(original.namespace, original.name));
+  const claim = await client.claim(original);
   const pvName = claim?.spec?.volumeName;
-  const pv = pvName ? await client.get<V1PersistentVolume>(paths.volume(pvName)) : undefined;
+  const pv = pvName ? await client.volume(pvName) : undefined;
   const volume = pv && pv.spec?.claimRef?.uid === claim?.metadata?.uid ? readVolume(pv) : undefined;
   if (!volume) return undefined;
   if (volume.location.volumeType === 'directory') throw directoryRefusal(formatReference(original));
@@ -182,8 +179,8 @@ async function requireSameOwner(
   { namespace }: Reference,
   { record }: Snapshot,
 ): Promise<void> {
-  const { metadata } = (await client.get<V1Namespace>(paths.namespace(namespace))) ?? {};
-  const isOwn = Date.parse(record.volume.createdAt) >= Date.parse(String(metadata?.creationTimestamp));
+  const { metadata } = (await client.namespace(namespace)) ?? {};
+  const isOwn = Date.parse(record.volume.createdAt) >= (metadata?.creationTimestamp?.getTime() ?? Infinity);
   if (isOwn || metadata?.annotations?.[INHERIT] === 'true') return;
   throw new Problem(
     'denied',

@@ -1,17 +1,12 @@
-import type {
-  V1ObjectMeta,
-  V1PersistentVolume,
-  V1PersistentVolumeClaim,
-  V1StorageClass,
-} from '@kubernetes/client-node';
+import type { V1ObjectMeta, V1PersistentVolumeClaim, V1StorageClass } from '@kubernetes/client-node';
 import { isProblem, messageOf, Problem } from '../../base/errors.ts';
 import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { exportSamples } from '../../base/metrics.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import { backoffMs } from '../../base/time.ts';
 import type { Subject } from '../../kube/events.ts';
+import { collections } from '../../kube/collections.ts';
 import { follow, mirror } from '../../kube/follow.ts';
-import { paths } from '../../kube/paths.ts';
 import { formatSource, shareIdentity } from '../../share/source.ts';
 import { parseClass, type VolumeClass } from '../../volume/settings/parameters.ts';
 import { DEFAULT_KEEP, parseKeep, parseSchedule } from '../../volume/settings/schedule.ts';
@@ -95,7 +90,7 @@ export class Schedules {
       classes.listed(uids);
       this.#knowsClasses = true;
     };
-    await follow(this.#services.client, paths.classes, { ...classes, listed }, signal);
+    await follow(this.#services.client, collections.classes, { ...classes, listed }, signal);
     clearInterval(timer);
     for (const { cancel } of this.#runs.values()) cancel.abort();
   }
@@ -155,7 +150,7 @@ export class Schedules {
   async #serve(run: Run, schedule: Schedule): Promise<string | undefined> {
     const { client, pool, requester } = this.#services;
     const { claim, cancel } = run;
-    const pv = await client.get<V1PersistentVolume>(paths.volume(claim.pvName));
+    const pv = await client.volume(claim.pvName);
     const volume = pv && pv.spec?.claimRef?.uid === claim.uid ? readVolume(pv) : undefined;
     if (!volume)
       throw new Problem('invalid', `the claim has no loopnas volume: remove the annotation ${SCHEDULE}`);

@@ -1,22 +1,17 @@
-import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:http';
-import { tmpdir } from 'node:os';
-import { expect, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import { log } from '../../../src/base/log.ts';
-import { KubeClient } from '../../../src/kube/client.ts';
+import { collections } from '../../../src/kube/collections.ts';
 import { follow } from '../../../src/kube/follow.ts';
+import { fakeApiServer, reply } from './api-server.ts';
 
 log.level = 'silent';
 
 const object = (uid, resourceVersion) => ({ metadata: { uid, resourceVersion } });
 const event = (type, body) => `${JSON.stringify({ type, object: body })}\n`;
 
-test('a watch survives errors, an expired version and a silent stall, and misses nothing', async ({
-  onTestFinished,
-}) => {
+test('a watch survives errors, an expired version and a silent stall, and misses nothing', async () => {
   const list = (resourceVersion, items, next?) => (response) =>
-    response.end(JSON.stringify({ metadata: { resourceVersion, continue: next }, items }));
+    reply(response, { metadata: { resourceVersion, continue: next }, items });
   const script = [
     ['list', (response) => response.writeHead(500).end()],
     ['list', list('1', [object('a')], 'more')],
@@ -29,27 +24,9 @@ test('a watch survives errors, an expired version and a silent stall, and misses
     ['watch 9', (response) => response.write(event('DELETED', object('c', '10')))],
   ];
   const requests = [];
-  const server = createServer((request, response) => {
-    const query = new URL(request.url, 'http://test').searchParams;
-    script[requests.push(query.has('watch') ? `watch ${query.get('resourceVersion')}` : 'list') - 1]?.[1](
-      response,
-    );
-  });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const folder = mkdtempSync(`${tmpdir()}/loopnas-follow-`);
-  const cluster = { server: `http://127.0.0.1:${server.address().port}`, 'insecure-skip-tls-verify': true };
-  const config = {
-    clusters: [{ name: 'c', cluster }],
-    users: [{ name: 'u', user: {} }],
-    contexts: [{ name: 'x', context: { cluster: 'c', user: 'u' } }],
-    'current-context': 'x',
-  };
-  writeFileSync(`${folder}/config`, JSON.stringify(config));
-  vi.stubEnv('KUBECONFIG', `${folder}/config`);
-  onTestFinished(() => {
-    server.close().closeAllConnections();
-    rmSync(folder, { recursive: true });
-  });
+  const { client } = await fakeApiServer(({ query }, response) =>
+    script[requests.push(query.watch ? `watch ${query.resourceVersion}` : 'list') - 1]?.[1](response),
+  );
 
   const stop = new AbortController();
   const calls = [];
@@ -58,7 +35,30 @@ test('a watch survives errors, an expired version and a silent stall, and misses
     listed: (uids) => calls.push(`listed ${[...uids]}`),
     gone: (uid) => (calls.push(`gone ${uid}`), stop.abort()),
   };
-  await follow(new KubeClient(), '/things', follower, stop.signal, { watchSeconds: 1, slackMs: 0 });
+  await follow(client, collections.volumes, follower, stop.signal, { watchSeconds: 1, slackMs: 0 });
   expect(requests).toEqual(script.map(([request]) => request));
   expect(calls).toEqual(['seen a', 'seen b', 'listed a,b', 'seen c', 'seen c', 'listed c', 'gone c']);
+});
+
+test.for(['claims', 'contents'])('%s have one shape in a listing and in a watch', async (name) => {
+  const time = '2026-01-02T03:04:05Z';
+  const item = {
+    metadata: { uid: 'a', creationTimestamp: time },
+    spec: { driver: 'loopnas', deletionPolicy: 'Delete', source: {}, volumeSnapshotRef: {} },
+    status: { creationTime: Date.parse(time) * 1e6 },
+  };
+  const { client, requests } = await fakeApiServer(({ query }, response) => {
+    if (query.watch) response.write(event('MODIFIED', item));
+    else if (query.continue) reply(response, { metadata: { resourceVersion: '1' }, items: [item] });
+    else reply(response, { metadata: { resourceVersion: '1', continue: 'more' }, items: [] });
+  });
+  const stop = new AbortController();
+  const seen = [];
+  const follower = { seen: (one) => seen.push(one) === 2 && stop.abort(), listed() {}, gone() {} };
+  await follow(client, { ...collections[name], fieldSelector: 'a=b' }, follower, stop.signal);
+  expect(seen[0].metadata.creationTimestamp).toEqual(new Date(time));
+  expect(seen[1]).toStrictEqual(seen[0]);
+  expect(requests.map(({ path, query }) => [path, query.fieldSelector, query.limit])).toEqual(
+    ['100', '100', undefined].map((limit) => [collections[name].path, 'a=b', limit]),
+  );
 });

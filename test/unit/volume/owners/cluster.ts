@@ -1,6 +1,7 @@
 // The API server and Kubernetes's own volume controller, as far as loopnas's controller meets them.
 import { ApiError } from '../../../../src/kube/client.ts';
-import { paths } from '../../../../src/kube/paths.ts';
+
+const keyOf = (kind, { namespace = '', name }) => `${kind}/${namespace}/${name}`;
 
 export class Cluster {
   objects = new Map();
@@ -12,14 +13,29 @@ export class Cluster {
 
   all = (kind) => [...this.objects.values()].filter((object) => object.kind === kind);
 
-  get = async (path) => structuredClone(this.objects.get(path));
+  claim = (claim) => this.#read('PersistentVolumeClaim', claim);
+  volume = (name) => this.#read('PersistentVolume', { name });
+  storageClass = (name) => this.#read('StorageClass', { name });
+  secret = (secret) => this.#read('Secret', secret);
 
-  async request(method, path, body) {
+  patchClaim = (claim, patch) => this.#change('PersistentVolumeClaim', claim, patch);
+  patchVolume = (name, patch) => this.#change('PersistentVolume', { name }, patch);
+  deleteVolume = (name) => this.#change('PersistentVolume', { name }, {}, { deletes: true });
+
+  async createVolume(pv) {
     this.#beforeChange();
-    if (method === 'POST') return this.add(JSON.parse(JSON.stringify(body)));
-    const metadata = this.objects.get(path)?.metadata;
+    this.add(JSON.parse(JSON.stringify(pv)));
+  }
+
+  async #read(kind, named) {
+    return structuredClone(this.objects.get(keyOf(kind, named)));
+  }
+
+  async #change(kind, named, body, { deletes = false } = {}) {
+    this.#beforeChange();
+    const metadata = this.objects.get(keyOf(kind, named))?.metadata;
     if (!metadata) throw new ApiError(404, 'not found');
-    if (method === 'DELETE') metadata.deletionTimestamp = 'now';
+    if (deletes) metadata.deletionTimestamp = 'now';
     const {
       finalizers = [],
       annotations,
@@ -34,22 +50,18 @@ export class Cluster {
   }
 
   add(object) {
-    const { namespace, name } = object.metadata;
-    const path = {
-      PersistentVolume: paths.volume(name),
-      PersistentVolumeClaim: paths.claim(namespace, name),
-      StorageClass: paths.class(name),
-    }[object.kind];
-    if (this.objects.has(path)) throw new ApiError(409, 'exists');
+    const { name } = object.metadata;
+    const key = keyOf(object.kind, object.metadata);
+    if (this.objects.has(key)) throw new ApiError(409, 'exists');
     object.metadata = { uid: name, annotations: {}, finalizers: [], ...object.metadata };
-    this.objects.set(path, Object.assign(object, { status: { phase: 'Pending' } }));
+    this.objects.set(key, Object.assign(object, { status: { phase: 'Pending' } }));
     this.reconcile();
     return object;
   }
 
   reconcile() {
-    for (const [path, { metadata }] of this.objects)
-      if (metadata.deletionTimestamp && metadata.finalizers.length === 0) this.objects.delete(path);
+    for (const [key, { metadata }] of this.objects)
+      if (metadata.deletionTimestamp && metadata.finalizers.length === 0) this.objects.delete(key);
     for (const pv of this.all('PersistentVolume').filter(({ spec }) => spec.claimRef?.uid)) {
       const claim = this.all('PersistentVolumeClaim').find(
         ({ metadata }) => metadata.uid === pv.spec.claimRef.uid,
