@@ -11,25 +11,18 @@ export interface CifsClient {
   hidesFailedPart: boolean;
   /** A write whose send fails is reported only at the next flush, when it is too late to repeat it. */
   dropsFailedSend: boolean;
-  /** Unless the share has `cache=loose`, it starts a new part for each run of adjacent pages. */
-  splitsByPages: boolean;
   /** On a `hard` mount it repeats a read or a write whose login is refused, without a pause, and nothing can end that. */
   neverGivesUp: boolean;
 }
 
 const CLIENTS = {
   /** Up to Linux 6.9. */
-  beforeNetfs: { hidesFailedPart: true, dropsFailedSend: false, splitsByPages: true, neverGivesUp: true },
+  beforeNetfs: { hidesFailedPart: true, dropsFailedSend: false, neverGivesUp: true },
   /** From 6.10 to 6.18.16. */
-  netfsCollector: {
-    hidesFailedPart: false,
-    dropsFailedSend: true,
-    splitsByPages: false,
-    neverGivesUp: false,
-  },
+  netfsCollector: { hidesFailedPart: false, dropsFailedSend: true, neverGivesUp: false },
   /** From 6.18.17. The fault came in 6.18.53 and 7.2.7, and nothing shows whether a kernel has that change. */
-  netfsSerial: { hidesFailedPart: true, dropsFailedSend: false, splitsByPages: false, neverGivesUp: true },
-  unknown: { hidesFailedPart: true, dropsFailedSend: true, splitsByPages: true, neverGivesUp: false },
+  netfsSerial: { hidesFailedPart: true, dropsFailedSend: false, neverGivesUp: true },
+  unknown: { hidesFailedPart: true, dropsFailedSend: true, neverGivesUp: false },
 } satisfies Record<string, CifsClient>;
 
 // Each is called through a pointer, so no compiler can inline it away.
@@ -65,7 +58,8 @@ export function probeCifsClient(): Promise<CifsClient> {
 
 /**
  * The largest write that surely goes as one request, or undefined where any size is safe. `mountOptions`
- * are those that the kernel shows for the share, whose `wsize` is what the server has agreed to.
+ * are those that the kernel shows for the share, whose `wsize` is what the server has agreed to. The share
+ * must have `cache=loose`, or a kernel before 6.10 starts a new request for each run of adjacent pages.
  */
 export function wholeWriteBytes(
   client: CifsClient,
@@ -74,7 +68,7 @@ export function wholeWriteBytes(
 ): number | undefined {
   if (!client.hidesFailedPart) return undefined;
   const wsize = Number(mountOptions?.find((option) => option.startsWith('wsize='))?.slice('wsize='.length));
-  if (!wsize || (client.splitsByPages && !mountOptions?.includes('cache=loose'))) return pageBytes;
+  if (!wsize) return pageBytes;
   return Math.max(pageBytes, Math.floor(Math.min(wsize, ONE_CREDIT_BYTES) / pageBytes) * pageBytes);
 }
 

@@ -1,7 +1,7 @@
 import { constants, existsSync, readFileSync } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { hasCode, Problem, succeeds } from '../base/errors.ts';
+import { hasCode, Problem } from '../base/errors.ts';
 import { alignedBuffer, call, callNow } from './libc.ts';
 import { LOOP_SIZE_LIMIT } from './udev.ts';
 
@@ -16,7 +16,7 @@ export interface LoopSettings {
   blockBytes: number;
 }
 
-const IOCTL = { clear: 0x4c01, setCapacity: 0x4c07, configure: 0x4c0a, getFree: 0x4c82 };
+const IOCTL = { setCapacity: 0x4c07, configure: 0x4c0a, getFree: 0x4c82 };
 const FLAG = { readOnly: 1, autoclear: 4, directIo: 16 };
 const BLKRASET = 0x1262;
 const READ_AHEAD_SECTORS = 8192;
@@ -88,12 +88,6 @@ export async function whenDetached(device: LoopDevice, limitMs: number): Promise
 /** Reads 4 MiB ahead, as a plain CIFS mount does. The default, 128 KiB, suits a disk with no round trip. */
 export function widenReadAhead(device: FileHandle): void {
   callNow('ioctl', device.fd, BLKRASET, READ_AHEAD_SECTORS);
-}
-
-/** The device goes once its last user has closed it; `isAttached` tells when. */
-export async function detachLoop(device: LoopDevice): Promise<void> {
-  await using handle = await open(devicePath(device), 'r');
-  if (isAttached(device)) await succeeds(['ENXIO'], call('ioctl', handle.fd, IOCTL.clear));
 }
 
 /** Makes the device as large as its file now is. */

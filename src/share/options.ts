@@ -49,7 +49,7 @@ export function parseMountOptions(entries: string[], volumeType: VolumeType): Mo
     root: {},
     account: {},
     dropped: [],
-    // An older agent would refuse the others.
+    // This goes into the PV, which must not show an option that would harm the volume as if it applied.
     text: formatOptions(options.filter(isHarmless)),
   };
   for (const option of options) {

@@ -2,7 +2,6 @@ import { createHmac } from 'node:crypto';
 import { isProblem, messageOf, Problem } from '../base/errors.ts';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { log } from '../base/log.ts';
-import type { MountParameter } from '../linux/mount.ts';
 import type { ShareAccess } from './access.ts';
 import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
@@ -16,8 +15,6 @@ import { formatSource, pathIdentity, shareIdentity, type Source } from './source
 /** A share in use by one caller, whose credentials opened it. */
 export interface MountedShare {
   key: string;
-  /** The key that the first release, which mounted with `cache=strict`, gave the same login and options. */
-  formerKey: string;
   share: Share;
   access: ShareAccess;
   space: Space;
@@ -90,12 +87,7 @@ export class SharePool {
           entry.locking = undefined;
           throw error;
         }));
-      const parameters = access.parameters.map(([name, value]): MountParameter => [
-        name,
-        name === 'cache' ? 'strict' : value,
-      ]);
-      const formerKey = this.keyOf({ ...access, parameters });
-      return await work({ key, formerKey, share: entry.share, access, space, locking });
+      return await work({ key, share: entry.share, access, space, locking });
     } catch (error) {
       const entry = this.#entries.get(key);
       if (!(error instanceof CachedLockLost && error.share === entry?.share))

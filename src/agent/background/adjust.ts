@@ -6,8 +6,8 @@ import { writeLimitOf } from '../devices/write-limit.ts';
 import type { AgentNode } from '../node.ts';
 
 /**
- * Tunes the queues of a stack, which takes too long for a mount to wait for. It also gives a
- * stack what its kernel needs if an older agent built it, or the server is back with a smaller maximum write.
+ * Tunes the queues of a stack, which takes too long for a mount to wait for. It also lowers the
+ * stack's write limit if the server is back with a smaller maximum write.
  */
 export class Adjuster {
   readonly #node: AgentNode;
@@ -36,10 +36,6 @@ export class Adjuster {
       await node.volumes.run(seen.id, () => share.run(() => this.#setQueues(seen, limitBytes)));
       this.#tuned.add(seen.holderId);
     }
-    const connection =
-      seen.mode === 'write' && !seen.connection && (await node.resetFilter.identify(share, seen.shareKey));
-    const attachment = connection && this.#current(seen);
-    if (attachment) node.attachments.save({ ...attachment, connection });
   }
 
   async #setQueues(seen: Attachment, limitBytes: number): Promise<void> {

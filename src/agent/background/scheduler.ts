@@ -28,7 +28,7 @@ export function startBackgroundWork(node: AgentNode, health: HealthMonitor, trim
         startChore(`releasing ${id}`, () => node.volumes.run(id, () => releaseAttachment(node, id)));
         continue;
       }
-      if (attachment.latch) startChore(`adjusting ${id}`, () => adjuster.adjust(attachment, table));
+      startChore(`adjusting ${id}`, () => adjuster.adjust(attachment, table));
       const isHealthy = health.conditionOf(attachment).state === 'healthy';
       if (hasSnapshotLayer(node, attachment)) {
         if (isHealthy && hasStaleSnapshotLayer(node, attachment))

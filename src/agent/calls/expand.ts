@@ -18,6 +18,7 @@ import { headerBytesOf, recordPath, requireRecord, rewriteRecord } from '../../v
 import { imageSize, requireSpace } from '../../volume/format/size.ts';
 import { deviceOf, type LiveAttachment } from '../devices/attachments.ts';
 import { hasSnapshotLayer, withWriteZeroes } from '../devices/layers/snapshot.ts';
+import { requireCurrentStack } from '../devices/outdated.ts';
 import { resizeStack } from '../devices/stack.ts';
 import { examine } from '../health/condition.ts';
 import { behaviourOf } from '../kinds/behaviours.ts';
@@ -99,6 +100,7 @@ async function requireGrowable(
 ): Promise<Share> {
   const { growthRefusal } = behaviourOf(attachment);
   if (growthRefusal) throw new Problem('unsupported', growthRefusal);
+  requireCurrentStack(attachment);
   if (attachment.mode === 'read') {
     throw new Problem(
       'busy',

@@ -19,7 +19,7 @@ const attachmentSchema = z.object({
   subDir: z.string(),
   /** `namespace/claim`, or the PV's name. */
   name: z.string(),
-  /** That of its record. The first release wrote none. */
+  /** The PV that the volume's record names. A bare image has none. */
   pvName: z.string().optional(),
   holderId: z.string(),
   mode: z.enum(['read', 'write']),
@@ -28,7 +28,7 @@ const attachmentSchema = z.object({
   allocation: z.enum(['sparse', 'full']),
   /** Set once the image is locked and on a loop device. */
   loop: z.object({ name: z.string(), sequence: z.string(), imagePath: z.string() }).optional(),
-  /** A writer has a router too, and on some kernels all three. The first release made only a writer's latch. */
+  /** Each is set as the stack is built. A reader gets a latch, a writer a router too, and on some kernels all three. */
   latch: mappingSchema.optional(),
   readLatch: mappingSchema.optional(),
   router: mappingSchema.optional(),

@@ -32,7 +32,11 @@ export class ResetFilter {
     if (!this.#isEnabled || !(await probeCifsClient()).dropsFailedSend) return undefined;
     const known = this.#attachments.all().find((other) => other.shareKey === shareKey && other.connection);
     if (known) return known.connection;
-    const found = await share.run(() => connectionOf(share.localPath(''))).catch(warnUncovered);
+    const find = (): ReturnType<typeof connectionOf> => share.run(() => connectionOf(share.localPath('')));
+    // A reconnect hides the connection for a moment, and nothing asks again once the volume is mounted.
+    const found = await find()
+      .then((first) => first ?? find())
+      .catch(warnUncovered);
     return found && { clientGuid: found.clientGuid, port: share.source.port ?? 445 };
   }
 

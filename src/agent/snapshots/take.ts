@@ -23,6 +23,7 @@ import {
   SnapshotDevices,
   type OpenDevice,
 } from '../devices/layers/snapshot.ts';
+import { requireCurrentStack } from '../devices/outdated.ts';
 import { examine } from '../health/condition.ts';
 import type { AgentNode } from '../node.ts';
 import { applySavedChunks, openChunkStore } from './chunk-store.ts';
@@ -87,13 +88,9 @@ async function writeOut(
   const attachment = node.attachments.get(id);
   const [mount] = attachment?.holderId === holderId ? mountsOf(attachment, readMountTable()) : [];
   if (!attachment || !mount || !isLive(attachment)) throw new Interrupted('the volume was unmounted');
+  requireCurrentStack(attachment);
+  if (!attachment.router) throw new Error(`${attachment.name} is not mounted for writing`);
   const where = `${share.describe(attachment.subDir)} on ${node.settings.requester.name}`;
-  if (!attachment.router) {
-    throw new Problem(
-      'busy',
-      `${where} was mounted by an older loopnas, and cannot be copied while it runs: restart its pod once`,
-    );
-  }
   const { state, message } = await examine(node, attachment, mount);
   if (state !== 'healthy') throw new Problem('busy', `${where} cannot be copied now: ${message}`);
   const isWritten = await share.run(async () => {

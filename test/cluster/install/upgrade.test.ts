@@ -3,7 +3,7 @@ import { afterAll, expect, test } from 'vitest';
 import { ensureRelease } from '../../lab/artefacts/releases.ts';
 import { nodeNames, up, waitFor } from '../../lab/index.ts';
 import { get, patch, until } from '../../support/api.ts';
-import { noTracesOf, sh } from '../../support/nodes.ts';
+import { noTracesOf } from '../../support/nodes.ts';
 import { deletePods, inPod, runPod } from '../../support/pods.ts';
 import { trySnapshot } from '../../support/snapshots.ts';
 import {
@@ -15,15 +15,15 @@ import {
   namesIn,
   recordOf,
 } from '../../support/storage.ts';
-import { kernelOf } from '../../support/versions.ts';
 
 const LOAD = `n=0; while :; do n=$((n + 1))
   for d in flex csi; do echo $n >> /$d/log; dd if=/dev/zero of=/$d/large bs=256k count=1 conv=notrunc,fsync 2>/dev/null; done
   sync /flex/log /csi/log; sleep 1; done &`;
+const CHECK_LOGS = 'for d in flex csi; do awk "\\$1 != NR { exit 1 }" /$d/log; done';
 
 afterAll(() => up());
 
-test('volumes that the first release made and mounted go through an upgrade under load, then grow and unmount', async () => {
+test('volumes that the first release made and mounted go through an upgrade under load, and grow once they are mounted anew', async () => {
   await up({ from: await ensureRelease('first') });
 
   const classes = await Promise.all(['flex', 'csi'].map((volumePlugin) => makeClass({ volumePlugin })));
@@ -41,25 +41,25 @@ test('volumes that the first release made and mounted go through an upgrade unde
     users.map(async ({ node, flex, csi, pod }) => {
       const steps = async () => Number(await inPod(pod, 'tail -n1 /csi/log'));
       const before = await steps();
-      expect((await trySnapshot('create', flex, 'early')).stderr).toMatch(/older loopnas.*restart its pod/);
+      expect((await trySnapshot('create', flex, 'early')).stderr).toMatch(/first release.*stop all its pods/);
+      await waitFor('the load to go on', async () => (await steps()) > before);
+      await inPod(pod, CHECK_LOGS);
+      expect((await get(pod)).status.containerStatuses[0]).toMatchObject({ restartCount: 0, ready: true });
+      await deletePods(pod);
+      for (const [index, volume] of [flex, csi].entries()) await noTracesOf(node, classes[index], volume);
+
+      const next = await runPod(node, { flex, csi });
       for (const { claim } of [flex, csi])
         await patch(claim, { spec: { resources: { requests: { storage: '3Gi' } } } });
       for (const [name, volume] of Object.entries({ flex, csi })) {
         await until(volume.claim, 'to have grown', ({ status }) => status.capacity.storage === '3Gi');
-        expect(Number(await inPod(pod, `echo $(($(stat -f -c '%b * %S' /${name})))`))).toBeGreaterThan(
+        expect(Number(await inPod(next, `echo $(($(stat -f -c '%b * %S' /${name})))`))).toBeGreaterThan(
           2.9 * GiB,
         );
         expect(recordOf(volume)).toMatchObject({ formatVersion: 1, sizeBytes: 3 * GiB });
       }
-      // The old mount has cache=strict, on which Linux 6.1 still needs single pages.
-      const device = await inPod(pod, 'basename $(grep " /flex " /proc/mounts | cut -d" " -f1)');
-      expect(await sh(node, 'cat "/sys/block/$1/queue/max_sectors_kb"', device)).toBe(
-        { 6.1: '4', 6.12: '1280', newest: '64' }[kernelOf(node)],
-      );
-      await waitFor('the load to go on', async () => (await steps()) > before);
-      await inPod(pod, 'for d in flex csi; do awk "\\$1 != NR { exit 1 }" /$d/log; done');
-      expect((await get(pod)).status.containerStatuses[0]).toMatchObject({ restartCount: 0, ready: true });
-      await deletePods(pod);
+      await inPod(next, CHECK_LOGS);
+      await deletePods(next);
     }),
   );
   for (const { node, flex, csi } of users) {

@@ -77,7 +77,7 @@ test.concurrent.for(nodeNames)(
     expect(await expandTo(node, path, 2 * GiB)).toEqual({ status: 'Success' });
     expect(await latchLimits()).toEqual(expected);
 
-    // As a volume that an older agent mounted would be.
+    // The limit is then too large, as after the server has come back with a smaller maximum write.
     const raise =
       'for latch in /sys/dev/block/$(mountpoint -d "$1")/slaves/dm-*; do echo 1024 > $latch/queue/max_sectors_kb; done';
     if (isLimited) await sh(node, raise, path);

@@ -33,8 +33,7 @@ test.for([
 );
 
 test.for([
-  [OWN, ['cache=strict', 'wsize=4194304'], 4096],
-  [SERIAL, ['cache=strict', 'wsize=4194304'], 65_536],
+  [OWN, undefined, 4096],
   [SERIAL, ['cache=loose', 'wsize=18000'], 16_384],
   [SERIAL, undefined, 4096],
 ])('a client with %j on a share with %j writes %s bytes at most', ([symbols, options, bytes]) =>

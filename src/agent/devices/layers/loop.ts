@@ -1,5 +1,4 @@
-import { attachLoop, detachLoop, refreshCapacity, whenDetached } from '../../../linux/loop.ts';
-import { isLive, type Attachment } from '../attachments.ts';
+import { attachLoop, refreshCapacity, whenDetached } from '../../../linux/loop.ts';
 import { record, type Layer } from './layer.ts';
 
 const DETACH_WAIT_MS = 3000;
@@ -19,14 +18,6 @@ export const loopLayer: Layer = {
 
   resize: (_, { loop }) => refreshCapacity(loop),
 
-  async remove(node, attachment) {
-    if (staysUnopened(attachment) && isLive(attachment))
-      await node.queueOf(attachment)(() => detachLoop(attachment.loop));
-    return !attachment.loop || whenDetached(attachment.loop, DETACH_WAIT_MS);
-  },
+  // The device goes by itself with its last user.
+  remove: async (_, { loop }) => !loop || whenDetached(loop, DETACH_WAIT_MS),
 };
-
-/** The first release gave a raw block reader no latch. Nothing keeps its device open, so it was told to stay. */
-function staysUnopened({ block, mode, latch }: Attachment): boolean {
-  return block && mode === 'read' && !latch;
-}

@@ -10,8 +10,9 @@ import { notEncrypted } from '../../../volume/encryption/header.ts';
 import { survey, type LockMode } from '../../../volume/format/layout.ts';
 import { expose } from '../../calls/expose.ts';
 import { lockModeFor, type PublishRequest } from '../../calls/request.ts';
-import { attachmentId, mountsOf, type LiveAttachment } from '../../devices/attachments.ts';
+import { attachmentId, isLive, mountsOf, type LiveAttachment } from '../../devices/attachments.ts';
 import type { ImageToAttach } from '../../devices/layers/layer.ts';
+import { requireCurrentStack } from '../../devices/outdated.ts';
 import { releaseAttachment, withNewStack, type Attached } from '../../devices/stack.ts';
 import { examine } from '../../health/condition.ts';
 import type { AgentNode } from '../../node.ts';
@@ -58,6 +59,7 @@ export async function publishImage(
       const [sibling] = attachment ? mountsOf(attachment, readMountTable()) : [];
       if (attachment?.loop && sibling) return join(job, { ...attachment, loop: attachment.loop }, sibling);
       if (!(await releaseAttachment(node, id, mounted.share))) {
+        if (attachment && isLive(attachment)) requireCurrentStack(attachment);
         throw new Problem(
           'busy',
           `${mounted.share.describe(subDir)} is still open on ${node.settings.requester.name} from an earlier mount`,
@@ -101,7 +103,8 @@ async function findImage(
 /** Gives a further pod the loop device that this node already has. */
 async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): Promise<void> {
   const { node, mode } = job;
-  const { share, key, formerKey } = job.image.mounted;
+  requireCurrentStack(attachment);
+  const { share, key } = job.image.mounted;
   const volume = share.describe(attachment.subDir);
   const here = node.settings.requester.name;
   if (attachment.mode !== mode && (mode === 'write' || !job.image.behaviour.hasFilesystem)) {
@@ -118,7 +121,7 @@ async function join(job: Job, attachment: LiveAttachment, sibling: MountEntry): 
       `${volume} is still mounted on ${here}, but ${condition.message} It mounts afresh once the pods that have it there are deleted`,
     );
   }
-  if (![key, formerKey].includes(attachment.shareKey)) await proveAccess(job, attachment);
+  if (attachment.shareKey !== key) await proveAccess(job, attachment);
   await provePassphrase(job, attachment);
   await using mount = await node.queueOf(attachment)(() => DetachedMount.clone(sibling.path));
   await finish(job, attachment, mount);
