@@ -4,6 +4,8 @@ import { hasControlCharacter, limitLength, quote } from '../base/text.ts';
 
 // The kernel takes no longer value for a mount parameter.
 const MAX_VALUE_BYTES = 255;
+// What decoding leaves of other encodings: U+FFFD for a bad byte, and the zeros of UTF-16.
+const NOT_UTF8 = /[\uFFFD\0]/;
 
 export interface Account {
   username?: string;
@@ -52,13 +54,10 @@ export function parseCredentials(secret: SecretValues | undefined, fallback: Acc
   return { ...splitUsername(username, domain), password: new Password(password) };
 }
 
-/** Decodes the `data` of a Secret. Windows tools may have written it as UTF-16. */
+/** Decodes the `data` of a Secret. */
 export function decodeSecret(data: Record<string, string>): Record<string, string> {
   return Object.fromEntries(
-    Object.entries(data).map(([key, base64]) => {
-      const bytes = Buffer.from(base64, 'base64');
-      return [key, decodeText(bytes)];
-    }),
+    Object.entries(data).map(([key, base64]) => [key, decodeText(Buffer.from(base64, 'base64'))]),
   );
 }
 
@@ -79,6 +78,8 @@ export function parseCredentialsFile(bytes: Buffer, label = 'the credentials fil
   const refuse = (index: number, fault: string): never => {
     throw new Problem('invalid', `line ${index + 1} of ${label} ${fault}`);
   };
+  if (bytes.includes(0))
+    throw new Problem('invalid', `${label} is not UTF-8, and may be UTF-16: save the file as UTF-8`);
   const lines = decodeText(bytes).split(/\r\n?|\n/);
   let firstUnknown: number | undefined;
   for (const [index, line] of lines.entries()) {
@@ -90,7 +91,7 @@ export function parseCredentialsFile(bytes: Buffer, label = 'the credentials fil
     }
     // smbclient's files have `key = value`.
     const value = gap ? rest.trimStart() : rest;
-    if (value.includes('\uFFFD')) refuse(index, 'is not UTF-8: save the file as UTF-8');
+    if (NOT_UTF8.test(value)) refuse(index, `is not UTF-8 after ${key}=: save the file as UTF-8`);
     if (key === 'username' && !value.trim())
       refuse(index, 'has an empty username=: write the name there, or leave out the file to be a guest');
     values[key] = value;
@@ -104,17 +105,12 @@ export function parseCredentialsFile(bytes: Buffer, label = 'the credentials fil
   return values;
 }
 
-/** UTF-16 may come with no BOM. It then shows by the zero beside its first letter. */
+/**
+ * Reads UTF-8, less a BOM. Bad bytes become U+FFFD, and are refused only in a value that is used: a Secret
+ * may have binary keys for other programs, and a file may have a comment in another encoding.
+ */
 function decodeText(bytes: Buffer): string {
-  const start = bytes.toString('hex', 0, 2);
-  const isEven = bytes.length % 2 === 0;
-  const encoding =
-    start === 'fffe' || (isEven && /^..00$/.test(start))
-      ? 'utf-16le'
-      : start === 'feff' || (isEven && /^00..$/.test(start))
-        ? 'utf-16be'
-        : 'utf-8';
-  return new TextDecoder(encoding).decode(bytes);
+  return new TextDecoder().decode(bytes);
 }
 
 /** A key's one line of text, without the line ending that an editor or `echo` adds. */
@@ -125,6 +121,7 @@ export function readValue(secret: SecretValues, key: string, maxBytes = MAX_VALU
   if (raw === undefined) return undefined;
   const field = `key "${key}" of ${secret.label}`;
   const value = raw.replace(/^\uFEFF/, '').replace(/[\r\n]{1,16}$/, '');
+  if (NOT_UTF8.test(value)) throw new Problem('invalid', `${field} is not UTF-8: store it again in UTF-8`);
   limitLength(field, value, maxBytes);
   if (hasControlCharacter(value.replaceAll('\t', ''))) {
     throw new Problem(
@@ -132,8 +129,6 @@ export function readValue(secret: SecretValues, key: string, maxBytes = MAX_VALU
       `${field} contains a control character or a second line: store the bare value`,
     );
   }
-  if (value.includes('\uFFFD'))
-    throw new Problem('invalid', `${field} is not UTF-8: store it again in UTF-8`);
   return value;
 }
 
