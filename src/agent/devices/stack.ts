@@ -2,16 +2,16 @@ import { formatReference } from '../../base/reference.ts';
 import type { Progress } from '../../base/time.ts';
 import { withUndo } from '../../base/undo.ts';
 import { widenReadAhead } from '../../linux/loop.ts';
-import type { Superblock } from '../../linux/superblock.ts';
 import type { Share } from '../../share/share.ts';
 import { formatSource } from '../../share/source.ts';
 import { newHolder } from '../../volume/fencing/lock.ts';
 import type { LockMode } from '../../volume/format/layout.ts';
+import type { Attached, ImageToAttach } from '../kinds/image/behaviour.ts';
 import type { AgentNode } from '../node.ts';
 import { attachmentId, type Attachment, type LiveAttachment } from './attachments.ts';
 import { cryptLayer } from './layers/crypt.ts';
 import { latchLayer } from './layers/latch.ts';
-import { liveAttachment, type Building, type ImageToAttach, type Layer } from './layers/layer.ts';
+import { liveAttachment, type Building, type Layer } from './layers/layer.ts';
 import { lockLayer } from './layers/lock.ts';
 import { loopLayer } from './layers/loop.ts';
 import { restoreReadAhead } from './layers/mapping.ts';
@@ -29,14 +29,6 @@ const LAYERS: Layer[] = [
   snapshotLayer,
   cryptLayer,
 ];
-
-/** An image that has just been given its devices. */
-export interface Attached {
-  node: AgentNode;
-  attachment: LiveAttachment;
-  superblock: Superblock | undefined;
-  wasTakenOver: boolean;
-}
 
 /** Builds an image's stack. It outlasts `work` only if that mounts it, or if it is a raw block volume's. */
 export function withNewStack(

@@ -6,24 +6,13 @@ import type { MountEntry } from '../../linux/mount-table.ts';
 import { workingSpaceBytes } from '../../volume/format/size.ts';
 import { deviceOf, latchesOf, type LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
+import { loginRefused, type Fault, type Stop } from './fault.ts';
 import { readImage } from './keepalive.ts';
 import type { StopCause } from './stop-report.ts';
 
-/** The condition of a mount whose I/O fails. */
-export interface Stop {
-  state: 'fenced' | 'failed';
-  cause: StopCause;
-  message: string;
-}
-
-export type Condition = Stop | { state: 'healthy' | 'away'; message: string };
+export type Condition = Fault | { state: 'healthy'; message: string };
 
 export const HEALTHY: Condition = { state: 'healthy', message: 'the volume is healthy' };
-
-export function loginRefused(source: string): Stop {
-  const message = `${source} now refuses the login with which the volume was mounted.`;
-  return { state: 'failed', cause: 'login', message };
-}
 
 /** Asks the server, the devices and the filesystem how a mounted volume is. */
 export async function examine(

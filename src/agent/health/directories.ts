@@ -5,7 +5,8 @@ import { LOGIN_REFUSALS } from '../../share/login-guard.ts';
 import { queueOf } from '../../share/queue.ts';
 import { startChore } from '../background/chores.ts';
 import type { AgentNode } from '../node.ts';
-import { HEALTHY, loginRefused, type Condition } from './condition.ts';
+import { HEALTHY, type Condition } from './condition.ts';
+import { loginRefused } from './fault.ts';
 import { userAt, type StoppedVolume } from './stop-report.ts';
 import { confirmedStop, judge, type Verdict } from './verdict.ts';
 

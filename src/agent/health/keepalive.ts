@@ -8,7 +8,7 @@ import type { Share } from '../../share/share.ts';
 import { requireStorage } from '../../share/storage-presence.ts';
 import type { LiveAttachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
-import { loginRefused, type Condition } from './condition.ts';
+import { loginRefused, type Fault } from './fault.ts';
 
 const REFUSED_READ_MS = 2000;
 const reads = new Map<string, Promise<unknown>>();
@@ -17,7 +17,7 @@ const reads = new Map<string, Promise<unknown>>();
  * Reads the image through its loop device, and says why if it cannot. That makes the kernel reopen and
  * lock the image after a reconnect, which it otherwise puts off until the next I/O.
  */
-export async function readImage(node: AgentNode, attachment: LiveAttachment): Promise<Condition | undefined> {
+export async function readImage(node: AgentNode, attachment: LiveAttachment): Promise<Fault | undefined> {
   const share = node.shareOf(attachment);
   const queue = node.queueOf(attachment);
   let isRefused = false;
@@ -50,7 +50,7 @@ function readOnce({ holderId, loop }: LiveAttachment, queue: ShareQueue): Promis
 }
 
 /** How the image has gone from the server, if it has. */
-async function findLoss(share: Share, { loop }: LiveAttachment): Promise<Condition | undefined> {
+async function findLoss(share: Share, { loop }: LiveAttachment): Promise<Fault | undefined> {
   const { parent, name } = splitPath(loop.imagePath);
   try {
     await requireStorage(share);

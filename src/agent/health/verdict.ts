@@ -1,4 +1,5 @@
-import type { Condition, Stop } from './condition.ts';
+import type { Condition } from './condition.ts';
+import type { Stop } from './fault.ts';
 
 /** What the examinations of one mount have shown so far. */
 export interface Verdict {

@@ -7,13 +7,7 @@ import type { Progress } from '../../base/time.ts';
 import type { Extent } from '../../linux/file.ts';
 import { splitPath } from '../../share/path.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
-import {
-  canCopyOnServer,
-  clientCopier,
-  forEachChunk,
-  serverCopier,
-  type Step,
-} from '../../volume/content/copy.ts';
+import { canCopyOnServer, clientCopier, forEachChunk, serverCopier } from '../../volume/content/copy.ts';
 import { mapImage, type DataMap } from '../../volume/content/data-map.ts';
 import { leavingRoom } from '../../volume/content/room.ts';
 import type { OpenDevice } from '../devices/layers/snapshot.ts';
@@ -41,7 +35,7 @@ export async function copyMountedImage(
   await using image = canUseServer ? await share.open(path, 'read') : undefined;
   await using unsynced = image && copy.isFlushed ? await share.openUnsynced(copy.path) : undefined;
   let onServer = image && serverCopier(image, unsynced ?? copy.file, { isMounted: true });
-  const step: Step = async (extent) => {
+  const copyExtent = async (extent: Extent): Promise<number> => {
     try {
       if (onServer) return await onServer(extent);
     } catch (error) {
@@ -51,7 +45,7 @@ export async function copyMountedImage(
     }
     return throughNode(extent);
   };
-  await forEachChunk(extents, 'copying', leavingRoom(share, step), progress);
+  await forEachChunk(extents, 'copying', leavingRoom(share, copyExtent), progress);
   return extents;
 }
 

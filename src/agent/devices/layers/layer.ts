@@ -2,23 +2,10 @@ import type { FileHandle } from 'node:fs/promises';
 import type { Progress } from '../../../base/time.ts';
 import type { VolumeKey } from '../../../linux/dm-crypt.ts';
 import type { Superblock } from '../../../linux/superblock.ts';
-import type { MountedShare } from '../../../share/pool.ts';
 import type { Share, ShareFile } from '../../../share/share.ts';
-import type { Passphrases } from '../../../volume/encryption/passphrases.ts';
-import type { VolumeRecord } from '../../../volume/format/record.ts';
-import type { ImageBehaviour } from '../../kinds/image/behaviour.ts';
+import type { ImageToAttach } from '../../kinds/image/behaviour.ts';
 import type { AgentNode } from '../../node.ts';
 import { isLive, type Attachment, type LiveAttachment } from '../attachments.ts';
-
-export interface ImageToAttach {
-  mounted: MountedShare;
-  subDir: string;
-  behaviour: ImageBehaviour;
-  /** Absent for a bare image. */
-  record: VolumeRecord | undefined;
-  /** Set if the image must be encrypted. */
-  passphrases?: Passphrases;
-}
 
 /** A stack as far as it has been built. */
 export interface Building {

@@ -8,9 +8,8 @@ import { checkFilesystemOptions, type MountOptions } from '../../../share/option
 import { formatSource } from '../../../share/source.ts';
 import { damage, preen, type DamagedVolume } from '../../../volume/kinds/filesystem/check.ts';
 import { deviceOf } from '../../devices/attachments.ts';
-import type { ImageToAttach } from '../../devices/layers/layer.ts';
 import { withWriteZeroes } from '../../devices/layers/snapshot.ts';
-import type { Attached } from '../../devices/stack.ts';
+import type { Attached, ImageToAttach } from '../image/behaviour.ts';
 
 /** A reader met a journal that only a writer can replay. */
 export class NeedsWriter extends Problem {

@@ -3,11 +3,32 @@ import type { Progress } from '../../../base/time.ts';
 import type { DetachedMount } from '../../../linux/mount.ts';
 import type { Superblock } from '../../../linux/superblock.ts';
 import type { MountOptions } from '../../../share/options.ts';
+import type { MountedShare } from '../../../share/pool.ts';
 import type { Share, ShareFile } from '../../../share/share.ts';
+import type { Passphrases } from '../../../volume/encryption/passphrases.ts';
 import { requireRecord, type VolumeRecord } from '../../../volume/format/record.ts';
 import { kindOf, type ImageKind } from '../../../volume/kinds/kind.ts';
-import type { ImageToAttach } from '../../devices/layers/layer.ts';
-import type { Attached } from '../../devices/stack.ts';
+import type { LiveAttachment } from '../../devices/attachments.ts';
+import type { AgentNode } from '../../node.ts';
+
+/** An image that has been found on its share, and has no devices yet. */
+export interface ImageToAttach {
+  mounted: MountedShare;
+  subDir: string;
+  behaviour: ImageBehaviour;
+  /** Absent for a bare image. */
+  record: VolumeRecord | undefined;
+  /** Set if the image must be encrypted. */
+  passphrases?: Passphrases;
+}
+
+/** An image that has just been given its devices. */
+export interface Attached {
+  node: AgentNode;
+  attachment: LiveAttachment;
+  superblock: Superblock | undefined;
+  wasTakenOver: boolean;
+}
 
 /** What differs on a node between the kinds of volume that are an image. */
 export interface ImageBehaviour {

@@ -10,7 +10,7 @@ import {
 } from '../../../volume/encryption/passphrases.ts';
 import type { PublishRequest } from '../../calls/request.ts';
 import type { LiveAttachment } from '../../devices/attachments.ts';
-import type { ImageToAttach } from '../../devices/layers/layer.ts';
+import type { ImageToAttach } from './behaviour.ts';
 
 export function passphrasesOf({ secret, location: { encryptionSecret } }: PublishRequest): Passphrases {
   return parsePassphrases(

@@ -11,14 +11,13 @@ import { survey, type LockMode } from '../../../volume/format/layout.ts';
 import { expose } from '../../calls/expose.ts';
 import { lockModeFor, type PublishRequest } from '../../calls/request.ts';
 import { attachmentId, isLive, mountsOf, type LiveAttachment } from '../../devices/attachments.ts';
-import type { ImageToAttach } from '../../devices/layers/layer.ts';
 import { requireCurrentStack } from '../../devices/outdated.ts';
-import { releaseAttachment, withNewStack, type Attached } from '../../devices/stack.ts';
+import { releaseAttachment, withNewStack } from '../../devices/stack.ts';
 import { examine } from '../../health/condition.ts';
 import type { AgentNode } from '../../node.ts';
 import { applyFsGroup } from '../filesystem/fs-group.ts';
 import { NeedsWriter } from '../filesystem/mount.ts';
-import type { ImageBehaviour } from './behaviour.ts';
+import type { Attached, ImageBehaviour, ImageToAttach } from './behaviour.ts';
 import { passphrasesOf, provePassphrase } from './passphrase.ts';
 import { takeUnlockTurn } from './unlock-turns.ts';
 
