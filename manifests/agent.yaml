@@ -18,6 +18,8 @@ spec:
       app.kubernetes.io/component: agent
   template:
     metadata:
+      annotations:
+        kubectl.kubernetes.io/default-container: agent
       labels:
         app.kubernetes.io/name: loopnas
         app.kubernetes.io/component: agent
@@ -48,6 +50,23 @@ spec:
           hostPath: { path: /dev }
         - name: tmp
           emptyDir: {}
+      initContainers:
+        # Makes the key that signs the agent's status. The controller finds its public half in the pod's
+        # status, as this container's termination message.
+        - name: make-key
+          args: [agent, make-key]
+          image: 'loopnas:0.1.0'
+          imagePullPolicy: IfNotPresent
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          resources:
+            requests:
+              cpu: 10m
+              memory: 112Mi
+          volumeMounts:
+            - { name: tmp, mountPath: /tmp }
       containers:
         - name: agent
           args:

@@ -75,13 +75,10 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, create, update]
-  # The agents report stopped volumes in their logs.
+  # To learn each agent's address, and the key that signs its status.
   - apiGroups: ['']
     resources: [pods]
     verbs: [watch]
-  - apiGroups: ['']
-    resources: [pods/log]
-    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

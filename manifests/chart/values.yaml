@@ -54,6 +54,7 @@ controller:
       memory: 160Mi
 
 agent:
+  # The controller must reach this port on every node, to hear of stopped volumes.
   port: 9762
   # How often deleted space goes back to the server, or off.
   trimInterval: 24h

@@ -1,10 +1,14 @@
 import { once } from 'node:events';
+import { existsSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { Command, InvalidArgumentError, Option } from 'commander';
+import { Argument, Command, InvalidArgumentError, Option } from 'commander';
 import { startBackgroundWork } from '../agent/background/scheduler.ts';
 import { tableNameOf } from '../agent/devices/reset-filter.ts';
 import { exportNodeMetrics } from '../agent/health/metrics.ts';
 import { HealthMonitor } from '../agent/health/monitor.ts';
+import { ensureStatusKey, readStatusKey, StatusReporter } from '../agent/health/reporter.ts';
+import { formatPublicKey, STATUS_PATH } from '../agent/health/stop-report.ts';
 import { limitLogins } from '../agent/login-limit.ts';
 import { AgentNode } from '../agent/node.ts';
 import { SnapshotWatcher } from '../agent/snapshots/watcher.ts';
@@ -42,9 +46,18 @@ interface Options extends WorkloadOptions, NodeOptions {
 const DEADLINE_MS = 100_000;
 // Long enough for an old pod to stop, so that a rolling update does not wait out the kubelet's backoff.
 const LINGER_MS = 10_000;
+// The pod's containers share their /tmp.
+const STATUS_KEY = join(tmpdir(), 'status.key');
+// The kubelet copies this file into the pod's status.
+const TERMINATION_LOG = '/dev/termination-log';
 
 export const command = addNodeOptions(addWorkloadOptions(new Command('agent'), 9762))
   .description("mount volumes for this node's kubelet")
+  .addArgument(
+    new Argument('[step]', "only make the key that signs /status, as the pod's init container does").choices([
+      'make-key',
+    ]),
+  )
   .addOption(
     new Option('--flex-driver <vendor/name>', 'also serve as this FlexVolume driver; repeatable')
       .argParser(addDriver)
@@ -63,13 +76,27 @@ export const command = addNodeOptions(addWorkloadOptions(new Command('agent'), 9
   )
   .addOption(onOffOption('login-limit', "slow the kernel's repeats of a refused login, with nftables"))
   .option('--allow-kerberos', "let volumes log in with the node's Kerberos tickets")
-  .action(run);
+  .action((step: string | undefined, options: Options) => (step ? makeKey() : run(options)));
+
+function makeKey(): void {
+  if (!existsSync(TERMINATION_LOG))
+    throw new Problem(
+      'missing',
+      `${TERMINATION_LOG} does not exist: run make-key only as the agent's init container`,
+    );
+  writeFileSync(TERMINATION_LOG, formatPublicKey(ensureStatusKey(STATUS_KEY)));
+}
 
 async function run(options: Options): Promise<void> {
   const signal = stopSignal();
   let isReady = false;
+  const reporter = new StatusReporter(readStatusKey(STATUS_KEY));
   // The port also keeps a second agent from this node.
-  await serveStatus(options.httpPort, () => isReady);
+  await serveStatus(
+    options.httpPort,
+    () => isReady,
+    new Map([[STATUS_PATH, reporter.answer.bind(reporter)]]),
+  );
   const requester = newRequester(options.nodeName, { lingerMs: LINGER_MS });
   const node = new AgentNode({
     runDir: options.runDir,
@@ -78,7 +105,7 @@ async function run(options: Options): Promise<void> {
     allowKerberos: options.allowKerberos ?? false,
     filterResets: options.resetFilter === 'on',
   });
-  const health = new HealthMonitor(node);
+  const health = new HealthMonitor(node, reporter);
   startBackgroundWork(node, health, options.trimInterval);
   health.start(options.keepaliveInterval);
   // Whoever turns that off wants no idle traffic.

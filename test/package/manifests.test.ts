@@ -99,6 +99,20 @@ test.for([{ replacePods: false }, { extraArgs: ['--replace-pods=off'] }])(
   },
 );
 
+test("the controller can find an agent's port and key in its pod, and has no way into any pod", async () => {
+  const objects = objectsIn(await renderChart({ agent: { port: 9000 } }));
+  const { initContainers, containers } = find(objects, 'DaemonSet').spec.template.spec;
+  const tmp = { name: 'tmp', mountPath: '/tmp' };
+  expect(initContainers).toMatchObject([
+    { name: 'make-key', image: containers[0].image, volumeMounts: [tmp] },
+  ]);
+  expect(containers).toMatchObject([{ name: 'agent', ports: [{ name: 'http', containerPort: 9000 }] }]);
+  expect(containers[0].args).toContain('--http-port=9000');
+  expect(containers[0].volumeMounts).toContainEqual(tmp);
+  const resources = objects.flatMap(({ rules = [] }) => rules).flatMap((rule) => rule.resources);
+  expect(resources.filter((name) => name.startsWith('pods/'))).toEqual([]);
+});
+
 test("in another namespace, a class's Secret is looked for there", async () => {
   const classes = [{ secretName: 'nas' }, { secretName: 'nas', secretNamespace: 'other' }, {}].map(
     (parameters, index) => ({ name: `nas-${index}`, source: '//nas/vols', parameters }),

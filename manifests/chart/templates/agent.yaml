@@ -17,6 +17,8 @@ spec:
       {{- include "loopnas.labels" "agent" | nindent 6 }}
   template:
     metadata:
+      annotations:
+        kubectl.kubernetes.io/default-container: agent
       labels:
         {{- include "loopnas.labels" "agent" | nindent 8 }}
     spec:
@@ -39,6 +41,21 @@ spec:
           hostPath: { path: /dev }
         - name: tmp
           emptyDir: {}
+      initContainers:
+        # Makes the key that signs the agent's status. The controller finds its public half in the pod's
+        # status, as this container's termination message.
+        - name: make-key
+          args: [agent, make-key]
+          image: {{ include "loopnas.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          resources:
+            {{- toYaml .Values.agent.resources | nindent 12 }}
+          volumeMounts:
+            - { name: tmp, mountPath: /tmp }
       containers:
         - name: agent
           args:

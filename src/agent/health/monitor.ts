@@ -7,7 +7,7 @@ import { disconnect } from '../devices/disconnect.ts';
 import type { AgentNode } from '../node.ts';
 import { examine, HEALTHY, type Condition } from './condition.ts';
 import { DirectoryMonitor } from './directories.ts';
-import { StopReporter } from './reporter.ts';
+import type { StatusReporter } from './reporter.ts';
 import { userAt, type StoppedVolume } from './stop-report.ts';
 import { confirmedStop, judge, type Verdict } from './verdict.ts';
 
@@ -19,11 +19,12 @@ interface Finding extends Verdict {
 export class HealthMonitor {
   readonly #node: AgentNode;
   readonly #findings = new Map<string, Finding>();
-  readonly #reporter = new StopReporter();
+  readonly #reporter: StatusReporter;
   readonly #directories: DirectoryMonitor;
 
-  constructor(node: AgentNode) {
+  constructor(node: AgentNode, reporter: StatusReporter) {
     this.#node = node;
+    this.#reporter = reporter;
     this.#directories = new DirectoryMonitor(node);
   }
 

@@ -1,13 +1,16 @@
-// How an agent tells the controller of stopped volumes, though it has no credentials: by a line in its
-// log, which the controller follows through the API server. No other pod can write there.
+// The status that an agent serves and the controller asks for. The port is on the host's network, where
+// another process could take it, so each answer is signed together with a challenge that is new each time.
+// The agent has no credentials: its pod makes the key, and the kubelet shows the public half in the pod's status.
+import { createPublicKey, sign, verify, type KeyObject } from 'node:crypto';
 import * as z from 'zod';
 
 export const STOP_CAUSES = ['fenced', 'full', 'write', 'filesystem', 'login', 'unreadable'] as const;
 export type StopCause = (typeof STOP_CAUSES)[number];
 
-/** While any volume is stopped, the line is repeated this often. */
-export const REPORT_INTERVAL_MS = 60_000;
-export const REPORT_MESSAGE = 'stopped volumes';
+export const STATUS_PATH = '/status';
+export const SIGNATURE_HEADER = 'loopnas-signature';
+/** The longest that an agent keeps a request waiting for a change. */
+export const HOLD_MS = 20_000;
 
 const stoppedVolumeSchema = z.object({
   /** Names this mount of the volume. A fresh one has another. */
@@ -21,13 +24,46 @@ const stoppedVolumeSchema = z.object({
 
 export type StoppedVolume = z.infer<typeof stoppedVolumeSchema>;
 
-const lineSchema = z.object({ msg: z.literal(REPORT_MESSAGE), stopped: z.array(stoppedVolumeSchema) });
+/** Anyone who reaches the node can read this, so it must hold no secret. */
+const agentStatusSchema = z.object({
+  /** Changes whenever the rest does. */
+  revision: z.string().max(64),
+  stopped: z.array(stoppedVolumeSchema),
+});
 
-/** All of a node's stopped volumes, or undefined for any other line of the log. */
-export function parseReport(line: string): StoppedVolume[] | undefined {
-  if (!line.includes(REPORT_MESSAGE)) return undefined;
+export type AgentStatus = z.infer<typeof agentStatusSchema>;
+
+export function signStatus(key: KeyObject, challenge: string, body: string): string {
+  return sign(null, signedBytes(challenge, body), key).toString('base64');
+}
+
+/** Throws unless the holder of `key` gave this very body in answer to this very challenge. */
+export function verifyStatus(
+  key: KeyObject,
+  challenge: string,
+  body: string,
+  signature: string,
+): AgentStatus {
+  if (!verify(null, signedBytes(challenge, body), key, Buffer.from(signature, 'base64')))
+    throw new Error("the answer is not signed with the key of the agent's pod");
+  const { data } = agentStatusSchema.safeParse(JSON.parse(body));
+  if (!data) throw new Error('the answer is not a status that this release can read');
+  return data;
+}
+
+/** Anyone may choose a challenge, so the encoding keeps any part of it from passing for the body. */
+function signedBytes(challenge: string, body: string): Buffer {
+  return Buffer.from(JSON.stringify([challenge, body]));
+}
+
+export function formatPublicKey(privateKey: KeyObject): string {
+  return createPublicKey(privateKey).export({ type: 'spki', format: 'der' }).toString('base64');
+}
+
+/** Undefined for any other text. */
+export function parsePublicKey(text: string): KeyObject | undefined {
   try {
-    return lineSchema.safeParse(JSON.parse(line)).data?.stopped;
+    return createPublicKey({ key: Buffer.from(text, 'base64'), type: 'spki', format: 'der' });
   } catch {
     return undefined;
   }

@@ -1,72 +1,85 @@
-import type { V1Pod } from '@kubernetes/client-node';
-import { parseReport, REPORT_INTERVAL_MS, type StoppedVolume } from '../../agent/health/stop-report.ts';
-import { LOOPNAS } from '../../base/names.ts';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { StoppedVolume } from '../../agent/health/stop-report.ts';
+import { messageOf } from '../../base/errors.ts';
+import { log } from '../../base/log.ts';
+import { exportSamples } from '../../base/metrics.ts';
+import { backoffMs } from '../../base/time.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import { collections } from '../../kube/collections.ts';
-import { follow } from '../../kube/follow.ts';
-import { followLog } from '../../kube/logs.ts';
+import { follow, mirror } from '../../kube/follow.ts';
+import { readAgentPod, type AgentPod } from './agent-pods.ts';
+import { askAgent } from './ask-agent.ts';
 
 type OnReport = (nodeName: string, stopped: StoppedVolume[]) => void;
 
-// A report that is not repeated is from an agent that has restarted and found nothing, or is out of reach.
-const REPORT_LIFE_MS = 2.5 * REPORT_INTERVAL_MS;
+/** After this long with no answer, what an agent last said is too old to delete a pod for. */
+const REPORT_LIFE_MS = 60_000;
+/** Keeps an agent that always answers at once from taking the controller's time. */
+const PAUSE_MS = 250;
 
-/** Follows the log of each agent in `namespace` until `signal`, and passes on what it says of stopped volumes. */
+const unheard = new Set<AgentPod>();
+exportSamples('loopnas_agents_unheard', 'Running agents whose status the controller cannot get.', [], () => [
+  { value: unheard.size },
+]);
+
+/** Passes on what each agent in `namespace` says of stopped volumes, until `signal`. None waits for another. */
 export async function followAgentReports(
   client: KubeClient,
   namespace: string,
   onReport: OnReport,
   signal: AbortSignal,
 ): Promise<void> {
-  const readers = new Map<string, AbortController>();
-  const gone = (uid: string): void => {
-    readers.get(uid)?.abort();
-    readers.delete(uid);
+  const agents = new Map<string, AgentPod>();
+  const listeners = new Map<string, { agent: AgentPod; stop: AbortController }>();
+  const onChange = (uid: string): void => {
+    const [agent, earlier] = [agents.get(uid), listeners.get(uid)];
+    if (agent?.revision === earlier?.agent.revision) return;
+    if (earlier) {
+      earlier.stop.abort();
+      listeners.delete(uid);
+      unheard.delete(earlier.agent);
+      onReport(earlier.agent.nodeName, []);
+    }
+    if (!agent) return;
+    const stop = new AbortController();
+    listeners.set(uid, { agent, stop });
+    void listenTo(agent, onReport, stop.signal);
   };
-  const seen = (pod: V1Pod): void => {
-    const uid = pod.metadata?.uid ?? '';
-    if (!isRunningAgent(pod)) return gone(uid);
-    if (readers.has(uid)) return;
-    const reader = new AbortController();
-    readers.set(uid, reader);
-    void readReports(client, pod, onReport, reader.signal);
-  };
-  const listed = (uids: Set<string>): void =>
-    [...readers.keys()].filter((uid) => !uids.has(uid)).forEach(gone);
-  await follow(client, collections.podsIn(namespace), { seen, gone, listed }, signal);
-  listed(new Set());
+  const follower = mirror(agents, readAgentPod, onChange);
+  await follow(client, collections.podsIn(namespace), follower, signal);
+  follower.listed(new Set());
 }
 
-function isRunningAgent({ metadata, status }: V1Pod): boolean {
-  const labels = metadata?.labels ?? {};
-  return (
-    labels['app.kubernetes.io/name'] === LOOPNAS &&
-    labels['app.kubernetes.io/component'] === 'agent' &&
-    status?.phase === 'Running'
-  );
+async function listenTo(agent: AgentPod, onReport: OnReport, signal: AbortSignal): Promise<void> {
+  const { nodeName, endpoint } = agent;
+  if (!endpoint)
+    return noteUnheard(agent, 'its pod shows no key: apply the manifests of this release, or delete the pod');
+  let known: string | undefined;
+  let heardAtMs = performance.now();
+  for (let failures = 0; !signal.aborted;) {
+    try {
+      const { revision, stopped } = await askAgent(endpoint, known, signal);
+      if (signal.aborted) return;
+      [known, heardAtMs, failures] = [revision, performance.now(), 0];
+      if (unheard.delete(agent)) log.info({ node: nodeName }, 'the agent answers again');
+      onReport(nodeName, stopped);
+    } catch (error) {
+      if (signal.aborted) return;
+      known = undefined;
+      failures++;
+      const reason = `asking ${endpoint.host} on port ${endpoint.port} failed: ${messageOf(error)}`;
+      log.debug({ node: nodeName }, reason);
+      if (performance.now() - heardAtMs > REPORT_LIFE_MS) {
+        noteUnheard(agent, reason);
+        onReport(nodeName, []);
+      }
+    }
+    const waitMs = failures > 0 ? backoffMs(failures, 500, 5000) : PAUSE_MS;
+    await sleep(waitMs, undefined, { signal }).catch(() => undefined);
+  }
 }
 
-async function readReports(
-  client: KubeClient,
-  { metadata, spec }: V1Pod,
-  onReport: OnReport,
-  signal: AbortSignal,
-): Promise<void> {
-  const nodeName = spec?.nodeName ?? '';
-  const source = {
-    podPath: `${collections.podsIn(metadata?.namespace ?? '').path}/${metadata?.name}`,
-    container: 'agent',
-    sinceSeconds: (1.25 * REPORT_INTERVAL_MS) / 1000,
-  };
-  let expiry: NodeJS.Timeout | undefined;
-  const onLine = (line: string): void => {
-    const stopped = parseReport(line);
-    if (!stopped) return;
-    clearTimeout(expiry);
-    expiry = setTimeout(() => onReport(nodeName, []), REPORT_LIFE_MS);
-    onReport(nodeName, stopped);
-  };
-  await followLog(client, source, onLine, signal);
-  clearTimeout(expiry);
-  onReport(nodeName, []);
+function noteUnheard(agent: AgentPod, reason: string): void {
+  if (!unheard.has(agent)) log.warn(`stopped volumes on ${agent.nodeName} go unnoticed, since ${reason}`);
+  unheard.add(agent);
 }

@@ -145,7 +145,7 @@ test('with flex off, the agent serves pods through CSI', async () => {
 });
 
 // Here, since this cluster has no claims left over that fail and are retried.
-test("an idle controller asks the API server for nothing but its watches, the agents' logs and its Lease", async () => {
+test('an idle controller asks the API server for nothing but its watches and its Lease', async () => {
   const before = (await controllerRequests()).length;
   const idle = await waitFor('all watches, and ten times the Lease, to be renewed', async () => {
     const requests = (await controllerRequests()).slice(before);
@@ -160,8 +160,8 @@ test("an idle controller asks the API server for nothing but its watches, the ag
     'pods',
     'nodes',
   ];
-  expect(new Set([...idle, 'get pods/log'])).toEqual(
-    new Set(['update leases', 'get pods/log', ...watched.map((resource) => `watch ${resource}`)]),
+  expect(new Set(idle)).toEqual(
+    new Set(['update leases', ...watched.map((resource) => `watch ${resource}`)]),
   );
 });
 

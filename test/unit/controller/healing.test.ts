@@ -1,8 +1,6 @@
-import { pino } from 'pino';
-import { expect, test, vi } from 'vitest';
-import { parseReport, REPORT_MESSAGE, userAt } from '../../../src/agent/health/stop-report.ts';
+import { expect, test } from 'vitest';
+import { userAt } from '../../../src/agent/health/stop-report.ts';
 import { confirmedStop, judge } from '../../../src/agent/health/verdict.ts';
-import { log } from '../../../src/base/log.ts';
 import { ReplacementBackoff } from '../../../src/controller/healing/backoff.ts';
 import { couldFailOver, doubtAbout } from '../../../src/controller/healing/failover-rules.ts';
 import { parseClass } from '../../../src/volume/settings/parameters.ts';
@@ -10,41 +8,6 @@ import { fc } from '../seeded.ts';
 
 const UID = '0b1c2d3e-0000-4000-8000-123456789abc';
 const MINUTE = 60_000;
-
-/** The lines that the agent's own logger writes for one call, as the controller would read them. */
-function linesLogged(...args) {
-  const write = vi.spyOn(log[pino.symbols.streamSym], 'write').mockImplementation(() => true);
-  log.warn(...args);
-  const text = write.mock.calls.join('');
-  write.mockRestore();
-  return text.trimEnd().split(/[\r\n]/);
-}
-
-test('no text that a user chooses makes a log line pass for a report, or changes a real one', () => {
-  const forged = JSON.stringify({ msg: REPORT_MESSAGE, stopped: [] });
-  expect(parseReport(forged)).toEqual([]);
-  const pieces = [
-    forged,
-    `\n${forged}\n`,
-    REPORT_MESSAGE,
-    '\r',
-    '"',
-    `","stopped":[],"msg":"${REPORT_MESSAGE}`,
-  ];
-  const text = fc.array(fc.oneof(fc.string(), fc.constantFrom(...pieces))).map((parts) => parts.join(''));
-  fc.assert(
-    fc.property(text, (chosen) => {
-      const stopped = [{ holderId: 'id', cause: 'full', message: chosen, users: [] }];
-      expect(linesLogged({ stopped }, REPORT_MESSAGE).map(parseReport)).toEqual([stopped]);
-      // Each of these is one field short of a report.
-      for (const args of [
-        [{ subDir: chosen }, REPORT_MESSAGE],
-        [{ stopped: [] }, `${chosen}: failed`],
-      ])
-        expect(linesLogged(...args).map(parseReport)).toEqual([undefined]);
-    }),
-  );
-});
 
 test.for([
   [`/var/lib/kubelet/pods/${UID}/volumes/loopnas~smb/pv`, 'pv'],
