@@ -30,7 +30,10 @@ export class AgentNode {
   readonly pool: SharePool;
   readonly resetFilter: ResetFilter;
   readonly passwords: NewPasswords;
-  /** Take a target's turn before a volume's. */
+  /**
+   * One call at a time for each mount path, and for each volume. A call that needs both enters `targets`
+   * first, or two could deadlock.
+   */
   readonly targets = new KeyedQueue();
   readonly volumes = new KeyedQueue();
   #parsed: { text: string; source: Source } | undefined;
@@ -47,7 +50,10 @@ export class AgentNode {
     this.resetFilter = new ResetFilter(this.attachments, runDir, settings.filterResets);
   }
 
-  /** Undefined if the attachment has let go of it, or someone has unmounted it. */
+  /**
+   * The share that holds the attachment's image. Undefined if the attachment is disconnected, or someone has
+   * unmounted the share.
+   */
   shareOf(attachment: Attachment): Share | undefined {
     if (attachment.isDisconnected) return undefined;
     return this.pool.find(attachment.shareKey, this.#sourceOf(attachment));
@@ -58,7 +64,7 @@ export class AgentNode {
     return queueOf(shareIdentity(this.#sourceOf(attachment)));
   }
 
-  /** Does not wait, since one of them may be dead. */
+  /** Starts to unmount the shares that no volume uses. It does not wait for that, since a server may be dead. */
   dropUnusedShares(): void {
     const keys = this.hostMounts.keys();
     this.passwords.forgetAllBut(keys);

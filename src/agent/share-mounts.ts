@@ -89,7 +89,7 @@ export class HostMounts implements MountStore {
     });
   }
 
-  /** Comes before the change, so that a kill leaves none unnoted. */
+  /** Records a change to a mount for later agents. Call it before making the change, in case this one is killed. */
   note(key: string, change: MountChange): void {
     writeFileSync(this.#notePath(key, change), '');
   }
@@ -106,7 +106,7 @@ export class HostMounts implements MountStore {
     await shutDownShare(path);
   }
 
-  /** What the mount table does not tell of a mount. */
+  /** A note is a file that keeps a fact about a mount which the mount table does not show. */
   #notePath(key: string, note: (typeof NOTES)[number]): string {
     return join(this.#notesFolder, `${key}.${note}`);
   }

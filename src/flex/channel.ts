@@ -16,7 +16,8 @@ import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { callNow } from '../linux/libc.ts';
 
-// A slot is replaced as soon as its call is heard, so this bounds only a burst.
+// Each call of the shim takes one slot, a folder with a FIFO for the reply. A new slot is made as soon as a
+// call arrives, so this limits only how many can arrive at once.
 const SPARE_SLOTS = 64;
 
 /** Takes the shim's arguments, and returns one line that fits a pipe's buffer. */

@@ -48,7 +48,7 @@ export function identifyCifsClient(kernelRelease: string, symbols: string[]): Ci
 
 let running: Promise<CifsClient> | undefined;
 
-/** The running kernel's. */
+/** Identifies the running kernel's SMB client, once for each process. */
 export function probeCifsClient(): Promise<CifsClient> {
   return (running ??= readSymbols().then(
     (symbols) => identifyCifsClient(release(), symbols),

@@ -28,7 +28,7 @@ export async function formatHeader(
   passphrase: Password,
   sectorBytes: number,
 ): Promise<VolumeKey> {
-  // Were it cryptsetup's, reading it back would cost as much again.
+  // The key is made here. If cryptsetup made it, reading it back would take a second run of Argon2.
   const key = randomBytes(64);
   const layout = ['--type=luks2', `--offset=${HEADER_BYTES / 512}`, `--sector-size=${sectorBytes}`];
   const cipher = [`--cipher=${CIPHER}`, `--key-size=${key.length * 8}`, `--volume-key-file=${SECOND_KEY}`];

@@ -7,7 +7,7 @@ import { DM_COOKIE } from './udev.ts';
 /** A table of one target, which covers all of a device below it, and is read-only if that is. */
 export interface Table {
   sizeOf: { name: string };
-  /** If it covers less. */
+  /** Set if the target covers less than the whole device below it. */
   sizeBytes?: number;
   target: string;
   parameters: string;
@@ -65,7 +65,10 @@ export async function describeTarget(label: string, what: Description): Promise<
   return wordsIn(await unless(GONE, control(COMMAND.status, label, DESCRIPTION_FLAGS[what])));
 }
 
-/** The same with no thread, for a target that answers from memory. It is asked of every volume in every round. */
+/**
+ * A synchronous `describeTarget`, for a target that answers from memory. It takes no thread, since each
+ * volume is asked every few seconds.
+ */
 export function describeTargetNow(label: string, what: Description): string {
   const request = buildRequest(COMMAND.status, label, DESCRIPTION_FLAGS[what]);
   try {

@@ -32,7 +32,10 @@ export async function fitSnapshot(label: string, origin: Device, store: Device):
   }
 }
 
-/** Sets the instant. One system call holds new I/O, waits for that under way and goes on, so no kill leaves it held. */
+/**
+ * Starts the snapshot at this instant. One system call holds new I/O, waits for that under way and goes on,
+ * so no kill leaves it held.
+ */
 export function fitOrigin(label: string, origin: Device): Promise<void> {
   return loadTable(label, { sizeOf: origin, target: 'snapshot-origin', parameters: numberOf(origin) });
 }
@@ -41,7 +44,10 @@ export async function isOriginOn(label: string, origin: Device): Promise<boolean
   return (await describeTarget(label, 'table')) === numberOf(origin);
 }
 
-/** Undefined once the kernel has given the snapshot up, as it does when the store is full. */
+/**
+ * How many chunks the store holds. Undefined once the kernel has given the snapshot up, as it does when the
+ * store is full.
+ */
 export async function countSavedChunks(label: string): Promise<number | undefined> {
   const [, used, metadata] = /^(\d+)\/\d+ (\d+)$/.exec(await describeTarget(label, 'status')) ?? [];
   return used === undefined ? undefined : (Number(used) - Number(metadata)) / CHUNK_SECTORS;

@@ -15,7 +15,7 @@ const fixedParameters: Record<Superblock['driver'], MountParameter[]> = {
     ['errors', 'remount-ro'],
     ['noinit_itable', true],
   ],
-  // A clone has the UUID of its source.
+  // A clone has the UUID of its source, and xfs would refuse to mount both.
   xfs: [['nouuid', true]],
 };
 

@@ -11,7 +11,7 @@ export interface MountEntry {
   shared: boolean;
   fsType: string;
   source: string;
-  /** Those of the filesystem, as the kernel shows them. */
+  /** The filesystem's options, as the kernel shows them. */
   options: string[];
 }
 

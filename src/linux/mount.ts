@@ -5,7 +5,7 @@ import { AT_FDCWD, call, callNow, closeDescriptor } from './libc.ts';
 /** A filesystem option, with `true` for one that takes no value. */
 export type MountParameter = readonly [name: string, value: string | true];
 
-/** What belongs to one mount, where a parameter belongs to all mounts of the filesystem. */
+/** A setting of one mount. A `MountParameter` instead applies to all mounts of the filesystem. */
 const attributeBits = {
   ro: 0x1,
   nosuid: 0x2,

@@ -4,7 +4,7 @@ import { LOCAL_LIMIT_MS, run } from './run.ts';
 /** A table of loopnas's own. It outlives the process, and the next one can remove it. */
 export class NftTable {
   readonly name: string;
-  /** The rules that may be in the kernel. It is there from before they are made until they are gone. */
+  /** Holds the rules that were last loaded. The file exists for as long as the kernel may have the table. */
   readonly #rulesFile: string;
 
   constructor(name: string, rulesFile: string) {

@@ -11,7 +11,7 @@ import type { AgentNode } from '../node.ts';
  */
 export class Adjuster {
   readonly #node: AgentNode;
-  /** The holders whose queues this process has tuned. */
+  /** The holder ids of the attachments whose queues this process has tuned. */
   #tuned = new Set<string>();
 
   constructor(node: AgentNode) {
@@ -31,7 +31,7 @@ export class Adjuster {
     if (node.volumes.isBusy(seen.id)) return;
     const isTooLarge = limitBytes < Infinity && requestLimitBytes(latch) > limitBytes;
     if (isTooLarge || !this.#tuned.has(seen.holderId)) {
-      // A change of a queue waits for its requests, beyond the reach of any signal.
+      // Changing a queue waits for its requests in flight, and no signal ends that wait. So the server must answer first.
       if (!(await share.ping().catch(() => undefined))) return;
       await node.volumes.run(seen.id, () => share.run(() => this.#setQueues(seen, limitBytes)));
       this.#tuned.add(seen.holderId);

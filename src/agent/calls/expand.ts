@@ -45,7 +45,8 @@ export function expand(
   );
 }
 
-// The file, then the record, then the filesystem: so no filesystem reaches past its recorded size.
+// The image grows first, then the size in its record, then the filesystem. So wherever a kill comes, no
+// filesystem is larger than its recorded size.
 async function grow(
   node: AgentNode,
   attachment: LiveAttachment,
@@ -118,7 +119,10 @@ async function requireGrowable(
   );
 }
 
-/** Through the device, since the image's lock keeps every other handle from writing. */
+/**
+ * Takes the server's space for the added part. It writes through the device, since the image's lock keeps out
+ * every other handle.
+ */
 async function reserveTail(
   share: Share,
   attachment: LiveAttachment,

@@ -3,7 +3,10 @@ import type { DetachedMount, MountAttribute } from '../../linux/mount.ts';
 import type { PublishRequest } from './request.ts';
 import { makeTarget } from './target.ts';
 
-/** The last step of a publish. It does not yield, so a caller that was told of a timeout never gets a mount. */
+/**
+ * Puts a finished mount at its target. It is synchronous, so the deadline cannot pass between its check and
+ * the mount.
+ */
 export function expose(
   mount: DetachedMount,
   { target, location, readOnly, kind }: PublishRequest,

@@ -55,7 +55,7 @@ export function accessFor(
     : directoryAccess(source, secret, options, fsGroup);
 }
 
-/** The volume may be on a share mount that was made before its Secret changed. */
+/** If the volume's share was mounted before its Secret changed, keeps the new password ready for that mount. */
 function offerPassword(node: AgentNode, target: string, access: ShareAccess): void {
   const ownKey = node.pool.keyOf(access);
   if (node.hostMounts.keys().every((key) => key === ownKey)) return;

@@ -36,7 +36,7 @@ async function unmountImage(
   progress: Progress,
 ): Promise<void> {
   const isLast = mountsOf(attachment, readMountTable()).length === 1;
-  // The last unmount writes. With the server away it would block, beyond the reach of any signal.
+  // The last unmount writes to the image. With the server away it would block, and no signal would end it.
   const share = isLast && node.shareOf(attachment);
   if (share) {
     await share

@@ -34,7 +34,7 @@ const attachmentSchema = z.object({
   router: mappingSchema.optional(),
   /** Of an encrypted volume. */
   crypt: mappingSchema.optional(),
-  /** The share mount's, where the reset filter covers it. */
+  /** The share mount's connection to its server. Set only if the reset filter is to cover it. */
   connection: z.object({ clientGuid: z.string().regex(/^[\da-f]{32}$/), port: z.number() }).optional(),
   /** Its devices fail all I/O, and have let go of the loop device: see disconnect.ts. */
   isDisconnected: z.boolean().optional(),
@@ -42,7 +42,10 @@ const attachmentSchema = z.object({
   trimmedAtMs: z.number().optional(),
 });
 
-/** What the kernel cannot tell of a loop device: whose image it has, and which marker goes with it. */
+/**
+ * One image's use on this node, with what the kernel cannot tell of its devices: whose image it is, and which
+ * marker goes with it.
+ */
 export type Attachment = z.infer<typeof attachmentSchema>;
 export type LiveAttachment = Attachment & { loop: NonNullable<Attachment['loop']> };
 
@@ -50,7 +53,7 @@ export function attachmentId(source: Source, subDir: string): string {
   return pathIdentity(source, subDir);
 }
 
-/** Whether the kernel still has this very loop device. */
+/** Whether the attachment's loop device is still there, and has not been reused for another image. */
 export function isLive(attachment: Attachment): attachment is LiveAttachment {
   return attachment.loop !== undefined && isAttached(attachment.loop);
 }
@@ -64,7 +67,7 @@ export function topMappingOf({ latch, router, crypt }: Attachment): Mapping | un
   return [crypt, router, latch].find((mapping) => mapping?.name !== undefined);
 }
 
-/** The latches that have been made, the one that writes pass first. */
+/** The latches that have been made: first the one for writes, then the one for reads, if there is one. */
 export function latchesOf({ latch, readLatch }: Attachment): Required<Mapping>[] {
   return [latch, readLatch].filter((mapping): mapping is Required<Mapping> => mapping?.name !== undefined);
 }

@@ -16,7 +16,7 @@ export function disconnect(node: AgentNode, { id, holderId }: Attachment): Promi
     if (attachment?.holderId !== holderId || !attachment.latch || !isLive(attachment)) return;
     if (mountsOf(attachment, readMountTable()).length === 0) return;
     if (!attachment.isDisconnected) await node.hostMounts.shutDown(attachment.shareKey);
-    // A new table would wait for them, beyond the reach of any signal.
+    // Loading a new table would wait for the requests in flight, and no signal would end that wait.
     if (hasRequestsInFlight(attachment.loop)) return;
     node.attachments.save({ ...attachment, isDisconnected: true, connection: undefined });
     for (const latch of latchesOf(attachment))

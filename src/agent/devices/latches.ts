@@ -16,7 +16,7 @@ const MAX_RESETS = 5;
 const RETRY_MS = 200;
 const NO_ANSWER = ['EAGAIN', 'EINTR', 'EHOSTDOWN'];
 
-// Not the share's queue: that may be full of calls which wait for a latch.
+// The checks of a share mount run one at a time. The share's own queue may be full of calls that wait for a latch.
 const turns = new KeyedQueue();
 
 /** Lets a tripped latch go on if the kernel has hidden no failed write, and otherwise makes it fail for good. */
@@ -55,7 +55,8 @@ async function mustWait(node: AgentNode, attachment: Attachment): Promise<boolea
  */
 export function checkForLostWrites(node: AgentNode, attachment: Attachment): Promise<void> {
   return turns.run(attachment.shareKey, async () => {
-    // This file exists from the question until the answer is acted on. An agent that finds it assumes the worst.
+    // This file exists from when the kernel is asked until its answer is acted on. If it is there already, an
+    // agent was killed in between and the answer is gone, so a write counts as lost.
     const asking = join(node.settings.runDir, `checking-${attachment.shareKey}`);
     const wasInterrupted = existsSync(asking);
     const share = node.shareOf(attachment);

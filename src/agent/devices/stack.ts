@@ -19,7 +19,7 @@ import { resetFilterLayer } from './layers/reset-filter.ts';
 import { routerLayer } from './layers/router.ts';
 import { snapshotLayer } from './layers/snapshot.ts';
 
-/** From the image up to the pod. They are built and resized in this order, and removed in the other. */
+/** From the image up to the pod. They are built and resized in this order, and removed in reverse. */
 const LAYERS: Layer[] = [
   lockLayer,
   loopLayer,

@@ -20,7 +20,7 @@ export async function examine(
   attachment: LiveAttachment,
   mount: MountEntry,
 ): Promise<Condition> {
-  // The caller's copy may be older, and its loop device another volume's by now.
+  // The record is read again: if the attachment has been disconnected since, its loop device may be another volume's.
   if (node.attachments.get(attachment.id)?.isDisconnected) return loginRefused(attachment.source);
   if (node.hostMounts.has(attachment.shareKey, 'shut-down')) return loginRefused(attachment.source);
   const fault = await readImage(node, attachment);

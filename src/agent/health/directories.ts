@@ -43,7 +43,7 @@ export class DirectoryMonitor {
       for (const user of this.#node.hostMounts
         .bindsOf(key, table)
         .flatMap(({ path }) => userAt(path) ?? [])) {
-        // The same on every node, so that the pods of one volume do not wait for each other.
+        // This id is the same on every node, so that the controller's back-off counts all of a volume's pods as one stop.
         const holderId = `directory-${user.volumeName}`;
         const users = [...(volumes.get(holderId)?.users ?? []), user];
         volumes.set(holderId, { holderId, cause: stop.cause, message: stop.message, users });

@@ -4,7 +4,7 @@ import type { Stop } from './fault.ts';
 /** What the examinations of one mount have shown so far. */
 export interface Verdict {
   condition: Condition;
-  /** How many have found it stopped since it last worked. */
+  /** How many examinations in a row have found the mount stopped. */
   stoppedRounds: number;
 }
 
@@ -14,10 +14,10 @@ const CONFIRMING_ROUNDS = 3;
 
 export function judge(before: Verdict | undefined, found: Condition): Verdict {
   const causeBefore = before && 'cause' in before.condition ? before.condition.cause : undefined;
-  // Refused logins take turns, so one may outlast a call's patience.
+  // Refused logins are slowed down, so a check may time out behind them. That does not mean that the server is away.
   if (before && causeBefore === 'login' && found.state === 'away') return before;
   if (!('cause' in found)) return { condition: found, stoppedRounds: 0 };
-  // Once someone has made room, only the error's traces are left, and they look like another fault.
+  // Once someone has freed space on a full share, the volume that it stopped looks like one with a failed write.
   const keepsCause = before && causeBefore === 'full' && ['write', 'filesystem'].includes(found.cause);
   return {
     condition: keepsCause ? before.condition : found,

@@ -31,7 +31,8 @@ export async function copyMountedImage(
     .map(({ start, bytes }) => ({ start, bytes: Math.min(bytes, sizeBytes - start) }));
   const throughNode = clientCopier({ use: (call) => share.run(() => call(origin.handle)) }, copy.file);
   const canUseServer = isExact && (await canCopyOnServer(share, splitPath(copy.path).parent));
-  // Not for writing too: the kernel could take it for the loop device's handle, and drop the lock with it.
+  // The image is opened read-only. The kernel could mistake a writable handle for the loop device's, and drop
+  // the lock with it.
   await using image = canUseServer ? await share.open(path, 'read') : undefined;
   await using unsynced = image && copy.isFlushed ? await share.openUnsynced(copy.path) : undefined;
   let onServer = image && serverCopier(image, unsynced ?? copy.file, { isMounted: true });
@@ -49,7 +50,10 @@ export async function copyMountedImage(
   return extents;
 }
 
-/** The kernel asks for extents by any handle that can read. This one cannot, so it takes the loop device's, whatever the lease. */
+/**
+ * Lists the image's data. The kernel asks the server through any handle that can read. This one is write-only,
+ * so the kernel uses the loop device's, which has the lock and so needs no lease.
+ */
 async function mapMounted(share: Share, path: string): Promise<DataMap> {
   await using image = await share.open(path, 'writeOnly');
   return await mapImage(image);

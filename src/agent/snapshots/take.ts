@@ -55,7 +55,7 @@ export async function takeCopy(
   const { attachment, routerLabel, revision, origin, snapshot } = instant;
   const sizeBytes = capacityBytes(origin);
   const watched = { ...progress, signal: AbortSignal.any([progress.signal, instant.devices.signal]) };
-  // An agent that was killed may have left one, which the requester may have open.
+  // A killed agent may have left a partial copy. It is emptied and not replaced, since the requester may have it open.
   const isLeft = await share.has(imagePath);
   await using file = await share.open(imagePath, isLeft ? 'write' : 'create');
   if (isLeft) await file.use((handle) => handle.truncate(0));
@@ -102,7 +102,10 @@ async function writeOut(
   return { attachment, routerLabel: attachment.router.label };
 }
 
-/** Read before the instant, so that a write in between counts as a later change. A trim changes no file. */
+/**
+ * A text that changes whenever the volume's content does. It is read before the snapshot starts, so that a write
+ * in between counts as a later change. Discards count only for a raw block volume, since a trim changes no file.
+ */
 function revisionOf({ holderId, loop, block }: LiveAttachment): string {
   const changedBytes = readLoopTraffic(loop).writtenBytes + (block ? readDiscardedBytes(loop) : 0);
   return `${holderId} ${capacityBytes(loop)} ${changedBytes}`;

@@ -14,11 +14,14 @@ import { answerRequest } from './requests.ts';
 const ROUND_MS = 2000;
 const INVENTORY_MS = 300_000;
 
-/** Looks beside the volumes that are mounted for writing: for requests, and now and then at their snapshots. */
+/**
+ * Polls the share for requests to copy the volumes that this node writes, and now and then counts their
+ * snapshots for the metrics.
+ */
 export class SnapshotWatcher {
   readonly #node: AgentNode;
   readonly #health: HealthMonitor;
-  /** Both are by the holder. */
+  /** Both maps have the attachment's holder id as their key. */
   readonly #inventory = new Map<string, VolumeSnapshots>();
   readonly #countedAtMs = new Map<string, number>();
 

@@ -62,7 +62,7 @@ export async function checkFiles(report: Report, mounted: MountedShare, pool: Sh
   );
 }
 
-/** A server may refuse some names and not others. */
+/** Writes a file under each kind of name that a volume has, since a server may refuse some names and not others. */
 async function checkNames(share: Share, folder: string): Promise<Result> {
   const marker = markerName({ generation: 0, mode: 'write', holderId: '0', holderName: 'doctor' });
   for (const name of [RECORD_NAME, imageName(0), marker])
@@ -86,7 +86,7 @@ async function checkSparse(share: Share, path: string, remedy: Remedy): Promise<
   if ((await share.allocatedBytes(path)) >= sizeBytes)
     return warning('none, so each image takes its full size', remedy('sparseFiles'));
   await using unmarked = await share.open(`${path}-unmarked`, 'create');
-  // The kernel marks no file that grows by just two pages at a time.
+  // The kernel does not mark a file as sparse if it grows by just two pages at a time.
   for (let bytes = 8192; bytes <= UNMARKED_BYTES; bytes += 8192)
     await unmarked.use((handle) => handle.truncate(bytes));
   return (await share.allocatedBytes(`${path}-unmarked`)) < UNMARKED_BYTES

@@ -36,7 +36,10 @@ export async function checkRecycleBin(
   return ok('none found');
 }
 
-/** The likeliest first. A bin may have a folder for each user, and above those one for each domain. */
+/**
+ * The folders that may be a recycle bin, the likeliest first. A bin may have a folder for each user, and
+ * above those one for each domain.
+ */
 async function listCandidates(root: Share, tops: string[], username: string | undefined): Promise<string[]> {
   const likely = tops.filter(mayBeServerFolder);
   const others = tops.filter((name) => !likely.includes(name) && !name.startsWith('pvc-'));

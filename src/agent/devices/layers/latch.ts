@@ -11,7 +11,8 @@ import { addMapping, openMapping, removeMappings } from './mapping.ts';
 export const latchLayer: Layer = {
   async build(stack) {
     const attachment = liveAttachment(stack);
-    // A failure from before must not count against this volume.
+    // This takes the kernel's report of any earlier failed write on the share mount, which would otherwise
+    // count against the new volume.
     if (attachment.mode === 'write') await checkForLostWrites(stack.node, attachment);
     const latch = await addMapping(stack, 'latch', (label) => addLatch(label, attachment.loop));
     const limitBytes = await writeLimitOf(stack.node, attachment);

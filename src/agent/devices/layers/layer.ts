@@ -16,7 +16,10 @@ export interface Building {
   locked?: { file: ShareFile; path: string; wasTakenOver: boolean };
   key?: VolumeKey;
   superblock?: Superblock;
-  /** One for each device, the topmost last. Each keeps its device until something else does. */
+  /**
+   * An open handle for each device, the topmost last. A device would go if it were closed before a mount or
+   * another device uses it.
+   */
   readonly handles: FileHandle[];
 }
 
@@ -26,7 +29,10 @@ export interface Layer {
   build?(stack: Building): Promise<void>;
   /** Takes on the size of what is below it. */
   resize?(node: AgentNode, attachment: LiveAttachment): Promise<void>;
-  /** Goes by the record and the kernel. False while the layer has to stay, and so all below it. */
+  /**
+   * Needs only the attachment's record and the kernel's state. False if the layer cannot go yet, which keeps
+   * those below it too.
+   */
   remove?(node: AgentNode, attachment: Attachment, through?: Share): Promise<boolean>;
 }
 
@@ -34,7 +40,7 @@ export function record(stack: Building, change: Partial<Attachment>): void {
   stack.attachment = stack.node.attachments.save({ ...stack.attachment, ...change });
 }
 
-/** For the layers above the loop device. */
+/** The stack's attachment, for the layers that are built once it has its loop device. */
 export function liveAttachment({ attachment }: Building): LiveAttachment {
   if (isLive(attachment)) return attachment;
   throw new Error(`the loop device of ${attachment.name} has gone`);

@@ -15,7 +15,7 @@ import { record, type Building } from './layer.ts';
 
 const suffixes = { latch: '', readLatch: '-reads', router: '-router', crypt: '-crypt' };
 
-/** `make` gives the new device's name. */
+/** Makes a device, and records its label before and its name after. `make` returns that name, such as dm-3. */
 export async function addMapping(
   stack: Building,
   role: keyof typeof suffixes,
@@ -29,7 +29,10 @@ export async function addMapping(
   return { label, name };
 }
 
-/** Like a loop device, a filesystem's mapping then goes with its last user. A raw block volume's has none. */
+/**
+ * Opens the device, and has the kernel remove it once its last user closes it. A raw block volume's device
+ * is left to stay, since nothing holds it open until a pod does.
+ */
 export async function openMapping(stack: Building, { label, name }: Required<Mapping>): Promise<FileHandle> {
   const handle = await open(devicePath({ name }), 'r');
   stack.handles.push(handle);
@@ -37,7 +40,10 @@ export async function openMapping(stack: Building, { label, name }: Required<Map
   return handle;
 }
 
-/** Each goes once nothing has it open. The loop device below tells when that is. */
+/**
+ * Has the kernel remove each device once nothing has it open. It does not wait: the loop layer waits for the
+ * whole stack.
+ */
 export async function removeMappings(
   node: AgentNode,
   attachment: Attachment,
@@ -48,11 +54,11 @@ export async function removeMappings(
   return true;
 }
 
-/** A new table brings back the default. */
+/** Widens the top device's read-ahead again, since loading a table resets it to the kernel's default. */
 export async function restoreReadAhead(attachment: LiveAttachment): Promise<void> {
   await using top = await unless(['ENOENT', 'ENXIO'], open(devicePath(deviceOf(attachment)), 'r'));
   const mapping = topMappingOf(attachment);
-  // Its name is another device's if it has just been unmounted.
+  // If the volume has just been unmounted, the name may already belong to another device.
   if (top && (!mapping?.name || readAttribute(mapping.name, 'dm/name') === mapping.label))
     widenReadAhead(top);
 }

@@ -3,7 +3,7 @@
 //   latches ── origin ─┬ router ── pod
 //   store ─────────────┴ snapshot
 //
-// The snapshot and its store go with this process. The router then passes all I/O on, as ever.
+// The snapshot and its store go with this process. The router then passes all I/O on, and saves no chunks.
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -45,12 +45,12 @@ export const snapshotLayer: Layer = {
   },
 };
 
-/** While this is so, the router must get no other table. */
+/** Whether the layer, or a part of it, is in place. Meanwhile nothing else may give the router a table. */
 export function hasSnapshotLayer(node: AgentNode, attachment: Attachment): boolean {
   return existsSync(notePath(node, attachment));
 }
 
-/** Whether a killed agent left some of it. */
+/** Whether a killed agent left a part of the layer behind. */
 export function hasStaleSnapshotLayer(node: AgentNode, attachment: Attachment): boolean {
   return !inUse.has(attachment.holderId) && hasSnapshotLayer(node, attachment);
 }
@@ -75,7 +75,7 @@ export async function clearSnapshotLayer(node: AgentNode, attachment: Attachment
 /**
  * A growing ext4 zeroes its new inode tables. dm-delay passes on no request for that, so the zeros would be
  * written out: 16 MiB for each GiB. During `work` the router leads straight to the write latch instead. The
- * origin keeps the read latch meanwhile, and a kill is mended like one during a copy. Call it in the volume's turn.
+ * origin keeps the read latch meanwhile, and a kill is mended like one during a copy. Call it inside `node.volumes.run`.
  */
 export async function withWriteZeroes(
   node: AgentNode,
@@ -97,7 +97,7 @@ export async function withWriteZeroes(
   }
 }
 
-/** The layer of one copy. Make and start it in the volume's turn. */
+/** The layer of one copy. Make and start it inside `node.volumes.run`. */
 export class SnapshotDevices implements AsyncDisposable {
   /** Aborts when the volume has been unmounted. Its image stays locked until this is disposed of. */
   readonly signal: AbortSignal;

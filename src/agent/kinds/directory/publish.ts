@@ -20,7 +20,7 @@ export function publishDirectory(
   const create = !request.readOnly;
   const bind = async ({ share }: MountedShare): Promise<void> => {
     if (create && !(await share.stat(subDir))) {
-      // The folder of a claim's volume has been there before.
+      // The controller made a claim's folder, so if it is missing the NAS may be without its disks.
       if (isProvisionedName(request.volumeName)) await requireStorage(share);
       await share.makeFolders(subDir);
     }

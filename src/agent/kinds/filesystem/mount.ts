@@ -21,7 +21,7 @@ export class NeedsWriter extends Problem {
   }
 }
 
-/** Recovers the filesystem if its last holder did not unmount it, and mounts it out of sight. */
+/** Recovers the filesystem if its last holder did not unmount it, and mounts it detached, with no path yet. */
 export async function openFilesystem(
   { mounted, subDir, record }: ImageToAttach,
   { node, attachment, superblock, wasTakenOver }: Attached,
@@ -56,7 +56,7 @@ export async function openFilesystem(
       });
     onFailure(() => mount[Symbol.asyncDispose]());
     if (isReader) return mount;
-    // e2fsck makes it again. It stays only if something was put in it.
+    // e2fsck makes lost+found again, and databases refuse a folder that has it. It stays if it holds recovered files.
     await share.run(() =>
       unless(['ENOENT', 'ENOTEMPTY', 'ENOTDIR', 'EPERM'], rmdir(`${mount.path}/lost+found`)),
     );

@@ -43,7 +43,7 @@ export interface ImageBehaviour {
   find(share: Share, subDir: string, progress: Progress): Promise<VolumeRecord | undefined>;
   /** Looks at the locked image before it gets its devices. */
   inspect(image: ShareFile, label: string): Promise<Superblock | undefined>;
-  /** Gives the mount that pods get, still out of sight. */
+  /** Gives the mount that pods get, still detached, with no path. */
   open(
     image: ImageToAttach,
     attached: Attached,

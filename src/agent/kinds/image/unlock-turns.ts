@@ -4,7 +4,7 @@
 import { KeyedQueue } from '../../../base/keyed-queue.ts';
 
 const AT_ONCE = 2;
-// One that takes longer waits for something else, such as a check or another holder.
+// A mount that takes longer than this gives up its turn: it waits for something else, such as a check or another holder.
 const TURN_MS = 45_000;
 
 const turns = new KeyedQueue(AT_ONCE);
