@@ -41,14 +41,15 @@ export function backoffMs(failures: number, firstMs: number, maxMs: number): num
   return Math.min(maxMs, firstMs * 2 ** (failures - 1)) * (1 - Math.random() / 4);
 }
 
-const unitMs = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+const unitMs = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
 
-/** Reads `90s`, `15m`, `1h30m` or `7d`. `off` and `0` give 0. */
+/** Reads `90s`, `15m`, `1h30m`, `7d` or `2w`. `off` and `0` give 0. */
 export function parseInterval(text: string, field?: string): number {
   if (text === 'off' || text === '0') return 0;
-  if (!/^(\d{1,6}[smhd]){1,4}$/.test(text)) {
+  if (!/^(\d{1,6}[smhdw]){1,4}$/.test(text)) {
     const subject = field ? `${field} is ${quote(text)}, which` : quote(text);
-    throw new Problem('invalid', `${subject} is not an interval: write 90s, 15m, 24h, 7d or off`);
+    const guess = /^\d{1,6}$/.test(text) ? `. Did you mean ${text}d?` : '';
+    throw new Problem('invalid', `${subject} is not an interval: write 90s, 15m, 24h, 7d or off${guess}`);
   }
   return [...text.matchAll(/(\d+)(\D)/g)].reduce(
     (sum, [, count, unit]) => sum + Number(count) * unitMs[unit as keyof typeof unitMs],

@@ -6,6 +6,7 @@ import { Command, Option } from 'commander';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
 import { LOOPNAS } from '../base/names.ts';
+import { clusterView, reportErasures } from '../controller/cluster-view.ts';
 import { clusterVolumes } from '../controller/cluster-volumes.ts';
 import { Controller } from '../controller/controller.ts';
 import { Healer } from '../controller/healing/healer.ts';
@@ -15,6 +16,7 @@ import { NftTable } from '../linux/nftables.ts';
 import { SharePool } from '../share/pool.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester, type Requester } from '../volume/fencing/lock.ts';
+import { Volumes } from '../volume/volumes.ts';
 import { onOffOption } from './support/on-off.ts';
 import { addWorkloadOptions, exitWhenIdle, stopSignal, type WorkloadOptions } from './support/workload.ts';
 
@@ -83,6 +85,12 @@ async function serveCsi(endpoint: string, pool: SharePool, requester: Requester)
     import('../csi/identity.ts'),
     import('../csi/controller-service.ts'),
   ]);
-  const cluster = hasCluster() ? clusterVolumes(new KubeClient()) : undefined;
-  await serve(parseEndpoint(endpoint), [identityService, controllerService({ pool, requester, cluster })]);
+  const client = hasCluster() ? new KubeClient() : undefined;
+  const volumes = new Volumes({
+    ...{ store: pool, requester, cluster: client && clusterView(client) },
+    onErased: client && reportErasures(new Events(client)),
+  });
+  volumes.trashKeeper.start();
+  const cluster = client && clusterVolumes(client);
+  await serve(parseEndpoint(endpoint), [identityService, controllerService({ volumes, cluster })]);
 }

@@ -2,24 +2,20 @@ import { Command, Option } from 'commander';
 import { Problem } from '../base/errors.ts';
 import { isObjectName, parseReference } from '../base/reference.ts';
 import { quote } from '../base/text.ts';
-import { unattended } from '../base/time.ts';
 import { hasCluster } from '../kube/client.ts';
 import { HEADER_BYTES } from '../linux/cryptsetup.ts';
 import { parseMountOptions } from '../share/options.ts';
 import { parseFolder, splitPath } from '../share/path.ts';
 import { formatFields, type VolumeRecord } from '../volume/format/record.ts';
-import { Owners } from '../volume/owners/owners.ts';
-import { provisionVolume } from '../volume/provision.ts';
 import { printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, warn } from './support/output.ts';
 import { PASSPHRASE_HELP, passphraseReader } from './support/passphrases.ts';
 import {
   addShareOptions,
-  operator,
   findClass,
   resolveShare,
   SOURCE_HELP,
-  useShare,
+  volumesOf,
   type ShareOptions,
 } from './support/share-options.ts';
 
@@ -94,17 +90,13 @@ async function run(source: string, image: string, options: Options): Promise<voi
     allowedTopologies: volumeClass?.allowedTopologies,
     secret,
   };
-  const job = {
+  const order = {
+    access: named.access,
     plan: wanted,
-    content: { from: 'import', imagePath } as const,
     options: parseMountOptions([], 'image'),
     readPassphrases: passphraseReader({ ...named, secret }, options),
-    requester: operator('import'),
-    progress: unattended,
   };
-  const record = await useShare(named, (mounted, pool) =>
-    provisionVolume(new Owners(pool), { ...job, pool, mounted }),
-  );
+  const record = await volumesOf(named, 'import').adopt(order, imagePath);
   if (!record.secret && named.access.credentials.username)
     warn('the PV names no Secret, so nodes would log in as a guest: add one, or give --secret');
   printObjects(volumeObjects(record, named.access.source), options.output);

@@ -13,9 +13,11 @@ import { kindOf } from '../volume/kinds/kind.ts';
 import { scanShare, type FoundVolume } from '../volume/scan.ts';
 import { totalsOf, type SnapshotTotals } from '../volume/snapshots/inventory.ts';
 import { isSnapshotOf, type Snapshot } from '../volume/snapshots/store.ts';
+import { listTrash } from '../volume/trash/entries.ts';
 import { formatAge, outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
 import {
   addShareOptions,
+  localOption,
   resolveShare,
   SOURCE_HELP,
   useShare,
@@ -44,6 +46,7 @@ interface Listing {
   totals: { sizeBytes: number; usedBytes: number; shareBytes: number; freeBytes: number; overcommit: number };
   /** With those of volumes that have been deleted. */
   snapshots: Omit<SnapshotTotals, 'newestAt'>;
+  trash: { count: number };
 }
 
 export const command = addShareOptions(new Command('ls'), 'ls loopnas')
@@ -52,6 +55,7 @@ export const command = addShareOptions(new Command('ls'), 'ls loopnas')
     'List the volumes on a share: claim, size, space used, holder, snapshots, and whether each is archived or has no PV.',
   )
   .argument('<source>', SOURCE_HELP)
+  .addOption(localOption())
   .addOption(outputOption())
   .action(run);
 
@@ -64,8 +68,8 @@ async function run(source: string, options: ShareOptions & { output: string }): 
 async function list({ share, space }: MountedShare): Promise<Listing> {
   const snapshots: Snapshot[] = [];
   const [found, served] = await Promise.all([
-    scanShare(share, showProgress(), warn, (snapshot) => snapshots.push(snapshot)),
-    findServed(),
+    scanShare(share, { progress: showProgress(), warn, onSnapshot: (snapshot) => snapshots.push(snapshot) }),
+    share.isLocal ? undefined : findServed(),
   ]);
   const describe = async ({
     record,
@@ -108,6 +112,7 @@ async function list({ share, space }: MountedShare): Promise<Listing> {
     volumes,
     totals: { sizeBytes, usedBytes, shareBytes: space.totalBytes, freeBytes: space.freeBytes, overcommit },
     snapshots: { count: all.count, usedBytes: all.usedBytes },
+    trash: { count: (await listTrash(share)).filter(({ isWhole }) => isWhole).length },
   };
 }
 
@@ -132,7 +137,7 @@ async function findServed(): Promise<Set<string> | undefined> {
   }
 }
 
-function print({ volumes, totals, snapshots }: Listing): void {
+function print({ volumes, totals, snapshots, trash }: Listing): void {
   const rows = volumes.map((row) => [
     row.folder,
     row.claim ?? '-',
@@ -152,6 +157,8 @@ function print({ volumes, totals, snapshots }: Listing): void {
   );
   if (snapshots.count > 0)
     console.log(`Snapshots: ${snapshots.count}, which use ${formatBytes(snapshots.usedBytes)}.`);
+  if (trash.count > 0)
+    console.log(`Deleted volumes in the trash: ${trash.count}, which \`loopnas trash ls\` lists.`);
   console.log(
     `Overcommit: ${overcommit.toFixed(2)}${overcommit > 1 ? ', so the images could fill the share' : ''}.`,
   );

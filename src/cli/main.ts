@@ -11,6 +11,8 @@ const commands: Record<string, () => Promise<{ command: Command }>> = {
   fsck: () => import('./fsck.ts'),
   snapshot: () => import('./snapshot.ts'),
   rekey: () => import('./rekey.ts'),
+  trash: () => import('./trash.ts'),
+  undelete: () => import('./undelete.ts'),
   restore: () => import('./restore.ts'),
   import: () => import('./import.ts'),
 };

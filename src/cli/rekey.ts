@@ -1,12 +1,12 @@
 import { Command } from 'commander';
 import { Problem } from '../base/errors.ts';
 import type { MountedShare } from '../share/pool.ts';
+import { findByName } from '../volume/catalogue.ts';
 import { KEY, PREVIOUS_KEY, type PassphraseReader } from '../volume/encryption/passphrases.ts';
 import { rekeyImage } from '../volume/encryption/rekey.ts';
 import { withImage } from '../volume/fencing/lock.ts';
 import { InUse } from '../volume/fencing/protocol.ts';
-import { selectVolume } from '../volume/snapshots/select.ts';
-import { isSnapshotOf, listSnapshots, snapshotSetOf } from '../volume/snapshots/store.ts';
+import { listSnapshotsOf } from '../volume/snapshots/store.ts';
 import { showProgress, warn } from './support/output.ts';
 import { PASSPHRASE_HELP, passphraseReader } from './support/passphrases.ts';
 import {
@@ -44,7 +44,7 @@ async function rekey(
   const progress = showProgress();
   const refusal = (): Problem =>
     new Problem('invalid', `${volume} is not encrypted, so it has no passphrase`);
-  const { folder, record } = await selectVolume({ share, progress, warn }, volume, refusal);
+  const { path: folder, record } = await findByName(share, volume, { progress, warn });
   if (!record.encryption) throw refusal();
   const passphrases = await readPassphrases(record.secret);
   if (!passphrases.previous) {
@@ -64,8 +64,7 @@ async function rekey(
     hasChanged ? `changed the passphrase of ${volume}` : `${volume} has the new passphrase already`,
   );
 
-  const snapshots = await listSnapshots(share, snapshotSetOf(folder, record));
-  const count = snapshots.filter((snapshot) => isSnapshotOf(snapshot, record)).length;
+  const count = (await listSnapshotsOf(share, folder, record)).length;
   if (count > 0)
     console.log(
       `Its snapshots (${count}) keep the passphrase of their time: keep "${PREVIOUS_KEY}" while you may need them.`,

@@ -1,11 +1,16 @@
 import { Command, Option } from 'commander';
 import { Problem } from '../base/errors.ts';
+import { parseReference, type Reference } from '../base/reference.ts';
+import type { VolumeRecord } from '../volume/format/record.ts';
 import { chooseVolumes, type Selection } from '../volume/restore.ts';
 import { scanShare } from '../volume/scan.ts';
-import { printObjects, volumeObjects } from './support/objects.ts';
+import { KEEP_ANNOTATION } from '../volume/settings/policies.ts';
+import type { Snapshot } from '../volume/snapshots/store.ts';
+import { namespaceObjects, printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, showProgress, warn } from './support/output.ts';
 import {
   addShareOptions,
+  localOption,
   resolveShare,
   SOURCE_HELP,
   useShare,
@@ -16,6 +21,7 @@ interface Options extends ShareOptions, Selection {
   output: string;
   plugin?: 'flex' | 'csi';
   namespaces: boolean;
+  encryptionSecret?: string;
 }
 
 export const command = addShareOptions(new Command('restore'), 'restore //nas/volumes | kubectl apply -f -')
@@ -39,33 +45,64 @@ export const command = addShareOptions(new Command('restore'), 'restore //nas/vo
       'csi',
     ]),
   )
+  .option(
+    '--encryption-secret <[namespace/]name>',
+    'the Secret of the encrypted volumes, in place of the one that each had',
+  )
+  .addOption(localOption())
   .option('--no-namespaces', "leave out the claims' namespaces")
   .addOption(outputOption('yaml'))
   .action(run);
 
 async function run(source: string, options: Options): Promise<void> {
   const named = await resolveShare(source, options);
-  const found = await useShare(named, ({ share }) => scanShare(share, showProgress(), warn));
+  const snapshots: Snapshot[] = [];
+  const scan = {
+    progress: showProgress(),
+    warn,
+    onSnapshot: (snapshot: Snapshot) => snapshots.push(snapshot),
+  };
+  const found = await useShare(named, ({ share }) => scanShare(share, scan));
   const volumes = chooseVolumes(found, options, warn);
   if (volumes.length === 0) throw new Problem('missing', `found no volumes to restore in ${source}`);
 
   const objects = volumes.flatMap(({ record, source: where, subDir }) => {
-    const secret = options.secret ? named.secret : (record.secret ?? named.secret);
+    const secret = secretFor(record, named.secret, options);
     const mountOptions = options.mountOptions ?? record.mountOptions;
     const volumePlugin = options.plugin ?? record.volumePlugin;
     // Anyone who can write the share can edit a record, and the class says what was asked for.
     const encrypted = named.volumeClass?.location.encrypted && record.storageClass === named.volumeClass.name;
     if (encrypted && !record.encryption)
       warn(`${record.pvName} is not encrypted, as its class is, so no node will mount it`);
-    return volumeObjects({ ...record, subDir, secret, mountOptions, volumePlugin }, where, encrypted);
+    const policies = policiesFor(record, snapshots);
+    return volumeObjects(
+      { ...record, subDir, secret, mountOptions, volumePlugin, policies },
+      where,
+      encrypted,
+    );
   });
-  const namespaces = new Set(
-    options.namespaces ? volumes.flatMap(({ record }) => record.claim?.namespace ?? []) : [],
+  const records = options.namespaces ? volumes.map(({ record }) => record) : [];
+  printObjects([...namespaceObjects(records), ...objects], options.output);
+}
+
+/** `--secret` names a login, which need not have an encrypted volume's passphrase. */
+function secretFor(
+  record: VolumeRecord,
+  named: Reference | undefined,
+  options: Options,
+): Reference | undefined {
+  if (options.encryptionSecret && record.encryption)
+    return parseReference('--encryption-secret', options.encryptionSecret);
+  return options.secret && !record.encryption ? named : (record.secret ?? named);
+}
+
+/** A record of version 0.1 does not say how many snapshots its claim kept, and its class may keep fewer. */
+function policiesFor(record: VolumeRecord, snapshots: Snapshot[]): VolumeRecord['policies'] {
+  const isScheduled = (snapshot: Snapshot): boolean =>
+    snapshot.record.origin === 'schedule' && snapshot.record.volume.createdAt === record.createdAt;
+  if (record.policies || !snapshots.some(isScheduled)) return record.policies;
+  warn(
+    `${record.pvName} does not say how many snapshots it kept, so its claim keeps all: change its annotation ${KEEP_ANNOTATION}`,
   );
-  // Applying a bare namespace over these would take away their labels.
-  const missing = [...namespaces].filter((name) => !/^(default|loopnas|kube-.*)$/.test(name));
-  printObjects(
-    [...missing.map((name) => ({ apiVersion: 'v1', kind: 'Namespace', metadata: { name } })), ...objects],
-    options.output,
-  );
+  return { annotations: { [KEEP_ANNOTATION]: 'all' } };
 }

@@ -3,32 +3,28 @@ import { Problem } from '../base/errors.ts';
 import { formatBytes } from '../base/quantity.ts';
 import { formatReference } from '../base/reference.ts';
 import { formatSnapshotId } from '../csi/snapshot-id.ts';
+import { hasCluster } from '../kube/client.ts';
 import { parseMountOptions } from '../share/options.ts';
-import type { MountedShare } from '../share/pool.ts';
+import { formatSource } from '../share/source.ts';
+import { ambiguous, namesOf, readCatalogue, volumeCalled, type KnownVolume } from '../volume/catalogue.ts';
 import { InUse } from '../volume/fencing/protocol.ts';
-import { createSnapshot } from '../volume/snapshots/create.ts';
-import { rollBack } from '../volume/snapshots/rollback.ts';
-import { ambiguous, selectSnapshots, selectVolume } from '../volume/snapshots/select.ts';
-import {
-  deleteSnapshot,
-  folderOf,
-  imagePathOf,
-  parseSnapshotName,
-  readSnapshot,
-  snapshotSetOf,
-} from '../volume/snapshots/store.ts';
+import { directoryRefusal } from '../volume/snapshots/create.ts';
+import { folderOf, imagePathOf, parseSnapshotName, type Snapshot } from '../volume/snapshots/store.ts';
 import { formatAge, outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
 import {
   addShareOptions,
-  operator,
+  localOption,
   resolveShare,
   SOURCE_HELP,
   useShare,
   VOLUME_HELP,
+  volumesOf,
+  type NamedShare,
   type ShareOptions,
 } from './support/share-options.ts';
 
-type Action = (mounted: MountedShare, volume: string, name: string) => Promise<string>;
+type Options = ShareOptions & { force?: boolean };
+type Action = (named: NamedShare, volume: string, name: string, options: Options) => Promise<string>;
 
 export const command = new Command('snapshot')
   .description('make, list and remove snapshots of image volumes, or roll a volume back to one')
@@ -38,10 +34,13 @@ export const command = new Command('snapshot')
       .description('list snapshots, also those of volumes that have been deleted')
       .argument('<source>', SOURCE_HELP)
       .argument('[volume]', VOLUME_HELP)
+      .addOption(localOption())
       .addOption(outputOption())
       .action(list),
   )
-  .addCommand(onOne('rm', 'delete a snapshot', remove))
+  .addCommand(
+    onOne('rm', 'delete a snapshot', remove).option('--force', 'even if a VolumeSnapshot may still offer it'),
+  )
   .addCommand(
     onOne(
       'rollback',
@@ -56,62 +55,81 @@ function onOne(verb: string, description: string, action: Action): Command {
     .argument('<source>', SOURCE_HELP)
     .argument('<volume>', VOLUME_HELP)
     .argument('<name>', "the snapshot's name")
-    .action(async (source: string, volume: string, text: string, options: ShareOptions) => {
+    .action(async (source: string, volume: string, text: string, options: Options) => {
       const name = parseSnapshotName("the snapshot's name", text);
-      console.log(
-        await useShare(await resolveShare(source, options), (mounted) => action(mounted, volume, name)),
-      );
+      console.log(await action(await resolveShare(source, options), volume, name, options));
     });
 }
 
-async function create(mounted: MountedShare, volume: string, name: string): Promise<string> {
-  const { share } = mounted;
+async function create(named: NamedShare, volume: string, name: string): Promise<string> {
+  const volumes = volumesOf(named, 'snapshot');
   const progress = showProgress();
-  const { folder, record } = await selectVolume({ share, progress, warn }, volume);
-  const place = { ...snapshotSetOf(folder, record), name };
-  if ((await readSnapshot(share, place))?.isWhole)
+  const found = await volumes.find(named.access, volume, { progress, warn });
+  if (found.volumeType === 'directory') throw directoryRefusal(volume);
+  if ((await volumes.listSnapshots(found)).snapshots.some((one) => one.name === name && one.isWhole))
     throw new Problem('exists', `${volume} has a snapshot called ${name} already: choose another name`);
-  const requester = operator('snapshot');
-  await createSnapshot({
-    mounted,
-    folder,
-    pvName: record.pvName,
-    name,
-    origin: 'manual',
-    requester,
-    progress,
-  });
-  return `made ${share.describe(folderOf(place))}`;
+  return `made ${addressOf(named, await volumes.snapshot(found, { name, origin: 'manual' }, progress))}`;
 }
 
-async function remove({ share }: MountedShare, volume: string, name: string): Promise<string> {
-  const all = await selectSnapshots({ share, progress: showProgress(), warn }, volume);
-  const named = all.filter((snapshot) => snapshot.name === name);
-  const [snapshot] = named;
+async function remove(named: NamedShare, volume: string, name: string, { force }: Options): Promise<string> {
+  const volumes = volumesOf(named, 'snapshot', { asksCluster: !force });
+  const all = await volumes.list(named.access, { progress: showProgress(), warn, withSnapshots: true });
+  const [snapshot, ...others] = snapshotsCalled(all, volume).filter((one) => one.name === name);
   if (!snapshot)
     throw new Problem(
       'missing',
       `${volume} has no snapshot called ${name}: \`loopnas snapshot ls\` lists them`,
     );
-  if (named.length > 1)
+  if (others.length > 0)
     throw ambiguous(
       volume,
-      named.map(({ pvName }) => pvName),
+      [snapshot, ...others].map(({ pvName }) => pvName),
     );
-  await deleteSnapshot(share, snapshot);
-  return `removed ${share.describe(folderOf(snapshot))}`;
+
+  const offeredBy = await volumes.findOffer(named.access.source, snapshot);
+  if (offeredBy)
+    throw new Problem(
+      'busy',
+      `the VolumeSnapshot ${offeredBy} offers ${name}: delete that and its content, or add --force`,
+    );
+  if (snapshot.record.origin === 'api' && !force && !hasCluster())
+    throw new Problem(
+      'busy',
+      `${name} was made for a VolumeSnapshot, which may still offer it: run this in the cluster, or add --force`,
+    );
+  await volumes.removeSnapshot(named.access, snapshot);
+  return `removed ${addressOf(named, snapshot)}`;
 }
 
-async function rollback(mounted: MountedShare, volume: string, name: string): Promise<string> {
+async function rollback(named: NamedShare, volume: string, name: string): Promise<string> {
+  const volumes = volumesOf(named, 'rollback');
   const progress = showProgress();
-  const { folder } = await selectVolume({ share: mounted.share, progress, warn }, volume);
+  const found = await volumes.find(named.access, volume, { progress, warn });
   try {
-    const kept = await rollBack({ mounted, folder, name, requester: operator('rollback'), progress });
+    const kept = await volumes.rollBack(found, name, progress);
     return `rolled ${volume} back to ${name}. What it had is now the snapshot ${kept}`;
   } catch (error) {
     if (!(error instanceof InUse)) throw error;
     throw new Problem('busy', `${volume} is in use by ${error.holders}: stop its pods, then roll it back`);
   }
+}
+
+/** Those of the one volume that a name means. Earlier volumes of a claim's name are reached by their PV's name. */
+function snapshotsCalled(all: KnownVolume[], name: string): Snapshot[] {
+  const meant = volumeCalled(all, name);
+  if (meant.record.volumeType === 'directory') throw directoryRefusal(name);
+  const earlier = all.filter(
+    (one) => one !== meant && one.snapshots.length > 0 && namesOf(one).includes(name),
+  );
+  // A CSI caller may use a PV's name again, and then nothing else would reach the earlier volume's snapshots.
+  const namesakes = earlier.filter(({ record }) => record.pvName === meant.record.pvName);
+  for (const { record } of earlier.filter((one) => !namesakes.includes(one)))
+    warn(`an earlier volume was called ${name} too: name it as ${record.pvName} to reach its snapshots`);
+  return [...namesakes, meant].flatMap(({ snapshots }) => snapshots);
+}
+
+function addressOf({ access }: NamedShare, snapshot: Snapshot): string {
+  return `${formatSource(access.source)}/${folderOf(snapshot)}`;
 }
 
 async function list(
@@ -122,7 +140,9 @@ async function list(
   const named = await resolveShare(source, options);
   const reach = { source: named.access.source, options: parseMountOptions([named.mountOptions], 'image') };
   const rows = await useShare(named, async ({ share }) => {
-    const snapshots = await selectSnapshots({ share, progress: showProgress(), warn }, volume);
+    const all = await readCatalogue(share, { progress: showProgress(), warn, withSnapshots: true });
+    const snapshots =
+      volume === undefined ? all.flatMap((one) => one.snapshots) : snapshotsCalled(all, volume);
     return Promise.all(
       snapshots
         .filter(({ isWhole }) => isWhole)

@@ -3,7 +3,7 @@ import { Problem } from '../base/errors.ts';
 import { FLEX_DRIVER, LOOPNAS, ownNamespace } from '../base/names.ts';
 import { parseQuantity } from '../base/quantity.ts';
 import type { KubeClient } from '../kube/client.ts';
-import type { VolumeRequest } from '../volume/provision.ts';
+import type { VolumeRequest } from '../volume/plan.ts';
 import { parseClass, type VolumeClass, type VolumeNames } from '../volume/settings/parameters.ts';
 import { classNameOf, pvNameFor } from './decide.ts';
 

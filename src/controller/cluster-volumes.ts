@@ -3,10 +3,10 @@ import { isObjectName } from '../base/reference.ts';
 import type { ClusterVolumes } from '../csi/controller-service.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { removeFinalizer } from '../kube/finalizers.ts';
+import { uidsOf } from './claim-policies.ts';
 import { VOLUME_FINALIZER } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
 import { readSecret } from './secrets.ts';
-import { listClusterOwners } from './volume-owners.ts';
 
 /** Lets the CSI sidecars manage PVs that loopnas's own controller made. */
 export function clusterVolumes(client: KubeClient): ClusterVolumes {
@@ -15,7 +15,7 @@ export function clusterVolumes(client: KubeClient): ClusterVolumes {
     return pv?.spec?.csi?.volumeHandle === volumeId ? pv : undefined;
   };
   return {
-    listOwners: () => listClusterOwners(client),
+    uidsOf: async (claim) => uidsOf(client, (await client.claim(claim))?.metadata),
     async find(volumeId) {
       const pv = await findPv(volumeId, volumeId);
       const volume = pv && readVolume(pv);

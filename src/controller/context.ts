@@ -1,16 +1,15 @@
 import type { Progress } from '../base/time.ts';
 import type { KubeClient } from '../kube/client.ts';
 import type { Events } from '../kube/events.ts';
-import type { SharePool } from '../share/pool.ts';
-import type { Requester } from '../volume/fencing/lock.ts';
-import type { Owners } from '../volume/owners/owners.ts';
+import type { Volumes } from '../volume/volumes.ts';
 
-/** What every step of the controller works with. */
-export interface Context {
+export interface Services {
   client: KubeClient;
   events: Events;
-  pool: SharePool;
-  owners: Owners;
-  requester: Requester;
+  volumes: Volumes;
+}
+
+/** What one attempt at a step works with. */
+export interface Context extends Services {
   progress: Progress;
 }

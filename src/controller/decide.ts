@@ -1,6 +1,7 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { LOOPNAS } from '../base/names.ts';
 import { parseQuantity } from '../base/quantity.ts';
+import { FILLED_FROM, findAnnotationFault, FROM_SNAPSHOT } from './claim-policies.ts';
 
 export const PROVISIONED_BY = 'pv.kubernetes.io/provisioned-by';
 /** On a claim, from the first write to the share until its PV exists, so that deleting it leaks nothing. */
@@ -11,19 +12,13 @@ export const VOLUME_FINALIZER = 'loopnas/delete-storage';
 /** The CSI provisioner's finalizer of the same meaning. */
 export const SIDECAR_FINALIZER = 'external-provisioner.volume.kubernetes.io/finalizer';
 
-/** On a PV: `namespace/name` of the claim that the volume's record on the share names. */
-export const RECORDED_CLAIM = 'loopnas/recorded-claim';
-
-/** On a claim: `CLAIM/NAME` of the snapshot that it is to start with. */
-export const FROM_SNAPSHOT = 'loopnas/from-snapshot';
-
 const PROVISIONER_KEYS = [
   'volume.kubernetes.io/storage-provisioner',
   'volume.beta.kubernetes.io/storage-provisioner',
 ];
 
-export type ClaimStep = 'provision' | 'protectSource' | 'settle' | 'expand';
-export type VolumeStep = 'delete' | 'protect' | 'unprotect' | 'rebind';
+export type ClaimStep = 'provision' | 'protectSource' | 'settle' | 'markFilled' | 'expand' | 'warn';
+export type VolumeStep = 'delete' | 'protect' | 'unprotect';
 
 /** What a claim needs of us now, if anything. */
 export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): ClaimStep | undefined {
@@ -33,10 +28,19 @@ export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): 
   // Such as one that waits for its first pod.
   if (isWanted && cloneSourceOf({ metadata, spec })) return 'protectSource';
   if (metadata?.finalizers?.includes(CLAIM_FINALIZER)) return 'settle';
+  if (status?.phase !== 'Bound' || metadata?.deletionTimestamp) return undefined;
+  if (pendingSnapshotOf({ metadata })) return 'markFilled';
   const requested = spec?.resources?.requests?.storage;
-  const capacity = status?.capacity?.storage;
+  const capacity = status.capacity?.storage;
   const hasGrown = requested && capacity && requested !== capacity && bytesOf(requested) > bytesOf(capacity);
-  return hasGrown && status?.phase === 'Bound' && !metadata?.deletionTimestamp ? 'expand' : undefined;
+  if (hasGrown) return 'expand';
+  return findAnnotationFault(metadata) && 'warn';
+}
+
+/** The value of the annotation that names a snapshot, unless that has been dealt with. */
+export function pendingSnapshotOf({ metadata }: V1PersistentVolumeClaim): string | undefined {
+  const { [FROM_SNAPSHOT]: text, [FILLED_FROM]: done } = metadata?.annotations ?? {};
+  return text && text !== done ? text : undefined;
 }
 
 /** A volume populator, such as CDI or VolSync, fills a claim of its own and hands that volume over. */
@@ -53,15 +57,12 @@ export function volumeStep({ metadata, spec, status }: V1PersistentVolume): Volu
     metadata.finalizers?.includes(name),
   );
   const isGoing = metadata.deletionTimestamp !== undefined;
-  const isRebound =
-    status?.phase === 'Bound' && metadata.annotations[RECORDED_CLAIM] !== boundClaimOf({ spec });
-  const rebinding = isRebound && !isGoing ? 'rebind' : undefined;
-  if (spec?.persistentVolumeReclaimPolicy !== 'Delete') return isProtected ? 'unprotect' : rebinding;
+  if (spec?.persistentVolumeReclaimPolicy !== 'Delete') return isProtected ? 'unprotect' : undefined;
   // With no claim's UID, someone has freed the PV for another claim, and wants its data.
   const hadClaim = spec.claimRef?.uid !== undefined;
   if (status?.phase === 'Released' && hadClaim) return isGoing && !isProtected ? undefined : 'delete';
   if (isGoing) return isProtected && !hadClaim ? 'unprotect' : undefined;
-  return isProtected ? rebinding : 'protect';
+  return isProtected ? undefined : 'protect';
 }
 
 export function boundClaimOf({ spec }: V1PersistentVolume): string {

@@ -1,9 +1,10 @@
 import type { V1PersistentVolume, V1PersistentVolumeSpec } from '@kubernetes/client-node';
+import * as z from 'zod';
 import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
 import { formatQuantity } from '../base/quantity.ts';
 import { formatReference, type Reference } from '../base/reference.ts';
 import { folderSafeName, parseVolumeId, volumeHandleFor } from '../csi/volume-id.ts';
-import type { VolumeRecord } from '../volume/format/record.ts';
+import { parseJson, type VolumeRecord } from '../volume/format/record.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
 import {
   formatLocation,
@@ -12,12 +13,31 @@ import {
   withImpliedType,
   type VolumeLocation,
 } from '../volume/settings/location.ts';
-import { PROVISIONED_BY, RECORDED_CLAIM, VOLUME_FINALIZER } from './decide.ts';
+import { policiesSchema, type Policies } from '../volume/settings/policies.ts';
+import { PROVISIONED_BY, VOLUME_FINALIZER } from './decide.ts';
 
 /** `namespace/name` of the controller's Secret, where that is not the nodes'. */
 const CONTROLLER_SECRET = 'loopnas/controller-secret';
 /** With `-name` and `-namespace`, where the CSI provisioner looks for the same. */
 const DELETION_SECRET = 'volume.kubernetes.io/provisioner-deletion-secret';
+
+/** These two say what the volume's record on the share has: the claim's `namespace/name`, and the rest as JSON. */
+const RECORDED_CLAIM = 'loopnas/recorded-claim';
+const RECORDED_POLICIES = 'loopnas/recorded-policies';
+const recordedSchema = z.object({ claimUid: z.string(), policies: policiesSchema });
+
+export interface Recorded {
+  claim: string;
+  claimUid: string;
+  policies: Policies;
+}
+
+/** Where a PV's storage is, and the Secret to manage it with. */
+export interface PvVolume {
+  pvName: string;
+  location: VolumeLocation;
+  secret?: Reference;
+}
 
 export interface VolumeDescription {
   record: VolumeRecord;
@@ -46,7 +66,13 @@ export function buildVolume({
       name: record.pvName,
       annotations: {
         [PROVISIONED_BY]: LOOPNAS,
-        ...(claimUid && record.claim && { [RECORDED_CLAIM]: formatReference(record.claim) }),
+        ...(claimUid &&
+          record.claim &&
+          recordedAnnotations({
+            claim: formatReference(record.claim),
+            claimUid,
+            policies: record.policies ?? {},
+          })),
         ...(hasOwnSecret && { [CONTROLLER_SECRET]: formatReference(controllerSecret) }),
         ...(deletionSecret && {
           [`${DELETION_SECRET}-name`]: deletionSecret.name,
@@ -73,11 +99,18 @@ export function buildVolume({
   };
 }
 
-/** Where a PV's storage is and the Secret to manage it with. Undefined for another driver's PV. */
-export function readVolume({
-  metadata,
-  spec,
-}: V1PersistentVolume): { pvName: string; location: VolumeLocation; secret?: Reference } | undefined {
+export function recordedAnnotations({ claim, claimUid, policies }: Recorded): Record<string, string> {
+  return { [RECORDED_CLAIM]: claim, [RECORDED_POLICIES]: JSON.stringify({ claimUid, policies }) };
+}
+
+export function readRecorded({ metadata }: V1PersistentVolume): Recorded | undefined {
+  const { [RECORDED_CLAIM]: claim, [RECORDED_POLICIES]: json = '' } = metadata?.annotations ?? {};
+  const rest = recordedSchema.safeParse(parseJson(json)).data;
+  return claim !== undefined && rest ? { claim, ...rest } : undefined;
+}
+
+/** Undefined for another driver's PV. */
+export function readVolume({ metadata, spec }: V1PersistentVolume): PvVolume | undefined {
   const flex = spec?.flexVolume?.driver === FLEX_DRIVER ? spec.flexVolume : undefined;
   const csi = spec?.csi?.driver === LOOPNAS ? spec.csi : undefined;
   if (!flex && !csi) return undefined;

@@ -4,11 +4,23 @@ import { log } from '../base/log.ts';
 import { hasStatus } from '../kube/client.ts';
 import type { Subject } from '../kube/events.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
+import type { ShareAccess } from '../share/access.ts';
 import { describeDropped } from '../share/options.ts';
+import { joinPath } from '../share/path.ts';
+import { formatSource } from '../share/source.ts';
 import type { Passphrases } from '../volume/encryption/passphrases.ts';
-import { overcommitWarning, planVolume, provisionVolume } from '../volume/provision.ts';
-import { retireVolume } from '../volume/retire.ts';
-import { findContent } from './claim-content.ts';
+import { describeOrigin } from '../volume/format/identity.ts';
+import type { VolumeRecord } from '../volume/format/record.ts';
+import { planVolume, withOrigin } from '../volume/plan.ts';
+import { refOf } from './bound-volume.ts';
+import { findContent, sourceOf } from './claim-content.ts';
+import {
+  claimPoliciesOf,
+  FILLED_FROM,
+  findAnnotationFault,
+  FROM_SNAPSHOT,
+  uidsOf,
+} from './claim-policies.ts';
 import { parseClaim, readClass } from './claim-request.ts';
 import { protectSource, releaseSource } from './clone-source.ts';
 import type { Context } from './context.ts';
@@ -18,9 +30,11 @@ import { accessWithSecret, passphrasesIn } from './secrets.ts';
 
 export const SELECTED_NODE = 'volume.kubernetes.io/selected-node';
 
+const NOT_USED = `the annotation ${FILLED_FROM} shows that this claim is a copy of a bound one, as a backup tool makes, so ${FROM_SNAPSHOT} was not used. To use it, make the claim again without ${FILLED_FROM}`;
+
 /** Makes a claim's volume on the share, then its PV. */
 export async function provision(context: Context, claim: V1PersistentVolumeClaim): Promise<void> {
-  const { client, events, pool, owners, requester, progress } = context;
+  const { client, events, volumes, progress } = context;
   const { metadata = {} } = claim;
   const subject: Subject = { kind: 'PersistentVolumeClaim', metadata };
   if (await client.volume(pvNameFor(claim))) return;
@@ -29,59 +43,83 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   if (storageClass.volumeBindingMode === 'WaitForFirstConsumer' && !metadata.annotations?.[SELECTED_NODE])
     return;
 
+  const fault = findAnnotationFault(metadata);
+  if (fault) throw fault;
   const request = await parseClaim(client, claim, storageClass);
   const { location, controllerSecret, nodeSecret, volumePlugin, onExisting } = request.volumeClass;
-  const content = await findContent(context, claim);
-  const plan = planVolume(request, content);
+  const reclaimPolicy = storageClass.reclaimPolicy ?? 'Delete';
+  const source = sourceOf(claim);
+  const policies = { ...claimPoliciesOf(metadata), reclaimPolicy };
+  const plan = planVolume({ ...request, source, policies, uids: await uidsOf(client, metadata) });
+  const reuses = onExisting === 'reuse';
+  const isFirstAttempt = !metadata.finalizers?.includes(CLAIM_FINALIZER);
+  // A faulty source should change nothing. But a volume that exists already needs none, and its source may be gone.
+  const content = isFirstAttempt && !reuses ? await findContent(context, claim) : undefined;
+  if (content) withOrigin(plan, content);
+
   const nodeAccess = await accessWithSecret(client, location, nodeSecret, {
     forFlex: volumePlugin === 'flex',
   });
-  const access =
-    controllerSecret === nodeSecret ? nodeAccess : await accessWithSecret(client, location, controllerSecret);
+  const readAccess = (): Promise<ShareAccess> => accessWithSecret(client, location, controllerSecret);
   const readPassphrases = (): Promise<Passphrases> => passphrasesIn(client, nodeSecret);
   if (plan.encryption) await readPassphrases();
+  const where = (subDir: string): string => joinPath(formatSource(location.source), subDir);
 
   progress.report('mounting the share');
-  const { record, where, warning } = await pool.use(
-    access,
-    async (mounted) => {
-      const where = mounted.share.describe(location.subDir);
-      const isFirstAttempt = !metadata.finalizers?.includes(CLAIM_FINALIZER);
-      if (isFirstAttempt) {
-        await addFinalizer(client, 'claim', metadata, CLAIM_FINALIZER);
-        void events.record(subject, 'Normal', 'Provisioning', `making ${where}`);
-      }
-      const record = await provisionVolume(owners, {
-        pool,
-        mounted,
-        plan,
-        options: location.options,
-        content,
-        onExisting,
-        isFirstAttempt,
-        readPassphrases,
-        requester,
-        progress,
-      });
-      return { record, where, warning: overcommitWarning(mounted, record) };
+  const record = await volumes.create({
+    ...{ plan, source, reuses, isFirstAttempt, readAccess, readPassphrases, progress },
+    access: controllerSecret === nodeSecret ? nodeAccess : await readAccess(),
+    options: location.options,
+    findContent: async () => content ?? findContent(context, claim),
+    notify: (reason, message) => void events.record(subject, 'Normal', reason, message),
+    async beforeWriting() {
+      if (!isFirstAttempt) return;
+      await addFinalizer(client, 'claim', metadata, CLAIM_FINALIZER);
+      const from = source ? ` from the ${source.text}` : '';
+      void events.record(subject, 'Normal', 'Provisioning', `making ${where(location.subDir)}${from}`);
     },
-    { create: true },
-  );
+    async handOut({ record, warning, releasedPvs }) {
+      if (warning) await events.record(subject, 'Warning', 'Overcommitted', warning);
+      for (const pvName of releasedPvs) await deleteReleased(context, pvName, subject);
+      const place = { ...location, subDir: record.subDir };
+      const pv = buildVolume({
+        record,
+        location: place,
+        reclaimPolicy,
+        claimUid: metadata.uid,
+        controllerSecret,
+      });
+      await client.createVolume(pv).catch((error: unknown) => {
+        if (!hasStatus(error, 409)) throw error;
+      });
+    },
+  });
 
-  const reclaimPolicy = storageClass.reclaimPolicy ?? 'Delete';
-  const pv = buildVolume({ record, location, reclaimPolicy, claimUid: metadata.uid, controllerSecret });
-  if (warning) await events.record(subject, 'Warning', 'Overcommitted', warning);
-  try {
-    await client.createVolume(pv);
-  } catch (error) {
-    if (!hasStatus(error, 409)) throw error;
-  }
   const dropped = describeDropped(location.options);
   if (dropped) void events.record(subject, 'Normal', 'MountOptionsDropped', dropped);
-  const done = record.formerPvNames
-    ? `took back the image in ${where} as ${record.pvName}`
-    : `made ${record.pvName} at ${where}`;
-  void events.record(subject, 'Normal', 'ProvisioningSucceeded', done);
+  if (!source && metadata.annotations?.[FROM_SNAPSHOT])
+    void events.record(subject, 'Warning', 'SnapshotNotUsed', NOT_USED);
+  void events.record(
+    subject,
+    'Normal',
+    'ProvisioningSucceeded',
+    describeResult(record, where(record.subDir)),
+  );
+}
+
+function describeResult(record: VolumeRecord, where: string): string {
+  const earlier = record.formerPvNames?.at(-1);
+  if (earlier) return `took back the image in ${where} as ${record.pvName}, with all that ${earlier} held`;
+  return `made ${record.pvName} at ${where}${record.volumeType === 'image' ? `, ${describeOrigin(record)}` : ''}`;
+}
+
+/** The PV of an earlier claim names a folder that now holds this claim's volume, so nobody must bind it again. */
+async function deleteReleased({ client, events }: Context, pvName: string, subject: Subject): Promise<void> {
+  const { metadata, spec, status } = (await client.volume(pvName)) ?? {};
+  if (!metadata || metadata.deletionTimestamp || status?.phase !== 'Released' || !spec?.claimRef?.uid) return;
+  await client.deleteVolume(pvName, { uid: metadata.uid, resourceVersion: metadata.resourceVersion });
+  const message = `deleted the Released PV ${pvName}, and none of its data, since its folder is this claim's now`;
+  void events.record(subject, 'Normal', 'ReleasedVolumeReplaced', message);
 }
 
 /** Lets go of a claim that is bound or being deleted, and removes a volume that never got its PV. */
@@ -96,7 +134,7 @@ export async function settle(context: Context, claim: V1PersistentVolumeClaim): 
 }
 
 async function discard(
-  { client, pool, owners, requester, progress }: Context,
+  { client, volumes, progress }: Context,
   claim: V1PersistentVolumeClaim,
 ): Promise<void> {
   try {
@@ -105,18 +143,9 @@ async function discard(
     if (current?.metadata?.uid !== claim.metadata?.uid || current?.spec?.volumeName === pvNameFor(claim))
       return;
     const { pvName, volumeClass } = await parseClaim(client, claim, await readClass(client, claim));
-    const access = await accessWithSecret(client, volumeClass.location, volumeClass.controllerSecret);
-    await pool.use(access, (mounted) =>
-      retireVolume({
-        ...volumeClass.location,
-        pvName,
-        removal: 'discard',
-        mounted,
-        owners,
-        requester,
-        progress,
-      }),
-    );
+    const { location, controllerSecret: secret } = volumeClass;
+    const volume = await refOf(client, { pvName, location: { ...location, readOnlyMany: 'never' }, secret });
+    await volumes.retire(volume, { removal: 'discard' }, progress);
   } catch (error) {
     // With its class or Secret gone the claim would stay for ever, to guard a volume with no data of its own.
     if (!isProblem(error, 'invalid', 'missing', 'denied', 'damaged', 'unsupported')) throw error;

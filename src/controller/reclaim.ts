@@ -3,15 +3,15 @@ import { Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { hasStatus } from '../kube/client.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
-import { retireVolume } from '../volume/retire.ts';
+import { refOf } from './bound-volume.ts';
+import { classPoliciesOf } from './claim-policies.ts';
 import type { Context } from './context.ts';
-import { SIDECAR_FINALIZER, VOLUME_FINALIZER, volumeStep } from './decide.ts';
+import { boundClaimOf, SIDECAR_FINALIZER, VOLUME_FINALIZER, volumeStep } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
-import { accessWithSecret } from './secrets.ts';
 
 /** Retires the storage of a released PV, then deletes the PV, then lets it go. */
 export async function reclaim(context: Context, seen: V1PersistentVolume): Promise<void> {
-  const { client, events, pool, owners, requester, progress } = context;
+  const { client, events, volumes, progress } = context;
   const { metadata = {} } = seen;
   const pvName = metadata.name ?? '';
   // The watch may be behind someone's change of the policy to Retain.
@@ -24,22 +24,23 @@ export async function reclaim(context: Context, seen: V1PersistentVolume): Promi
       'the PV says that loopnas made it, but it has another driver: delete its storage by hand',
     );
 
-  const { location, secret } = volume;
+  const { location } = volume;
   if (location.onDelete !== 'retain') {
-    const access = await accessWithSecret(client, location, secret);
+    const { namespace = '', name = '' } = pv.spec?.claimRef ?? {};
+    const removal = {
+      removal: location.onDelete,
+      claim: { namespace, name },
+      classPolicies: classPoliciesOf(await client.storageClass(pv.spec?.storageClassName)),
+    };
+    const ref = await refOf(client, volume);
     progress.report('mounting the share');
-    const kept = await pool.use(access, (mounted) =>
-      retireVolume({
-        ...location,
-        pvName: volume.pvName,
-        removal: location.onDelete,
-        mounted,
-        owners,
-        requester,
-        progress,
-      }),
-    );
-    if (kept) await events.record({ kind: 'PersistentVolume', metadata }, 'Warning', 'StorageKept', kept);
+    const { kept, movedTo, erasedBecause } = await volumes.retire(ref, removal, progress);
+    const subject = { kind: 'PersistentVolume', metadata } as const;
+    const what = `the volume of the claim ${boundClaimOf(pv)}`;
+    if (movedTo) await events.record(subject, 'Normal', 'VolumeMoved', `${what} is deleted, and ${movedTo}`);
+    if (erasedBecause)
+      await events.record(subject, 'Warning', 'TrashErasedEarly', `erased ${what}: ${erasedBecause}`);
+    if (kept) await events.record(subject, 'Warning', 'StorageKept', kept);
   }
   try {
     await client.deleteVolume(pvName, { uid: metadata.uid });

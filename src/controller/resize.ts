@@ -1,5 +1,6 @@
 import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { hasStatus } from '../kube/client.ts';
+import { boundPvOf } from './bound-volume.ts';
 import type { Context } from './context.ts';
 import { claimStep } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
@@ -24,8 +25,8 @@ async function resizeOnce(
 ): Promise<void> {
   const claim = await client.claim(metadata);
   if (!claim || claimStep(claim) !== 'expand') return;
-  const pv = await client.volume(spec?.volumeName);
-  const volume = pv && pv.spec?.claimRef?.uid === claim.metadata?.uid ? readVolume(pv) : undefined;
+  const pv = await boundPvOf(client, claim);
+  const volume = pv && readVolume(pv);
   if (!pv || !volume) return;
 
   const { writes, refusal } = planResize(claim, pv, volume.location);

@@ -28,7 +28,9 @@ export function clusterOwnerOf(pv: V1PersistentVolume): ClusterOwner | undefined
     if (!place) return undefined;
     const { source, subDir, volumeType } = place;
     const names = { pvName: metadata?.name ?? '', namespace: spec?.claimRef?.namespace };
-    return { ...names, source, path: joinPath(source.folder, subDir), volumeType, state: 'live' };
+    const { namespace = '', name = '', uid } = spec?.claimRef ?? {};
+    const releasedBy = uid && status?.phase === 'Released' ? { namespace, name } : undefined;
+    return { ...names, releasedBy, source, path: joinPath(source.folder, subDir), volumeType, state: 'live' };
   } catch (error) {
     if (isProblem(error, 'invalid')) return undefined; // no node can mount it either
     throw error;

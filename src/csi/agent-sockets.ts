@@ -3,6 +3,7 @@ import type { HealthMonitor } from '../agent/health/monitor.ts';
 import type { AgentNode } from '../agent/node.ts';
 import { LOOPNAS } from '../base/names.ts';
 import { SharePool } from '../share/pool.ts';
+import { Volumes } from '../volume/volumes.ts';
 import { controllerService } from './controller-service.ts';
 import { identityService } from './identity.ts';
 import { nodeService } from './node-service.ts';
@@ -23,9 +24,8 @@ export async function serveAgent(
   }
   if (endpoint) {
     const requester = { ...node.settings.requester, lingerMs: 0 };
-    await serve(parseEndpoint(endpoint), [
-      ...services,
-      controllerService({ pool: new SharePool().releaseWhenIdle(), requester }),
-    ]);
+    const volumes = new Volumes({ store: new SharePool().releaseWhenIdle(), requester });
+    volumes.trashKeeper.start();
+    await serve(parseEndpoint(endpoint), [...services, controllerService({ volumes })]);
   }
 }

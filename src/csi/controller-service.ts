@@ -1,28 +1,25 @@
 import * as z from 'zod';
 import { Problem } from '../base/errors.ts';
+import { log } from '../base/log.ts';
 import { measure } from '../base/metrics.ts';
 import { isProvisionedName } from '../base/names.ts';
 import { GiB, MiB } from '../base/quantity.ts';
+import type { Reference } from '../base/reference.ts';
 import { unattended } from '../base/time.ts';
 import { storageAccess } from '../share/access.ts';
 import { MissingFolder } from '../share/connect.ts';
 import type { SecretValues } from '../share/credentials.ts';
-import type { SharePool } from '../share/pool.ts';
 import { formatSource } from '../share/source.ts';
 import { StorageAway } from '../share/storage-presence.ts';
 import { EMPTY } from '../volume/content/content.ts';
 import { parsePassphrases, type Passphrases } from '../volume/encryption/passphrases.ts';
-import type { Requester } from '../volume/fencing/lock.ts';
-import { readRecord, recordPath, type VolumeRecord } from '../volume/format/record.ts';
+import type { VolumeRecord } from '../volume/format/record.ts';
 import { imageSize } from '../volume/format/size.ts';
-import { directoryRecordPath } from '../volume/kinds/directory/records.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
-import type { ClusterOwner } from '../volume/owners/owner.ts';
-import { Owners } from '../volume/owners/owners.ts';
-import { planVolume, provisionVolume } from '../volume/provision.ts';
-import { retireVolume } from '../volume/retire.ts';
+import { planVolume, withOrigin } from '../volume/plan.ts';
 import { formatLocation, sharingFor } from '../volume/settings/location.ts';
 import { parseClass } from '../volume/settings/parameters.ts';
+import type { Volumes } from '../volume/volumes.ts';
 import * as field from './fields.ts';
 import { InFlight, method, rpcCapabilities, type Service } from './rpc.ts';
 import { snapshotMethods, snapshotSource } from './snapshot-calls.ts';
@@ -30,6 +27,7 @@ import {
   folderSafeName,
   formatVolumeId,
   parseVolumeId,
+  refOf,
   requireVolumeId,
   unknownVolume,
   type NamedVolume,
@@ -68,7 +66,8 @@ const expandRequest = deleteRequest.extend({
 
 /** What the cluster knows of the PVs that loopnas's own controller made. */
 export interface ClusterVolumes {
-  listOwners: () => Promise<ClusterOwner[]>;
+  /** The UIDs for the record of a claim's volume. */
+  uidsOf(claim: Reference): Promise<VolumeRecord['uids']>;
   /** The volume of the PV whose handle is only its name. */
   find(
     volumeId: string,
@@ -77,19 +76,17 @@ export interface ClusterVolumes {
   release(pvName: string, volumeId: string): Promise<void>;
 }
 
-interface Services {
-  pool: SharePool;
-  requester: Requester;
+interface Backend {
+  volumes: Volumes;
   cluster?: ClusterVolumes;
-  owners: Owners;
 }
 
 /** A volume, and the login to reach it with. */
 type FoundVolume = NamedVolume & { secrets: SecretValues | undefined };
 
 /** For the standard sidecars and other orchestrators. Work outlasts a caller's timeout, and a retry finds its result. */
-export function controllerService({ pool, requester, cluster }: Omit<Services, 'owners'>): Service {
-  const services = { pool, requester, cluster, owners: new Owners(pool, cluster?.listOwners) };
+export function controllerService(backend: Backend): Service {
+  const { volumes, cluster } = backend;
   const inFlight = new InFlight();
   return {
     name: 'csi.v1.Controller',
@@ -104,31 +101,31 @@ export function controllerService({ pool, requester, cluster }: Omit<Services, '
         ),
       CreateVolume: method(createRequest, (request) =>
         inFlight.run(folderSafeName(request.name), () =>
-          measure('provision', () => create(services, request)),
+          measure('provision', () => create(backend, request)),
         ),
       ),
       DeleteVolume: method(deleteRequest, async (request) => {
-        const volume = await lookUp(services, request);
+        const volume = await lookUp(backend, request);
         if (!volume) return;
-        await inFlight.run(volume.pvName, () => measure('delete', () => remove(services, volume)));
+        await inFlight.run(volume.pvName, () => measure('delete', () => remove(backend, volume)));
         await cluster?.release(volume.pvName, request.volumeId);
       }),
       ValidateVolumeCapabilities: method(
         validateRequest,
         async ({ volumeId, secrets, volumeCapabilities }) => {
-          const record = await findRecord(pool, await requireVolume(services, { volumeId, secrets }));
+          const record = await findRecord(volumes, await requireVolume(backend, { volumeId, secrets }));
           const message = volumeCapabilities.map((capability) => mismatch(record, capability)).find(Boolean);
           return message ? { message } : { confirmed: { volumeCapabilities } };
         },
       ),
-      ControllerExpandVolume: method(expandRequest, (request) => planExpansion(services, request)),
-      ...snapshotMethods({ pool, requester, requireVolume: (request) => requireVolume(services, request) }),
+      ControllerExpandVolume: method(expandRequest, (request) => planExpansion(backend, request)),
+      ...snapshotMethods({ volumes, requireVolume: (request) => requireVolume(backend, request) }),
     },
   };
 }
 
 async function lookUp(
-  { cluster }: Services,
+  { cluster }: Backend,
   { volumeId, secrets }: z.infer<typeof deleteRequest>,
 ): Promise<FoundVolume | undefined> {
   const described = parseVolumeId(volumeId);
@@ -144,17 +141,14 @@ async function lookUp(
   return found && { ...found, secrets: secrets ?? (await found.readSecret()) };
 }
 
-async function requireVolume(
-  services: Services,
-  request: z.infer<typeof deleteRequest>,
-): Promise<FoundVolume> {
-  const volume = await lookUp(services, request);
+async function requireVolume(backend: Backend, request: z.infer<typeof deleteRequest>): Promise<FoundVolume> {
+  const volume = await lookUp(backend, request);
   if (volume) return volume;
   throw unknownVolume(request.volumeId);
 }
 
-async function create(services: Services, request: CreateRequest): Promise<object> {
-  const { pool, requester } = services;
+async function create(backend: Backend, request: CreateRequest): Promise<object> {
+  const { volumes, cluster } = backend;
   const { volumeCapabilities, capacityRange, secrets, volumeContentSource } = request;
   const pvName = folderSafeName(request.name);
   const { parameters, claim } = readParameters(request);
@@ -166,10 +160,12 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   const { location } = volumeClass;
   const volumeId = formatVolumeId(pvName, location);
 
-  const original = await findSource(services, request);
+  const original = await findSource(backend, request);
   // A finished clone stands for its source, which may have been deleted before this retry.
   const findClone = (error: unknown): Promise<VolumeRecord> =>
-    findRecord(pool, { ...requireVolumeId(volumeId), secrets }).catch(() => Promise.reject(error as Error));
+    findRecord(volumes, { ...requireVolumeId(volumeId), secrets }).catch(() =>
+      Promise.reject(error as Error),
+    );
   const originalRecord = await original?.describe().catch(findClone);
   const content = original?.content ?? EMPTY;
   const largest = Math.floor((capacityRange?.limitBytes || Infinity) / MiB) * MiB;
@@ -177,7 +173,9 @@ async function create(services: Services, request: CreateRequest): Promise<objec
     capacityRange?.requiredBytes || (originalRecord?.sizeBytes ?? Math.min(DEFAULT_BYTES, largest));
   const accessModes = [...new Set(volumeCapabilities.map(field.accessModeOf))];
   const block = volumeCapabilities.some((capability) => capability.block);
-  const plan = planVolume({ pvName, claim, volumeClass, sizeBytes, accessModes, block }, content);
+  const source = original?.source;
+  const uids = claim && (await cluster?.uidsOf(claim));
+  const plan = planVolume({ pvName, claim, uids, volumeClass, sizeBytes, accessModes, block, source });
   const fault = volumeCapabilities
     .map((capability) =>
       mismatch({ ...plan, fsType: plan.fsType && (originalRecord?.fsType ?? plan.fsType) }, capability),
@@ -189,26 +187,21 @@ async function create(services: Services, request: CreateRequest): Promise<objec
   const passphrases = plan.encryption && parsePassphrases(secrets);
   const readPassphrases = (): Promise<Passphrases> =>
     Promise.resolve(passphrases ?? parsePassphrases(secrets));
-  const job = {
+  const expected = withOrigin(plan, content);
+  const record = await volumes.create({
+    access: storageAccess(location.source, secrets, location.options),
     plan,
     options: location.options,
-    content,
-    onExisting: volumeClass.onExisting,
+    source,
+    findContent: () => Promise.resolve(content),
+    reuses: volumeClass.onExisting === 'reuse',
     readPassphrases,
-    requester,
+    notify: (reason, message) => log.info({ reason, name: pvName }, message),
     progress: unattended,
-  };
-  const access = storageAccess(location.source, secrets, location.options);
-  const record = await pool.use(
-    access,
-    (mounted) => provisionVolume(services.owners, { ...job, pool, mounted }),
-    {
-      create: true,
-    },
-  );
+  });
   if (
     !field.isInRange(record.sizeBytes, capacityRange) ||
-    !(record.formerPvNames ?? isSameKind(record, plan)) ||
+    !(record.formerPvNames ?? isSameKind(record, expected)) ||
     volumeCapabilities.some((capability) => mismatch(record, capability))
   ) {
     throw new Problem(
@@ -216,24 +209,29 @@ async function create(services: Services, request: CreateRequest): Promise<objec
       `the volume ${pvName} exists with another size, source or parameters: choose another name`,
     );
   }
-  const volumeContext = formatLocation({ ...location, readOnlyMany: sharingFor(record.accessModes) });
+  const actual = { ...location, subDir: record.subDir };
   return {
-    volume: { capacityBytes: record.sizeBytes, volumeId, volumeContext, contentSource: volumeContentSource },
+    volume: {
+      capacityBytes: record.sizeBytes,
+      volumeId: formatVolumeId(pvName, actual),
+      volumeContext: formatLocation({ ...actual, readOnlyMany: sharingFor(record.accessModes) }),
+      contentSource: volumeContentSource,
+    },
   };
 }
 
 async function findSource(
-  services: Services,
+  backend: Backend,
   { volumeContentSource, secrets }: CreateRequest,
 ): Promise<ReturnType<typeof snapshotSource> | undefined> {
   const { volume, snapshot } = volumeContentSource ?? {};
-  if (snapshot) return snapshotSource(services.pool, { ...snapshot, secrets });
+  if (snapshot) return snapshotSource(backend.volumes, { ...snapshot, secrets });
   if (!volume) return undefined;
-  const original = await requireVolume(services, { ...volume, secrets });
-  const access = storageAccess(original.location.source, original.secrets, original.location.options);
+  const original = await requireVolume(backend, { ...volume, secrets });
   return {
-    content: { from: 'clone', ...original, access },
-    describe: () => findRecord(services.pool, original),
+    source: { kind: 'clone', text: `volume ${original.pvName}` },
+    content: { from: 'clone', ...original, access: refOf(original).access },
+    describe: () => findRecord(backend.volumes, original),
   };
 }
 
@@ -266,23 +264,11 @@ function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
   return hasSameFilesystem && keys.every((key) => found[key] === plan[key]);
 }
 
-async function remove(
-  { pool, owners, requester }: Services,
-  { pvName, location, secrets }: FoundVolume,
-): Promise<void> {
+async function remove({ volumes }: Backend, volume: FoundVolume): Promise<void> {
+  const { location, pvName } = volume;
   try {
-    const access = storageAccess(location.source, secrets, location.options);
-    await pool.use(access, (mounted) =>
-      retireVolume({
-        ...location,
-        pvName,
-        removal: location.onDelete,
-        mounted,
-        owners,
-        requester,
-        progress: unattended,
-      }),
-    );
+    const outcome = await volumes.retire(refOf(volume), { removal: location.onDelete }, unattended);
+    log.info({ name: pvName, ...outcome }, 'deleted');
   } catch (error) {
     if (!(error instanceof MissingFolder)) throw error;
     if (location.onDelete !== 'retain') throw new StorageAway(formatSource(location.source));
@@ -290,13 +276,13 @@ async function remove(
 }
 
 /** Only the node that holds an image may change it, so all the growing is left to NodeExpandVolume. */
-async function planExpansion(services: Services, request: z.infer<typeof expandRequest>): Promise<object> {
+async function planExpansion(backend: Backend, request: z.infer<typeof expandRequest>): Promise<object> {
   const { capacityRange, volumeCapability } = request;
-  const volume = await requireVolume(services, request);
+  const volume = await requireVolume(backend, request);
   const askedBytes = capacityRange.requiredBytes || Math.floor(capacityRange.limitBytes / MiB) * MiB;
   if (askedBytes === 0) throw new Problem('invalid', 'capacity_range needs required_bytes or limit_bytes');
   // The resizer usually has no Secret, and the answer needs none.
-  const record = volume.secrets && (await findRecord(services.pool, volume));
+  const record = volume.secrets && (await findRecord(backend.volumes, volume));
   const fault = record && volumeCapability && mismatch(record, volumeCapability);
   if (fault) throw new Problem('invalid', fault);
   const isImage = volume.location.volumeType === 'image';
@@ -305,16 +291,10 @@ async function planExpansion(services: Services, request: z.infer<typeof expandR
   return { capacityBytes: Math.max(sizeBytes, record?.sizeBytes ?? 0), nodeExpansionRequired: isImage };
 }
 
-async function findRecord(
-  pool: SharePool,
-  { pvName, location, secrets }: FoundVolume,
-): Promise<VolumeRecord> {
-  const path = location.volumeType === 'image' ? recordPath(location.subDir) : directoryRecordPath(pvName);
-  const record = await pool.use(storageAccess(location.source, secrets, location.options), ({ share }) =>
-    readRecord(share, path),
-  );
-  if (record?.pvName === pvName && !record.archivedAs) return record;
-  throw new Problem('missing', `the volume ${pvName} does not exist`);
+async function findRecord(volumes: Volumes, volume: FoundVolume): Promise<VolumeRecord> {
+  const record = await volumes.read(refOf(volume));
+  if (record) return record;
+  throw new Problem('missing', `the volume ${volume.pvName} does not exist`);
 }
 
 /** Why the volume cannot be used as `capability` says, if it cannot. */

@@ -1,9 +1,12 @@
 import { createHash } from 'node:crypto';
 import { isProblem, Problem } from '../base/errors.ts';
 import { quote } from '../base/text.ts';
+import { storageAccess } from '../share/access.ts';
+import type { SecretValues } from '../share/credentials.ts';
 import { formatOptions } from '../share/options.ts';
 import { formatSource } from '../share/source.ts';
 import { parseLocation, type VolumeLocation } from '../volume/settings/location.ts';
+import type { VolumeRef } from '../volume/volumes.ts';
 import { MAX_STRING_BYTES } from './fields.ts';
 
 export interface NamedVolume {
@@ -21,6 +24,15 @@ const policies = new Map([
   ['a', 'archive'],
   ['r', 'retain'],
 ]);
+
+export function refOf({
+  pvName,
+  location,
+  secrets,
+}: NamedVolume & { secrets: SecretValues | undefined }): VolumeRef {
+  const { source, options, subDir, volumeType } = location;
+  return { pvName, subDir, volumeType, access: storageAccess(source, secrets, options) };
+}
 
 /** A caller may name a volume with any text. One that would not suit a folder is replaced by its hash. */
 export function folderSafeName(name: string): string {

@@ -19,8 +19,11 @@ const RENAME_NOREPLACE = 1;
 const FS_IOC_FIEMAP = 0xc020660b;
 const FICLONERANGE = 0x4020940d;
 const CIFS_IOC_COPYCHUNK_FILE = 0x4004cf03;
+const CIFS_QUERY_INFO = 0xc018cf07;
 const CIFS_IOC_SHUTDOWN = 0x8004587d;
 const SHUTDOWN_WITHOUT_FLUSH = 2;
+/** The header of `struct smb_query_info`, and SMB's FileAllInformation, which ends with a length and a name. */
+const QUERY = { headerBytes: 24, ofFile: 1, allInformation: 18, nameOffset: 96, answerBytes: 8192 };
 const FIEMAP = { headerBytes: 32, extentBytes: 56, batch: 512 };
 
 /** On a share this is a lock on the server over the whole file. It ends when the file is closed. */
@@ -128,4 +131,16 @@ export async function cloneRange(fromFd: number, toFd: number, { start, bytes }:
 /** Has the server copy a whole file. Unlike `copyRange`, it fails where the server cannot. */
 export async function copyOnServer(fromFd: number, toFd: number): Promise<void> {
   await call('ioctl', toFd, CIFS_IOC_COPYCHUNK_FILE, fromFd);
+}
+
+/** The path, from the share's root, by which the server has opened a file or folder. Empty if it does not say. */
+export async function pathOnServer(fd: number): Promise<string> {
+  const query = Buffer.alloc(QUERY.headerBytes + QUERY.answerBytes);
+  query.writeUInt32LE(QUERY.ofFile, 0);
+  query.writeUInt32LE(QUERY.allInformation, 4);
+  query.writeUInt32LE(QUERY.answerBytes, 16);
+  await call('ioctl', fd, CIFS_QUERY_INFO, query);
+  const name = query.subarray(QUERY.headerBytes + QUERY.nameOffset);
+  const names = name.toString('utf16le', 4, 4 + name.readUInt32LE()).split('\\');
+  return names.filter(Boolean).join('/');
 }

@@ -65,3 +65,16 @@ export function splitPath(path: string): { parent: string; name: string } {
   const slash = path.lastIndexOf('/');
   return { parent: path.slice(0, Math.max(slash, 0)), name: path.slice(slash + 1) };
 }
+
+/** Whether a folder is the other or lies inside it. Servers ignore letter case. */
+export function isWithin(inner: string, outer: string): boolean {
+  return outer === '' || `${inner}/`.toLowerCase().startsWith(`${outer}/`.toLowerCase());
+}
+
+export function overlaps(a: string, b: string): boolean {
+  return isWithin(a, b) || isWithin(b, a);
+}
+
+export function isSamePath(a: string, b: string): boolean {
+  return isWithin(a, b) && isWithin(b, a);
+}

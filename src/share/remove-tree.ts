@@ -1,14 +1,25 @@
 import { randomBytes } from 'node:crypto';
 import { hasCode, Problem, unless } from '../base/errors.ts';
+import { LinkDetector } from './links.ts';
 import { joinPath, RESERVED_PREFIX, splitPath } from './path.ts';
 import type { Share } from './share.ts';
 
+const HIDDEN =
+  'files that the server hides, such as .DS_Store. Remove it on the server, and let the share delete such files (smb.conf: delete veto files = yes)';
+
 /**
- * Removes a folder with all in it. No client can remove a file that the server hides, so a folder with
- * one is renamed out of the way. Returns a sentence about that.
+ * Removes a folder with all in it. No client can remove a file that the server hides, or a link to a folder
+ * that it follows, so a folder with one is renamed out of the way. Returns a sentence about that.
  */
-export async function removeTree(share: Share, folder: string): Promise<string | undefined> {
-  return (await removeListed(share, folder)) ? undefined : setAside(share, folder);
+export async function removeTree(
+  share: Share,
+  folder: string,
+  { mayHaveLinks = false } = {},
+): Promise<string | undefined> {
+  const links = mayHaveLinks ? await LinkDetector.of(share, folder) : undefined;
+  if (await removeListed(share, folder, links)) return undefined;
+  const link = links?.firstFound;
+  return setAside(share, folder, link && `links to other folders, such as ${link}. Remove it on the server`);
 }
 
 /** Removes a folder in which nothing is listed. False if files that the server hides keep it. */
@@ -23,20 +34,21 @@ export async function removeEmptied(share: Share, folder: string): Promise<boole
   );
 }
 
-export async function setAside(share: Share, folder: string): Promise<string> {
+export async function setAside(share: Share, folder: string, content = HIDDEN): Promise<string> {
   const name = `${RESERVED_PREFIX}-leftover-${randomBytes(4).toString('hex')}`;
   const leftover = joinPath(splitPath(folder).parent, name);
   await share.rename(folder, leftover);
-  return `kept ${share.describe(leftover)}: it holds only files that the server hides, such as .DS_Store. Remove it on the server, and let the share delete such files (smb.conf: delete veto files = yes)`;
+  return `kept ${share.describe(leftover)}: it holds only ${content}`;
 }
 
-async function removeListed(share: Share, folder: string): Promise<boolean> {
+async function removeListed(share: Share, folder: string, links: LinkDetector | undefined): Promise<boolean> {
   const entries = await share.entries(folder);
   if (!entries) return true;
+  if (await links?.isLink(folder, entries)) return false;
   let isEmpty = true;
   for (const entry of entries) {
     const path = `${folder}/${entry.name}`;
-    if (entry.isDirectory()) isEmpty = (await removeListed(share, path)) && isEmpty;
+    if (entry.isDirectory()) isEmpty = (await removeListed(share, path, links)) && isEmpty;
     else await insisting(share, path, () => share.removeFile(path));
   }
   return isEmpty && removeEmptied(share, folder);

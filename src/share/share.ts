@@ -21,7 +21,6 @@ const OPEN_FLAGS = {
   /** A new file whose content need not last. */
   scratch: constants.O_RDWR | constants.O_CREAT | constants.O_EXCL,
 };
-const WRITE_THROUGH = constants.O_DIRECT | constants.O_SYNC;
 const O_PATH = 0o10000000;
 const SMB_MAGIC = [0xfe534d42, 0xff534d42];
 const PING_LIMIT_MS = 10_000;
@@ -55,8 +54,8 @@ export class ShareFile implements AsyncDisposable {
 
   /** No handle that holds a lock has these flags, so the kernel cannot take the new one for it, and drop the lock with it. */
   async reopen(mode: 'readOnly' | 'writeOnly'): Promise<ShareFile> {
-    const flags =
-      mode === 'readOnly' ? OPEN_FLAGS.read | constants.O_DIRECT : OPEN_FLAGS.writeOnly | WRITE_THROUGH;
+    const access = mode === 'readOnly' ? OPEN_FLAGS.read : OPEN_FLAGS.writeOnly | constants.O_SYNC;
+    const flags = access | this.share.directFlag;
     return new ShareFile(this.share, await this.use(({ fd }) => fs.open(`/proc/self/fd/${fd}`, flags)));
   }
 
@@ -68,6 +67,8 @@ export class ShareFile implements AsyncDisposable {
 /** A mounted source. Paths are relative to it, and every call goes through its queue. */
 export class Share {
   readonly source: Source;
+  /** The folder is one of this machine's, and no SMB mount. */
+  readonly isLocal: boolean;
   /** How the last `ping` went, and the space that the server last reported. */
   lastSeen: { isUp: boolean; space?: Space } | undefined;
   readonly #root: string;
@@ -76,10 +77,16 @@ export class Share {
   #answeredAtMs = -Infinity;
   #shortcut: { folder: string; root: string } | undefined;
 
-  constructor(source: Source, root: string) {
+  constructor(source: Source, root: string, { isLocal = false } = {}) {
     this.source = source;
+    this.isLocal = isLocal;
     this.#root = root;
     this.#queue = queueOf(shareIdentity(source));
+  }
+
+  /** A local filesystem takes direct I/O only in whole blocks, and its cache is never stale. */
+  get directFlag(): number {
+    return this.isLocal ? 0 : constants.O_DIRECT;
   }
 
   /** The address of `path`, for messages. */
@@ -93,6 +100,7 @@ export class Share {
     return new Share(
       { ...this.source, folder: joinPath(this.source.folder, folder) },
       `${this.#root}/${folder}`,
+      this,
     );
   }
 
@@ -105,7 +113,7 @@ export class Share {
       ['ENOENT', 'ENOTDIR'],
       this.run(() => fs.open(this.localPath(folder), O_PATH | constants.O_DIRECTORY)),
     );
-    const view = new Share(this.source, this.#root);
+    const view = new Share(this.source, this.#root, this);
     view.#shortcut = handle && { folder, root: `/proc/self/fd/${handle.fd}` };
     try {
       return await work(view);
@@ -165,7 +173,7 @@ export class Share {
     const queue = queueOf(shareIdentity(this.source), PING_PRIORITY);
     const stats = await throughReconnects(queue, () => fs.statfs(this.#root));
     // Were the mount gone, its empty mount point would pass for a share with no volumes.
-    if (!SMB_MAGIC.includes(stats.type))
+    if (!this.isLocal && !SMB_MAGIC.includes(stats.type))
       throw new Problem('missing', `${this.describe()} was unmounted by someone else`);
     return { totalBytes: stats.blocks * stats.bsize, freeBytes: stats.bavail * stats.bsize };
   }
@@ -214,14 +222,14 @@ export class Share {
       const first = await this.#name(path, () => fs.open(this.localPath(path), OPEN_FLAGS.scratch));
       return new ShareFile(this, await this.#reopen(first, path));
     }
-    const flags = OPEN_FLAGS[mode] | WRITE_THROUGH;
+    const flags = OPEN_FLAGS[mode] | this.directFlag | constants.O_SYNC;
     const open = (): Promise<fs.FileHandle> => fs.open(this.localPath(path), flags);
     return new ShareFile(this, await (mode === 'scratch' ? this.#name(path, open) : this.run(open)));
   }
 
   /** For copies on the server that a `ServerCache` flushes. Nothing else may be written through it. */
   async openUnsynced(path: string): Promise<ShareFile> {
-    const flags = OPEN_FLAGS.write | constants.O_DIRECT;
+    const flags = OPEN_FLAGS.write | this.directFlag;
     return new ShareFile(this, await this.run(() => fs.open(this.localPath(path), flags)));
   }
 
@@ -278,9 +286,11 @@ export class Share {
   /** By its descriptor, which needs no look-up. It closes `first`. */
   #reopen(first: fs.FileHandle, path: string): Promise<fs.FileHandle> {
     const open = (): Promise<fs.FileHandle> =>
-      fs.open(`/proc/self/fd/${first.fd}`, OPEN_FLAGS.write | WRITE_THROUGH).catch((error: Error) => {
-        throw Object.assign(error, { path: this.localPath(path) });
-      });
+      fs
+        .open(`/proc/self/fd/${first.fd}`, OPEN_FLAGS.write | this.directFlag | constants.O_SYNC)
+        .catch((error: Error) => {
+          throw Object.assign(error, { path: this.localPath(path) });
+        });
     return this.run(open).finally(() => this.run(() => first.close()));
   }
 

@@ -1,3 +1,4 @@
+import { lookup } from 'node:dns/promises';
 import { isIPv6 } from 'node:net';
 import { Problem } from '../base/errors.ts';
 import { hasControlCharacter, limitLength, quote } from '../base/text.ts';
@@ -127,4 +128,17 @@ function parseUser(text: string, refuse: Refuse): Pick<Source, 'username' | 'dom
   if (!username || hasControlCharacter(text))
     refuse('has no valid user before the @: write //DOMAIN;user@server/share');
   return domain ? { username, domain } : { username };
+}
+
+/** A server may be named in one place and numbered in another. If DNS cannot tell, it counts as the same. */
+export async function isSameShare(a: Source, b: Source): Promise<boolean> {
+  if (shareIdentity({ ...a, host: b.host }) !== shareIdentity(b)) return false;
+  if (a.host === b.host) return true;
+  const addressesOf = ({ host }: Source): Promise<string[] | undefined> =>
+    lookup(host, { all: true }).then(
+      (found) => found.map(({ address }) => address),
+      () => undefined,
+    );
+  const [ofA, ofB] = await Promise.all([addressesOf(a), addressesOf(b)]);
+  return !ofA || !ofB || ofA.some((address) => ofB.includes(address));
 }

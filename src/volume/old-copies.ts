@@ -1,10 +1,9 @@
 // Servers keep what was deleted, in recycle bins and snapshot folders of any name. None of it is a volume.
-import { joinPath, splitPath } from '../share/path.ts';
+import { isSamePath, joinPath, splitPath } from '../share/path.ts';
 import { mayBeServerFolder } from '../share/server-names.ts';
 import type { Share } from '../share/share.ts';
 import { isArchive } from './format/archive.ts';
 import type { VolumeRecord } from './format/record.ts';
-import { isSamePath } from './owners/owner.ts';
 
 /**
  * Why what `record` tells of is not to be used where it was found, as the end of a sentence.

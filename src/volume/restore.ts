@@ -1,8 +1,8 @@
 import { Problem } from '../base/errors.ts';
 import { formatReference } from '../base/reference.ts';
-import { joinPath, splitPath } from '../share/path.ts';
+import { isSamePath, joinPath, splitPath } from '../share/path.ts';
+import { namesOf } from './catalogue.ts';
 import { survey } from './format/layout.ts';
-import { isSamePath } from './owners/owner.ts';
 import type { FoundVolume } from './scan.ts';
 
 export interface Selection {
@@ -44,11 +44,6 @@ export function chooseVolumes(found: FoundVolume[], selection: Selection, warn: 
   return withDistinctNames(chosen, warn);
 }
 
-/** What a user may call a volume. */
-export function namesOf({ path, record }: Pick<FoundVolume, 'path' | 'record'>): string[] {
-  return [path, record.pvName, record.claim ? formatReference(record.claim) : path];
-}
-
 function isCopyOf({ record }: FoundVolume, { record: other }: FoundVolume): boolean {
   return record.pvName === other.pvName && record.createdAt === other.createdAt;
 }
@@ -66,7 +61,7 @@ function rankOf({ record, source, subDir, path, images, isArchived, enclosing }:
   return [
     enclosing.every(({ claim }) => claim?.namespace === record.claim?.namespace),
     !isArchived,
-    Date.parse(record.createdAt) || 0,
+    Date.parse(record.claimedAt ?? record.createdAt) || 0,
     // A record of the first release has no `path`.
     isSamePath(whole, record.path ?? whole),
     `/${whole}`.endsWith(`/${record.subDir}`),

@@ -1,7 +1,7 @@
 import { hasCode, isProblem } from '../base/errors.ts';
 import type { Progress } from '../base/time.ts';
 import type { DirectoryEntry } from '../linux/directory.ts';
-import { joinPath, MAX_DEPTH, RESERVED_PREFIX, splitPath } from '../share/path.ts';
+import { isSamePath, isWithin, joinPath, MAX_DEPTH, RESERVED_PREFIX, splitPath } from '../share/path.ts';
 import { isServerFolder } from '../share/server-names.ts';
 import type { Share } from '../share/share.ts';
 import type { Source } from '../share/source.ts';
@@ -10,7 +10,6 @@ import { hasRecord, imageName, survey, type Marker } from './format/layout.ts';
 import { readRecord, recordPath, type VolumeRecord } from './format/record.ts';
 import { DIRECTORY_RECORDS, listDirectoryRecords, stateOf } from './kinds/directory/records.ts';
 import { whyOldCopy } from './old-copies.ts';
-import { isSamePath, isWithin } from './owners/owner.ts';
 import { folderOf, listSnapshots, listSnapshotSets, SNAPSHOTS, type Snapshot } from './snapshots/store.ts';
 
 export interface FoundVolume {
@@ -27,22 +26,24 @@ export interface FoundVolume {
   enclosing: VolumeRecord[];
 }
 
-interface Scan {
-  share: Share;
+export interface ScanOptions {
   progress: Progress;
+  /** Is told of what cannot be read, which is passed over. */
   warn: (message: string) => void;
-  found: FoundVolume[];
+  /** Snapshots are read only for a caller that has this. */
   onSnapshot?: (snapshot: Snapshot) => void;
+  /** How many folders below the source a volume may lie. */
+  maxDepth?: number;
 }
 
-/** Finds all volumes below a source, and on request the snapshots. What cannot be read is reported to `warn` and passed over. */
-export async function scanShare(
-  share: Share,
-  progress: Progress,
-  warn: Scan['warn'],
-  onSnapshot?: Scan['onSnapshot'],
-): Promise<FoundVolume[]> {
-  const scan: Scan = { share, progress, warn, found: [], onSnapshot };
+interface Scan extends ScanOptions {
+  share: Share;
+  found: FoundVolume[];
+}
+
+/** Finds all live and archived volumes below a source. */
+export async function scanShare(share: Share, options: ScanOptions): Promise<FoundVolume[]> {
+  const scan: Scan = { ...options, share, found: [] };
   await visit(scan, '', 0);
   // An archive that was purged leaves its record, and its name may have been used again.
   const isPurged = ({ record, path }: FoundVolume): boolean =>
@@ -68,7 +69,7 @@ async function visit(scan: Scan, folder: string, depth: number): Promise<void> {
   if (entries.some(({ name }) => name === DIRECTORY_RECORDS))
     await orWarn(scan, folder, addDirectories(scan, folder, enclosing()));
   if (entries.some(({ name }) => name === SNAPSHOTS)) await orWarn(scan, folder, addSnapshots(scan, folder));
-  for (const entry of depth < MAX_DEPTH ? entries : []) {
+  for (const entry of depth < (scan.maxDepth ?? MAX_DEPTH) ? entries : []) {
     const isSkipped = entry.name.startsWith(RESERVED_PREFIX) || isServerFolder(entry.name);
     if (entry.isDirectory() && !isSkipped) await visit(scan, joinPath(folder, entry.name), depth + 1);
   }

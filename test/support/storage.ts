@@ -30,10 +30,18 @@ export async function ownServer({ onTestFinished }, options = {}) {
   return server;
 }
 
-/** A class with a folder of its own, so that its share mounts and files are this test's alone. */
+/**
+ * A class with a folder of its own, so that its share mounts and files are this test's alone. It has no trash,
+ * so that a test can see that a deletion leaves nothing. `keepDeleted: undefined` gives it the usual one.
+ */
 export async function makeClass(parameters = {}, { server = samba, ...fields } = {}) {
   const name = unique('class');
-  const all = { source: `${server.source}/${name}`, secretName: 'loopnas', ...parameters };
+  const all = {
+    source: `${server.source}/${name}`,
+    secretName: 'loopnas',
+    keepDeleted: 'off',
+    ...parameters,
+  };
   const object = await create({
     kind: 'StorageClass',
     apiVersion: 'storage.k8s.io/v1',

@@ -11,14 +11,14 @@ import type { StatusReporter } from './reporter.ts';
 import { userAt, type StoppedVolume } from './stop-report.ts';
 import { confirmedStop, judge, type Verdict } from './verdict.ts';
 
-interface Finding extends Verdict {
+interface Observation extends Verdict {
   allocation?: { bytes: number | undefined; writes: number };
 }
 
 /** Examines each mounted image in turn, which also keeps its lock alive, and remembers what it found. */
 export class HealthMonitor {
   readonly #node: AgentNode;
-  readonly #findings = new Map<string, Finding>();
+  readonly #findings = new Map<string, Observation>();
   readonly #reporter: StatusReporter;
   readonly #directories: DirectoryMonitor;
 
@@ -88,7 +88,7 @@ export class HealthMonitor {
   }
 
   /** Asks the server only after writes, so that an idle volume costs it nothing more. */
-  async #measureAllocation(attachment: LiveAttachment, finding: Finding): Promise<void> {
+  async #measureAllocation(attachment: LiveAttachment, finding: Observation): Promise<void> {
     const writes = readLoopTraffic(attachment.loop).writes;
     if (finding.allocation?.writes === writes) return;
     const bytes = await this.#node.shareOf(attachment)?.allocatedBytes(attachment.loop.imagePath);

@@ -2,8 +2,9 @@ import { messageOf } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { splitPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
+import { requireVolume } from '../../volume/format/record.ts';
 import { exportSnapshotMetrics, totalsOf, type VolumeSnapshots } from '../../volume/snapshots/inventory.ts';
-import { listSnapshots } from '../../volume/snapshots/store.ts';
+import { listSnapshotsOf } from '../../volume/snapshots/store.ts';
 import { listWork } from '../../volume/snapshots/work-folder.ts';
 import { repeat, startChore } from '../background/chores.ts';
 import { isLive, type Attachment } from '../devices/attachments.ts';
@@ -73,15 +74,16 @@ export class SnapshotWatcher {
         this.#countedAtMs.delete(attachment.holderId);
         startChore(`copying for ${folder.id}`, () => answerRequest(this.#node, attachment, folder));
       }
-      if (asked.length === 0) await this.#count(share, parent, attachment);
+      if (asked.length === 0) await this.#count(share, attachment);
     }
   }
 
-  async #count(share: Share, parent: string, attachment: Attachment): Promise<void> {
+  async #count(share: Share, attachment: Attachment): Promise<void> {
     const { holderId, pvName, name, source, subDir } = attachment;
     if (!pvName || performance.now() - (this.#countedAtMs.get(holderId) ?? -Infinity) < INVENTORY_MS) return;
     this.#countedAtMs.set(holderId, performance.now());
-    const totals = await totalsOf(share, await listSnapshots(share, { parent, pvName }));
+    const record = await requireVolume(share, subDir, pvName);
+    const totals = await totalsOf(share, await listSnapshotsOf(share, subDir, record));
     this.#inventory.set(holderId, { ...totals, labels: { claim: name, share: source, folder: subDir } });
   }
 }

@@ -4,6 +4,7 @@ import { formatSource, type Source } from '../../share/source.ts';
 import type { VolumeRecord } from '../../volume/format/record.ts';
 import { kindOf } from '../../volume/kinds/kind.ts';
 import { parseLocation } from '../../volume/settings/location.ts';
+import { policyAnnotationsIn } from '../../volume/settings/policies.ts';
 import { printJson } from './output.ts';
 
 /** The PV of a volume that exists, and the claim that binds to it if the record names one. */
@@ -28,7 +29,16 @@ export function volumeObjects(stored: VolumeRecord, source: Source, encrypted = 
     volumeName: record.pvName,
     resources: { requests: capacity },
   };
-  return [pv, { apiVersion: 'v1', kind: 'PersistentVolumeClaim', metadata: record.claim, spec }];
+  // Anyone who can write the share can edit a record, so it gets no other annotation into the cluster.
+  const metadata = { ...record.claim, annotations: policyAnnotationsIn(record.policies?.annotations) };
+  return [pv, { apiVersion: 'v1', kind: 'PersistentVolumeClaim', metadata, spec }];
+}
+
+/** Those that every cluster has are left out, since applying a bare namespace over one takes away its labels. */
+export function namespaceObjects(records: VolumeRecord[]): object[] {
+  return [...new Set(records.flatMap(({ claim }) => claim?.namespace ?? []))]
+    .filter((name) => !/^(default|loopnas|kube-.*)$/.test(name))
+    .map((name) => ({ apiVersion: 'v1', kind: 'Namespace', metadata: { name } }));
 }
 
 export function printObjects(objects: object[], format: string): void {

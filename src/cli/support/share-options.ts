@@ -1,35 +1,43 @@
 import { readFile } from 'node:fs/promises';
 import { hostname } from 'node:os';
+import { resolve } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import type { V1StorageClass } from '@kubernetes/client-node';
-import type { Command } from 'commander';
+import { Option, type Command } from 'commander';
 import { isProblem, messageOf, Problem } from '../../base/errors.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import { parseReference, type Reference } from '../../base/reference.ts';
 import { quote } from '../../base/text.ts';
 import { applyClass, readTopologies } from '../../controller/claim-request.ts';
+import { clusterView } from '../../controller/cluster-view.ts';
 import { accessWithSecret } from '../../controller/secrets.ts';
 import { hasCluster, KubeClient } from '../../kube/client.ts';
 import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
 import { storageAccess, type ShareAccess } from '../../share/access.ts';
 import { parseCredentialsFile, type SecretValues } from '../../share/credentials.ts';
+import { LocalStore } from '../../share/local-store.ts';
 import { parseMountOptions } from '../../share/options.ts';
 import { SharePool, type MountedShare } from '../../share/pool.ts';
 import { parseSource, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
 import { newRequester, type Requester } from '../../volume/fencing/lock.ts';
 import type { VolumeRecord } from '../../volume/format/record.ts';
 import type { VolumeClass } from '../../volume/settings/parameters.ts';
+import { Volumes } from '../../volume/volumes.ts';
+import { warn } from './output.ts';
 
 export interface ShareOptions {
   secret?: string;
   credentials?: string;
   mountOptions?: string;
+  local?: string;
 }
 
 /** A share that an operator named, and what the cluster knows of it. */
 export interface NamedShare {
   access: ShareAccess;
+  /** The source's folder on this machine, if this is the server. */
+  local?: string;
   mountOptions: string;
   /** What --credentials or the environment gave. */
   login?: SecretValues;
@@ -61,20 +69,42 @@ export function addShareOptions(command: Command, example: string): Command {
     .addHelpText('after', WHERE_TO_RUN.replace('EXAMPLE', example));
 }
 
+/** For the commands that only read. */
+export function localOption(): Option {
+  return new Option(
+    '--local <folder>',
+    "on the server itself: read the source's folder there, and mount nothing",
+  );
+}
+
+/** Shares are mounted where only this process sees them. `asksCluster` is for work that its PVs or VolumeSnapshots could forbid. */
+export function volumesOf(
+  { access, local }: NamedShare,
+  command: string,
+  { asksCluster = false } = {},
+): Volumes {
+  return new Volumes({
+    store: local === undefined ? new SharePool() : new LocalStore(access.source, local),
+    requester: operator(command),
+    cluster: asksCluster && hasCluster() ? clusterView(new KubeClient()) : undefined,
+    onErased: (_, message) => warn(message),
+  });
+}
+
 export function operator(command: string): Requester {
   return newRequester(`${command}-on-${process.env.NODE_NAME ?? hostname()}`);
 }
 
 /** Mounts the share where only this process sees it, for the length of `work`. */
 export function useShare<T>(
-  { access }: NamedShare,
-  work: (mounted: MountedShare, pool: SharePool) => Promise<T>,
+  { access, local }: NamedShare,
+  work: (mounted: MountedShare) => Promise<T>,
 ): Promise<T> {
-  const pool = new SharePool();
-  return pool.use(access, (mounted) => work(mounted, pool));
+  return (local === undefined ? new SharePool() : new LocalStore(access.source, local)).use(access, work);
 }
 
 export async function resolveShare(text: string, options: ShareOptions): Promise<NamedShare> {
+  if (options.local !== undefined) return localShare(text, options.local, options);
   const typed = hasCluster() && /^[a-z0-9][a-z0-9.-]*$/.test(text) ? undefined : parseSource(text);
   const local = await readLocalLogin(options.credentials);
   const named = options.secret === undefined ? undefined : parseReference('--secret', options.secret);
@@ -104,6 +134,17 @@ export async function resolveShare(text: string, options: ShareOptions): Promise
     mountOptions: isForImages ? location.options.text : '',
     secret: named ?? volumeClass?.nodeSecret,
     volumeClass,
+  };
+}
+
+/** The server's own folder needs no login, and no cluster is asked, since that may be lost. */
+function localShare(text: string, folder: string, { secret, mountOptions = '' }: ShareOptions): NamedShare {
+  const options = parseMountOptions([mountOptions], 'image');
+  return {
+    access: storageAccess(parseSource(text), undefined, options),
+    local: resolve(folder),
+    mountOptions: options.text,
+    secret: secret === undefined ? undefined : parseReference('--secret', secret),
   };
 }
 

@@ -28,7 +28,7 @@ export function addWorkloadOptions(command: Command, httpPort: number): Command 
     )
     .option(
       '--http-port <port>',
-      'for /healthz, /readyz and /metrics; 0 for any free one',
+      "for /healthz, /readyz, /metrics and an agent's /status; 0 for any free one",
       parsePort,
       httpPort,
     )

@@ -2,7 +2,7 @@ import type { KubernetesObject } from '@kubernetes/client-node';
 import { collections } from '../../kube/collections.ts';
 import { follow, mirror } from '../../kube/follow.ts';
 import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
-import type { Services } from '../tasks.ts';
+import type { Services } from '../context.ts';
 import type { Task, WorkQueue } from '../work-queue.ts';
 import { contentTask } from './contents.ts';
 

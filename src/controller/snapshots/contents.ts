@@ -9,17 +9,12 @@ import type { KubeClient } from '../../kube/client.ts';
 import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
 import type { VolumeSnapshotContent as Content } from '../../kube/snapshot-objects.ts';
-import { createSnapshot, directoryRefusal } from '../../volume/snapshots/create.ts';
-import {
-  deleteSnapshot,
-  requireSnapshot,
-  snapshotSetOf,
-  type SnapshotRecord,
-} from '../../volume/snapshots/store.ts';
-import type { Context } from '../context.ts';
-import { readVolume } from '../persistent-volume.ts';
-import { accessWithSecret } from '../secrets.ts';
-import { perform, type Services, type Step } from '../tasks.ts';
+import { directoryRefusal } from '../../volume/snapshots/create.ts';
+import { snapshotSetOf, type SnapshotRecord } from '../../volume/snapshots/store.ts';
+import { refOf } from '../bound-volume.ts';
+import type { Context, Services } from '../context.ts';
+import { perform, type Step } from '../perform.ts';
+import { readVolume, type PvVolume } from '../persistent-volume.ts';
 import type { Task } from '../work-queue.ts';
 import { accessToSnapshot, annotatedSecret, readSnapshotClass } from './access.ts';
 import {
@@ -52,13 +47,13 @@ export function contentTask(services: Services, content: Content): Task | undefi
   };
 }
 
-async function create({ client, pool, requester, progress }: Context, content: Content): Promise<void> {
+async function create({ client, volumes, progress }: Context, content: Content): Promise<void> {
   const { metadata, spec } = content;
   await readSnapshotClass(client, content);
   const { pvName, location, secret: ofVolume } = await findVolume(client, spec.source.volumeHandle ?? '');
   if (location.volumeType === 'directory') throw directoryRefusal(pvName);
   const secret = annotatedSecret(content) ?? ofVolume;
-  const access = await accessWithSecret(client, location, secret);
+  const volume = await refOf(client, { pvName, location, secret });
   const name = folderSafeName(`snapshot-${spec.volumeSnapshotRef.uid ?? metadata?.uid}`);
   const handle = formatSnapshotId({
     ...location,
@@ -74,16 +69,15 @@ async function create({ client, pool, requester, progress }: Context, content: C
     }),
   });
   progress.report('mounting the share');
-  const job = { folder: location.subDir, pvName, name, origin: 'api', requester, progress } as const;
-  const snapshot = await pool.use(access, (mounted) => createSnapshot({ ...job, mounted }));
-  if (snapshot) await markReady(client, content, handle, snapshot.record);
+  const { record } = await volumes.snapshot(volume, { name, origin: 'api' }, progress);
+  await markReady(client, content, handle, record);
 }
 
-async function find({ client, pool }: Context, content: Content): Promise<void> {
+async function find({ client, volumes }: Context, content: Content): Promise<void> {
   const handle = content.spec.source.snapshotHandle ?? '';
   const named = requireSnapshotId(handle);
   const access = await accessToSnapshot(client, content, named);
-  const { record } = await pool.use(access, ({ share }) => requireSnapshot(share, named.place));
+  const { record } = await volumes.requireSnapshot(access, named.place);
   await markReady(client, content, handle, record);
 }
 
@@ -91,7 +85,7 @@ function settle({ client }: Context, content: Content): Promise<void> {
   return annotate(client, content, { [BEING_CREATED]: null });
 }
 
-async function remove({ client, pool }: Context, seen: Content): Promise<void> {
+async function remove({ client, volumes }: Context, seen: Content): Promise<void> {
   // The watch may be behind someone's change of the policy to Retain.
   const content = await client.snapshotContent(seen.metadata?.name);
   if (!content || content.metadata?.uid !== seen.metadata?.uid || contentStep(content) !== 'deleteSnapshot')
@@ -101,11 +95,7 @@ async function remove({ client, pool }: Context, seen: Content): Promise<void> {
   const handle =
     spec.source.snapshotHandle ?? status?.snapshotHandle ?? metadata.annotations?.[PLANNED_HANDLE];
   const named = spec.deletionPolicy === 'Delete' ? parseSnapshotId(handle ?? '') : undefined;
-  if (named) {
-    await pool.use(await accessToSnapshot(client, content, named), ({ share }) =>
-      deleteSnapshot(share, named.place),
-    );
-  }
+  if (named) await volumes.removeSnapshot(await accessToSnapshot(client, content, named), named.place);
   const finalizers = metadata.finalizers?.filter((name) => name !== CONTENT_FINALIZER);
   await client.patchSnapshotContent(metadata.name, {
     metadata: { resourceVersion: metadata.resourceVersion, finalizers },
@@ -158,10 +148,7 @@ async function annotate(client: KubeClient, { metadata }: Content, annotations: 
   });
 }
 
-async function findVolume(
-  client: KubeClient,
-  volumeHandle: string,
-): Promise<NonNullable<ReturnType<typeof readVolume>>> {
+async function findVolume(client: KubeClient, volumeHandle: string): Promise<PvVolume> {
   let found: V1PersistentVolume | undefined;
   await listAll(client, collections.volumes, (pv) => {
     if (pv.spec?.csi?.driver === LOOPNAS && pv.spec.csi.volumeHandle === volumeHandle) found ??= pv;

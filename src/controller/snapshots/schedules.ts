@@ -1,35 +1,26 @@
-import type { V1ObjectMeta, V1PersistentVolumeClaim, V1StorageClass } from '@kubernetes/client-node';
-import { isProblem, messageOf, Problem } from '../../base/errors.ts';
+import { messageOf, Problem } from '../../base/errors.ts';
 import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { exportSamples } from '../../base/metrics.ts';
-import { LOOPNAS } from '../../base/names.ts';
 import { backoffMs } from '../../base/time.ts';
 import type { Subject } from '../../kube/events.ts';
-import { collections } from '../../kube/collections.ts';
-import { follow, mirror } from '../../kube/follow.ts';
 import { formatSource, shareIdentity } from '../../share/source.ts';
-import { parseClass, type VolumeClass } from '../../volume/settings/parameters.ts';
+import { KEEP_ANNOTATION, SCHEDULE_ANNOTATION, type ClassPolicies } from '../../volume/settings/policies.ts';
 import { DEFAULT_KEEP, parseKeep, parseSchedule } from '../../volume/settings/schedule.ts';
 import { directoryRefusal } from '../../volume/snapshots/create.ts';
 import { exportSnapshotMetrics, type VolumeSnapshots } from '../../volume/snapshots/inventory.ts';
-import { takeTurn, type Schedule } from '../../volume/snapshots/scheduled.ts';
-import { classNameOf } from '../decide.ts';
-import { readVolume } from '../persistent-volume.ts';
-import { accessWithSecret } from '../secrets.ts';
-import type { Services } from '../tasks.ts';
+import type { Schedule } from '../../volume/snapshots/scheduled.ts';
+import type { Bindings, BoundClaim } from '../bindings.ts';
+import { boundVolumeOf, refOf } from '../bound-volume.ts';
+import type { Services } from '../context.ts';
 
-const SCHEDULE = 'loopnas/snapshot-schedule';
-const KEEP = 'loopnas/snapshot-keep';
 const ROUND_MS = 5000;
 const RETRY = { firstMs: 30_000, maxMs: 1_800_000 };
 
-type ClassSchedule = Pick<VolumeClass, 'snapshotSchedule' | 'snapshotKeep'> & { name: string };
-
-interface BoundClaim extends Pick<V1ObjectMeta, 'namespace' | 'name' | 'uid'> {
-  className: string;
-  pvName: string;
-  schedule?: string;
-  keep?: string;
+/** A claim's schedule as it is written. */
+interface Wish {
+  schedule: string;
+  /** Undefined if that is not known. */
+  keep: string | undefined;
 }
 
 /** What is known of one claim's schedule, for as long as that stays the same. */
@@ -48,18 +39,14 @@ interface Run {
 /** Takes the snapshots that classes and claims ask for. The volumes of one share take turns. */
 export class Schedules {
   readonly #services: Services;
-  readonly #claims = new Map<string, BoundClaim>();
-  readonly #classes = new Map<string, ClassSchedule>();
+  readonly #bindings: Bindings;
   readonly #runs = new Map<string, Run>();
   readonly #turns = new KeyedQueue();
   #isPaused = true;
-  #knowsClasses = false;
 
-  /** For the controller's watch of the claims. */
-  readonly claims = mirror(this.#claims, describeClaim);
-
-  constructor(services: Services) {
+  constructor(services: Services, bindings: Bindings) {
     this.#services = services;
+    this.#bindings = bindings;
     exportSnapshotMetrics(() => [...this.#runs.values()].flatMap(({ inventory }) => inventory ?? []));
     exportSamples(
       'loopnas_schedule_delay_seconds',
@@ -83,30 +70,22 @@ export class Schedules {
     this.#isPaused = isPaused;
   }
 
-  async run(signal: AbortSignal): Promise<void> {
+  /** Works until `signal`. */
+  start(signal: AbortSignal): void {
     const timer = setInterval(() => this.#round(), ROUND_MS);
-    const classes = mirror(this.#classes, describeClass);
-    const listed = (uids: Set<string>): void => {
-      classes.listed(uids);
-      this.#knowsClasses = true;
-    };
-    await follow(this.#services.client, collections.classes, { ...classes, listed }, signal);
-    clearInterval(timer);
-    for (const { cancel } of this.#runs.values()) cancel.abort();
+    signal.addEventListener('abort', () => {
+      clearInterval(timer);
+      for (const { cancel } of this.#runs.values()) cancel.abort();
+    });
   }
 
   #round(): void {
-    const classes = new Map([...this.#classes.values()].map((one) => [one.name, one]));
     const wanted = new Map<string, string>();
-    // A class may say to keep more than the default.
-    for (const [uid, claim] of this.#isPaused || !this.#knowsClasses ? [] : this.#claims) {
-      const { snapshotSchedule, snapshotKeep = DEFAULT_KEEP } = classes.get(claim.className) ?? {};
-      const texts = {
-        schedule: claim.schedule ?? snapshotSchedule,
-        keep: claim.keep ?? String(snapshotKeep),
-      };
-      if (!texts.schedule || texts.schedule.trim().toLowerCase() === 'off') continue;
-      const revision = JSON.stringify(texts);
+    for (const { claim, ofClass } of this.#isPaused ? [] : this.#bindings.all()) {
+      const { uid = '' } = claim;
+      const wish = wishOf(claim, ofClass);
+      if (!wish) continue;
+      const revision = JSON.stringify(wish);
       wanted.set(uid, revision);
       const run = this.#runs.get(uid);
       if (!run) {
@@ -119,9 +98,9 @@ export class Schedules {
           failures: 0,
         };
         this.#runs.set(uid, fresh);
-        void this.#attempt(fresh, texts.schedule, texts.keep);
+        void this.#attempt(fresh, wish);
       } else if (run.revision === revision && Date.now() >= Math.max(run.retryAtMs, run.dueMs ?? 0))
-        void this.#attempt(run, texts.schedule, texts.keep);
+        void this.#attempt(run, wish);
     }
     for (const [uid, run] of this.#runs) {
       if (wanted.get(uid) === run.revision) continue;
@@ -130,15 +109,18 @@ export class Schedules {
     }
   }
 
-  async #attempt(run: Run, scheduleText: string, keepText: string): Promise<void> {
+  async #attempt(run: Run, wish: Wish): Promise<void> {
     const { events } = this.#services;
     const subject: Subject = { kind: 'PersistentVolumeClaim', metadata: run.claim };
     run.retryAtMs = Infinity;
     try {
       // Those of a class have been checked.
-      const expression = parseSchedule(`annotation ${SCHEDULE}`, scheduleText) ?? '';
-      const made = await this.#serve(run, { expression, keep: parseKeep(`annotation ${KEEP}`, keepText) });
-      if (made) void events.record(subject, 'Normal', 'SnapshotCreated', `made the snapshot ${made}`);
+      const expression = parseSchedule(`annotation ${SCHEDULE_ANNOTATION}`, wish.schedule) ?? '';
+      const keep = wish.keep === undefined ? Infinity : parseKeep(`annotation ${KEEP_ANNOTATION}`, wish.keep);
+      const made = await this.#serve(run, { expression, keep });
+      const doubt = `. None is pruned, since it is not known how many to keep: check the claim's annotations, or set ${KEEP_ANNOTATION}`;
+      const message = `made the snapshot ${made}${wish.keep === undefined ? doubt : ''}`;
+      if (made) void events.record(subject, 'Normal', 'SnapshotCreated', message);
       Object.assign(run, { retryAtMs: 0, failures: 0 });
     } catch (error) {
       if (!run.cancel.signal.aborted)
@@ -148,24 +130,32 @@ export class Schedules {
   }
 
   async #serve(run: Run, schedule: Schedule): Promise<string | undefined> {
-    const { client, pool, requester } = this.#services;
+    const { client, events, volumes } = this.#services;
     const { claim, cancel } = run;
-    const pv = await client.volume(claim.pvName);
-    const volume = pv && pv.spec?.claimRef?.uid === claim.uid ? readVolume(pv) : undefined;
+    const volume = await boundVolumeOf(client, { metadata: claim, spec: { volumeName: claim.pvName } });
     if (!volume)
-      throw new Problem('invalid', `the claim has no loopnas volume: remove the annotation ${SCHEDULE}`);
-    const { pvName, location, secret } = volume;
+      throw new Problem(
+        'invalid',
+        `the claim has no loopnas volume: remove the annotation ${SCHEDULE_ANNOTATION}`,
+      );
+    const { location } = volume;
     if (location.volumeType === 'directory') throw directoryRefusal(labelOf(claim));
-    const job = {
-      folder: location.subDir,
-      pvName,
-      requester,
-      progress: { signal: cancel.signal, report: () => undefined },
-    };
+
+    const onShrinking = (names: string[]): Promise<void> =>
+      events.record(
+        { kind: 'PersistentVolumeClaim', metadata: claim },
+        'Warning',
+        'SnapshotsPruned',
+        `the policy now keeps only ${schedule.keep}, so this run prunes more snapshots than usual: ${names.length}, from ${names[0]} to ${names.at(-1)}`,
+      );
+    const progress = { signal: cancel.signal, report: () => undefined };
     const { made, totals } = await this.#turns.run(shareIdentity(location.source), async () => {
       cancel.signal.throwIfAborted();
-      const access = await accessWithSecret(client, location, secret);
-      return pool.use(access, (mounted) => takeTurn({ ...job, mounted }, schedule, run));
+      return volumes.serveSchedule(
+        await refOf(client, volume),
+        { schedule, state: run, onShrinking },
+        progress,
+      );
     });
     const labels = { claim: labelOf(claim), share: formatSource(location.source), folder: location.subDir };
     run.inventory = { ...totals, labels };
@@ -173,29 +163,15 @@ export class Schedules {
   }
 }
 
-function describeClaim(claim: V1PersistentVolumeClaim): BoundClaim | undefined {
-  const { namespace, name, uid, annotations, deletionTimestamp } = claim.metadata ?? {};
-  const pvName = claim.spec?.volumeName;
-  if (!pvName || claim.status?.phase !== 'Bound' || deletionTimestamp) return undefined;
-  const [schedule, keep] = [annotations?.[SCHEDULE] || undefined, annotations?.[KEEP] || undefined];
-  return { namespace, name, uid, className: classNameOf(claim), pvName, schedule, keep };
-}
-
-function describeClass({
-  metadata,
-  provisioner,
-  parameters = {},
-  mountOptions = [],
-}: V1StorageClass): ClassSchedule | undefined {
-  if (provisioner !== LOOPNAS) return undefined;
-  try {
-    const names = { pvName: 'pv', claim: { namespace: 'namespace', name: 'claim' } };
-    const { snapshotSchedule, snapshotKeep } = parseClass(parameters, mountOptions, names);
-    return { name: metadata?.name ?? '', snapshotSchedule, snapshotKeep };
-  } catch (error) {
-    if (isProblem(error, 'invalid')) return undefined; // a new claim's events say what is wrong with it
-    throw error;
-  }
+/** A class's schedule leaves out temporary claims, since nothing would prune their snapshots once they have gone. */
+export function wishOf(
+  { policies: { annotations = {}, temporaryFor }, className, hasUnknownAnnotation }: BoundClaim,
+  ofClass: ClassPolicies | undefined,
+): Wish | undefined {
+  const schedule = annotations[SCHEDULE_ANNOTATION] || (temporaryFor ? undefined : ofClass?.snapshotSchedule);
+  if (!schedule || schedule.trim().toLowerCase() === 'off') return undefined;
+  const usual = className ? ofClass?.snapshotKeep : (ofClass?.snapshotKeep ?? String(DEFAULT_KEEP));
+  return { schedule, keep: hasUnknownAnnotation ? undefined : (annotations[KEEP_ANNOTATION] ?? usual) };
 }
 
 function delaySeconds({ dueMs, sinceMs }: Run): number {

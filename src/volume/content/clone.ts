@@ -2,7 +2,7 @@ import { isProblem, Problem } from '../../base/errors.ts';
 import type { MountedShare } from '../../share/pool.ts';
 import type { ShareFile } from '../../share/share.ts';
 import { withImage } from '../fencing/lock.ts';
-import { headerBytesOf, requireRecord, type VolumeRecord } from '../format/record.ts';
+import { headerBytesOf, requireVolume, type VolumeRecord } from '../format/record.ts';
 import { createImageVolume } from '../kinds/image/create.ts';
 import { confirmStillOurs, findWriter, withCapture } from '../snapshots/capture.ts';
 import { HolderSilent } from '../snapshots/request.ts';
@@ -15,7 +15,7 @@ export async function createClone(creation: Cloning): Promise<VolumeRecord> {
   // Asked now as well, so that a refusal does not come after a long copy.
   await creation.occupy(() => Promise.resolve());
   try {
-    return await creation.pool.use(creation.content.access, (from) => clone(from, creation));
+    return await creation.store.use(creation.content.access, (from) => clone(from, creation));
   } catch (error) {
     throw isProblem(error, 'busy') ? new Problem('busy', `the clone waits: ${error.message}`) : error;
   }
@@ -25,27 +25,35 @@ async function clone(from: MountedShare, creation: Cloning): Promise<VolumeRecor
   const { content, requester, progress } = creation;
   const { share } = from;
   const folder = content.location.subDir;
-  const record = planCopy(creation, await requireRecord(share, folder), 'source');
-  const createFrom = (original: ShareFile, confirm?: () => Promise<void>): Promise<VolumeRecord> =>
-    createImageVolume(creation, record, async (image, path) => {
+  const record = planCopy(creation, await requireVolume(share, folder, content.pvName), 'source');
+
+  // The original is held only while the new image is filled, and not while that waits for its path.
+  return createImageVolume(creation, record, async (image, path) => {
+    const copy = async (original: ShareFile): Promise<void> => {
+      // The folder may have changed hands before it was locked.
+      await requireVolume(share, folder, content.pvName);
       if ((await original.use((handle) => handle.stat())).size - headerBytesOf(record) > record.sizeBytes)
         throw new Problem('busy', `${share.describe(folder)} has just grown`);
       await fillFrom(creation, { file: original, label: share.describe(folder) }, image, path);
-      await confirm?.();
-    });
-
-  if (await findWriter(share, folder)) {
-    try {
-      return await withCapture({ mounted: from, folder, requester, progress }, async ({ imagePath }) => {
-        await using copy = await share.open(imagePath, 'read');
-        return await createFrom(copy);
-      });
-    } catch (error) {
-      // The lock tells whether a silent holder is dead.
-      if (!(error instanceof HolderSilent)) throw error;
+    };
+    if (await findWriter(share, folder)) {
+      let hasBegun = false;
+      try {
+        return await withCapture({ mounted: from, folder, requester, progress }, async ({ imagePath }) => {
+          // A second instant must not be laid over a part of the first.
+          if (hasBegun) throw new Problem('busy', 'its copy was interrupted, and starts again');
+          hasBegun = true;
+          await using captured = await share.open(imagePath, 'read');
+          await copy(captured);
+        });
+      } catch (error) {
+        // The lock tells whether a silent holder is dead.
+        if (hasBegun || !(error instanceof HolderSilent)) throw error;
+      }
     }
-  }
-  return withImage(from, folder, { requester, mode: 'read', progress }, ({ file, path }) =>
-    createFrom(file, () => confirmStillOurs(share, path)),
-  );
+    await withImage(from, folder, { requester, mode: 'read', progress }, async (original) => {
+      await copy(original.file);
+      await confirmStillOurs(share, original.path);
+    });
+  });
 }

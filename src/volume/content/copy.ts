@@ -72,7 +72,7 @@ async function copyThroughCache(
   await using file = await share.openUnsynced(path);
   const copy = leavingRoom(share, serverCopier(from, file));
   let unflushedBytes = 0;
-  const step: Step = async (extent) => {
+  const step: ChunkStep = async (extent) => {
     const bytes = await copy(extent);
     unflushedBytes += bytes;
     if (unflushedBytes >= FLUSH_BYTES) {
@@ -136,12 +136,12 @@ export function findData(buffer: Buffer): Extent[] {
 }
 
 /** Handles the start of an extent, and returns how many bytes that was. */
-export type Step = (extent: Extent) => Promise<number>;
+export type ChunkStep = (extent: Extent) => Promise<number>;
 
 export async function forEachChunk(
   extents: Extent[],
   verb: string,
-  step: Step,
+  step: ChunkStep,
   progress: Progress,
 ): Promise<void> {
   const totalBytes = extents.reduce((sum, extent) => sum + extent.bytes, 0);
@@ -162,7 +162,7 @@ export async function forEachChunk(
  * Clones blocks where the server can, and else has it copy them. A call holds up all other I/O on
  * its source, so for one that `isMounted` their size follows the server's speed.
  */
-export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false } = {}): Step {
+export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false } = {}): ChunkStep {
   let chunkBytes = isMounted ? SHORT_CALL.leastBytes : SERVER_CHUNK_BYTES;
   let canClone = true;
   const copy = async (chunk: Extent): Promise<number> => {
@@ -191,7 +191,7 @@ export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false }
   };
 }
 
-export function clientCopier(from: AnyFile, to: ShareFile): Step {
+export function clientCopier(from: AnyFile, to: ShareFile): ChunkStep {
   let buffer = Buffer.alloc(0);
   return async ({ start, bytes }) => {
     const length = Math.min(bytes, CLIENT_CHUNK_BYTES);

@@ -15,19 +15,16 @@ import {
   refuseNesting,
   stagingFor,
 } from '../kinds/image/create.ts';
-import type { Content, Creation } from './content.ts';
+import type { Creation } from './content.ts';
 
 /**
  * Makes a volume of a bare image by moving it into a new folder. The folder and its record come
  * first and the move last, so the image is never anywhere that gets cleaned up, and a repeat finishes the job.
  */
-export async function importImage({
-  mounted,
-  plan: wanted,
-  content: { imagePath },
-  occupy,
-  readPassphrases,
-}: Creation<Extract<Content, { from: 'import' }>>): Promise<VolumeRecord> {
+export async function importImage(
+  { mounted, plan: wanted, occupy, readPassphrases }: Omit<Creation, 'content'>,
+  imagePath: string,
+): Promise<VolumeRecord> {
   const { share } = mounted;
   const where = share.describe(imagePath);
   const earlier = await findOwnVolume(share, wanted);

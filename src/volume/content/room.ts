@@ -1,30 +1,29 @@
 // A full share stops every volume on it, so a copy gives up before that.
-import { Problem } from '../../base/errors.ts';
 import { formatBytes, GiB, MiB } from '../../base/quantity.ts';
 import type { Share } from '../../share/share.ts';
-import { workingSpaceBytes } from '../format/size.ts';
-import type { Step } from './copy.ts';
+import { TooFull, workingSpaceBytes } from '../format/size.ts';
+import type { ChunkStep } from './copy.ts';
 
 /** How much is copied on the strength of one answer about the free space. Other writers get the rest of it. */
 const TRUSTED = { part: 1 / 16, leastBytes: 64 * MiB, mostBytes: GiB };
 
-export function tooFull(share: Share, freeBytes: number, reservedBytes: number, neededBytes = 0): Problem {
+export function tooFull(share: Share, freeBytes: number, reservedBytes: number, neededBytes = 0): TooFull {
   const needs = neededBytes > 0 ? `needs ${formatBytes(neededBytes)} and ` : '';
-  return new Problem(
-    'full',
+  return new TooFull(
+    reservedBytes + neededBytes - freeBytes,
     `the share ${share.describe()} is too full: the copy ${needs}must leave ${formatBytes(reservedBytes)} for the volumes, and ${formatBytes(freeBytes)} is free. Free some space, or remove snapshots`,
   );
 }
 
 /** Keeps a copy out of the volumes' working space. A timer would be too late, since a server can copy that much in an instant. */
-export function leavingRoom(share: Share, step: Step): Step {
+export function leavingRoom(share: Share, step: ChunkStep): ChunkStep {
   let allowedBytes = 0;
   return async ({ start, bytes }) => {
     if (Math.min(bytes, TRUSTED.leastBytes) > allowedBytes) {
       const space = await share.readSpace();
       const reservedBytes = workingSpaceBytes(space);
       allowedBytes = trustedPartOf(space.freeBytes - reservedBytes);
-      if (allowedBytes <= 0) throw tooFull(share, space.freeBytes, reservedBytes);
+      if (allowedBytes <= 0) throw tooFull(share, space.freeBytes, reservedBytes, bytes);
     }
     const copiedBytes = await step({ start, bytes: Math.min(bytes, allowedBytes) });
     allowedBytes -= copiedBytes;

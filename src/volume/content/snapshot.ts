@@ -11,10 +11,10 @@ import { fillFrom, planCopy } from './copy-plan.ts';
 export async function createFromSnapshot(
   creation: Creation<Extract<Content, { from: 'snapshot' }>>,
 ): Promise<VolumeRecord> {
-  const { pool, plan, content } = creation;
+  const { store, plan, content } = creation;
   // Asked now as well, so that a refusal does not come after a long copy.
   await creation.occupy(() => Promise.resolve());
-  return pool.use(content.access, async ({ share }) => {
+  return store.use(content.access, async ({ share }) => {
     const { volume } = (await requireSnapshot(share, content.place)).record;
     await using original = await share.open(imagePathOf(content.place), 'read');
     const image = await imageIn(original, share.describe(folderOf(content.place)));

@@ -103,6 +103,29 @@ export function withImage<T>(
   });
 }
 
+/**
+ * Keeps others from a volume while `move` renames its folder, and gives the new path. Servers do not rename
+ * a folder with an open file, so the marker alone holds the image meanwhile.
+ */
+export function moveFolder(
+  mounted: MountedShare,
+  folder: string,
+  { requester, progress }: { requester: Requester; progress: Progress },
+  move: () => Promise<string>,
+): Promise<string> {
+  return turns.run(pathIdentity(mounted.share.source, folder), async () => {
+    const holder = newHolder(requester, 'write');
+    const image = await lockImage(mounted, folder, { holder, waitTimes: requester }, progress);
+    let place = folder;
+    try {
+      await image.file[Symbol.asyncDispose]();
+      return (place = await move());
+    } finally {
+      await unmark(mounted.share, place, holder.holderId);
+    }
+  });
+}
+
 /** Locks an image that has no folder of its own. Nothing shuts out a holder that lost its connection. */
 export async function lockBareImage(
   mounted: MountedShare,

@@ -3,6 +3,7 @@ import { Problem, unless } from '../../base/errors.ts';
 import { referenceSchema as reference } from '../../base/reference.ts';
 import { joinPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
+import { policiesSchema } from '../settings/policies.ts';
 import { RECORD_NAME } from './layout.ts';
 
 export const FORMAT_VERSION = 1;
@@ -14,6 +15,11 @@ export const recordSchema = z.looseObject({
   formatVersion: z.literal([FORMAT_VERSION, ENCRYPTED_VERSION]),
   pvName: z.string().min(1),
   claim: reference.optional(),
+  /** When it got that claim, if that was after it was made. */
+  claimedAt: z.string().optional(),
+  /** Those of the claim, its namespace, and the cluster's namespace kube-system. Names pass from hand to hand, and UIDs do not. */
+  uids: z.looseObject({ cluster: z.string(), namespace: z.string(), claim: z.string() }).optional(),
+  policies: policiesSchema.optional(),
   volumeType: z.enum(['image', 'directory']),
   subDir: z.string(),
   /** The same from the share's root, which tells a volume from a copy of its folder. */
@@ -31,6 +37,10 @@ export const recordSchema = z.looseObject({
   clonedFrom: z.string().optional(),
   /** The snapshot of that PV, if it was made from one. */
   fromSnapshot: z.string().optional(),
+  /** The source as its first claim named it, such as `claim db`. */
+  madeFrom: z.string().optional(),
+  /** The PV of a later volume that has its claim's name. */
+  supersededBy: z.string().optional(),
   /** The snapshot that it was last rolled back to. */
   rolledBackTo: z.string().optional(),
   /** The PVs that had it before a claim of the same name took it back. */
@@ -60,7 +70,7 @@ export const recordSchema = z.looseObject({
 export type VolumeRecord = z.infer<typeof recordSchema>;
 
 // A record is rewritten in place by one write, which is whole or absent. Padding keeps its length.
-const RECORD_BYTES = 1024;
+const RECORD_BYTES = 2048;
 
 export function recordPath(folder: string): string {
   return joinPath(folder, RECORD_NAME);
@@ -128,6 +138,13 @@ export async function requireRecord(share: Share, folder: string): Promise<Volum
     'missing',
     `there is no volume at ${share.describe(folder)} (no ${RECORD_NAME}): check source and subDir. For a plain folder set volumeType: directory; for a bare image run \`loopnas import\``,
   );
+}
+
+/** The record of the image volume in `folder`, which must be the named one. */
+export async function requireVolume(share: Share, folder: string, pvName: string): Promise<VolumeRecord> {
+  const record = await requireRecord(share, folder);
+  if (record.pvName === pvName) return record;
+  throw new Problem('missing', `${share.describe(folder)} holds the volume ${record.pvName}, not ${pvName}`);
 }
 
 export async function createRecord(share: Share, path: string, record: VolumeRecord): Promise<void> {

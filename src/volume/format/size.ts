@@ -1,5 +1,5 @@
 import { Problem } from '../../base/errors.ts';
-import { formatBytes, formatQuantity, MiB, TiB } from '../../base/quantity.ts';
+import { formatBytes, formatQuantity, GiB, MiB, TiB } from '../../base/quantity.ts';
 import { minimumBytes } from '../../linux/mkfs.ts';
 import type { Space } from '../../share/share.ts';
 import type { VolumeRecord } from './record.ts';
@@ -19,11 +19,21 @@ export function imageSize(requestedBytes: number, fsType: VolumeRecord['fsType']
   return Math.max(minimum, Math.ceil(requestedBytes / MiB) * MiB);
 }
 
+/** Work that was not begun, or was given up, for lack of space. */
+export class TooFull extends Problem {
+  readonly missingBytes: number;
+
+  constructor(missingBytes: number, message: string) {
+    super('full', message);
+    this.missingBytes = missingBytes;
+  }
+}
+
 /** Fails before anything is written, so that a reservation that cannot succeed does not fill the share. */
 export function requireSpace(share: string, freeBytes: number, neededBytes: number): void {
   if (freeBytes >= neededBytes) return;
-  throw new Problem(
-    'full',
+  throw new TooFull(
+    neededBytes - freeBytes,
     `the share ${share} is too full: this needs ${formatBytes(neededBytes)}, and ${formatBytes(freeBytes)} is free. Free some space on the server`,
   );
 }
@@ -31,4 +41,9 @@ export function requireSpace(share: string, freeBytes: number, neededBytes: numb
 /** With less than this free, a share counts as full: a volume that was mounted afresh would soon stop again. */
 export function workingSpaceBytes({ totalBytes }: Space): number {
   return Math.min(64 * MiB, Math.floor(totalBytes / 20));
+}
+
+/** What scheduled snapshots and the trash leave free. Nobody watches those, so it is more than the working space. */
+export function headroomBytes({ totalBytes }: Space): number {
+  return Math.min(10 * GiB, Math.floor(totalBytes / 10));
 }

@@ -1,3 +1,4 @@
+import type { Reference } from '../../base/reference.ts';
 import { joinPath } from '../../share/path.ts';
 import type { Source } from '../../share/source.ts';
 import type { VolumeRecord } from '../format/record.ts';
@@ -17,6 +18,8 @@ export interface Owner {
   ownsFolder?: boolean;
   /** Of a directory volume that has a record, from the share's root. */
   recordPath?: string;
+  /** Of a Released PV: the claim that has been deleted. */
+  releasedBy?: Reference;
 }
 
 /** A PV of the cluster, which may be on any share. */
@@ -28,17 +31,4 @@ export function ownerOf(record: VolumeRecord, path: string, state: Owner['state'
   const { pvName, claim, volumeType, claimNamedDepth, ownsFolder } = record;
   const fixedPath = claimNamedDepth ? joinPath(...path.split('/').slice(0, -claimNamedDepth)) : undefined;
   return { pvName, namespace: claim?.namespace, path, volumeType, state, fixedPath, ownsFolder };
-}
-
-/** Whether a folder is the other or lies inside it. Servers ignore letter case. */
-export function isWithin(inner: string, outer: string): boolean {
-  return outer === '' || `${inner}/`.toLowerCase().startsWith(`${outer}/`.toLowerCase());
-}
-
-export function overlaps(a: string, b: string): boolean {
-  return isWithin(a, b) || isWithin(b, a);
-}
-
-export function isSamePath(a: string, b: string): boolean {
-  return isWithin(a, b) && isWithin(b, a);
 }

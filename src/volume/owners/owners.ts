@@ -1,14 +1,14 @@
-import { lookup } from 'node:dns/promises';
 import { isProblem, Problem } from '../../base/errors.ts';
 import { isProvisionedName } from '../../base/names.ts';
 import { rootAccess } from '../../share/access.ts';
-import { joinPath, lineage, splitPath } from '../../share/path.ts';
-import type { MountedShare, SharePool } from '../../share/pool.ts';
+import { isSamePath, isWithin, joinPath, lineage, overlaps, splitPath } from '../../share/path.ts';
+import type { MountedShare } from '../../share/pool.ts';
 import type { Share } from '../../share/share.ts';
-import { pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
-import { isSamePath, isWithin, overlaps, type ClusterOwner, type Owner } from './owner.ts';
+import { isSameShare, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
+import { type ClusterOwner, type Owner } from './owner.ts';
 import { directoriesOf, ownersInside } from './recorded.ts';
 import { objectionTo, reasonToKeep, type Removal } from './rules.ts';
+import type { Store } from '../../share/store.ts';
 
 /** The cluster's PVs: all, or at least those whose folders overlap a path, on any share. */
 type ListVolumes = (path: string) => Promise<ClusterOwner[]>;
@@ -28,19 +28,18 @@ interface Search {
  * every PV of the cluster and every record on the share, whichever class or source they came from.
  */
 export class Owners {
-  readonly #pool: SharePool;
+  readonly #store: Store;
   readonly #listVolumes: ListVolumes;
   readonly #locks = new Set<{ path: string; ended: Promise<unknown> }>();
 
-  /** With no cluster to list, only the share's records count. */
-  constructor(pool: SharePool, listVolumes: ListVolumes = () => Promise.resolve([])) {
-    this.#pool = pool;
+  constructor(store: Store, listVolumes: ListVolumes) {
+    this.#store = store;
     this.#listVolumes = listVolumes;
   }
 
   /** Runs the step that gives a new volume its folder, unless it must not have that. `step` is told who else has it. */
   occupy<T>(mounted: MountedShare, wanted: Owner, step: (others: Owner[]) => Promise<T>): Promise<T> {
-    return this.#locked(mounted, wanted.path, async () => {
+    return this.withPath(mounted, wanted.path, async () => {
       const isDirectory = wanted.volumeType === 'directory';
       // An image's folder is new, so it can only lie in another's.
       const sources = ancestorsOf(isDirectory ? wanted.path : splitPath(wanted.path).parent);
@@ -67,7 +66,7 @@ export class Owners {
     const isArchiving = removal === 'archive';
     // An archive gets a name beside its volume's.
     const scope = isArchiving ? splitPath(volume.path).parent : volume.path;
-    return this.#locked(mounted, scope, async () => {
+    return this.withPath(mounted, scope, async () => {
       const isDirectory = volume.volumeType === 'directory';
       const sources = isDirectory || isArchiving ? ancestorsOf(volume.path) : [];
       const inside = isDirectory ? Boolean(volume.ownsFolder) : isArchiving;
@@ -83,6 +82,12 @@ export class Owners {
     });
   }
 
+  /** The cluster's PVs that have this very folder. */
+  async pvsAt(share: Share, subDir: string): Promise<Owner[]> {
+    const path = joinPath(share.source.folder, subDir);
+    return (await this.#pvsOverlapping(share, path)).filter((pv) => isSamePath(pv.path, path));
+  }
+
   /** A PV that was made for a claim in this very source, which therefore cannot be empty. */
   async findProvisionedIn(source: Source): Promise<Owner | undefined> {
     return (await this.#listVolumes(source.folder)).find(
@@ -96,7 +101,7 @@ export class Owners {
       if (state !== 'awaitsArchive' || !recordPath) continue;
       await (isWithin(recordPath, share.source.folder)
         ? share.removeFile(belowSource(share, recordPath))
-        : this.#pool.use(rootAccess(access), (whole) => whole.share.removeFile(recordPath)));
+        : this.#store.use(rootAccess(access), (whole) => whole.share.removeFile(recordPath)));
     }
   }
 
@@ -105,10 +110,7 @@ export class Owners {
     const { share } = mounted;
     const isOther = ({ pvName, path }: Owner): boolean =>
       overlaps(path, scope) && !(pvName === volume.pvName && isSamePath(path, volume.path));
-    const inCluster: Owner[] = [];
-    for (const pv of (await this.#listVolumes(scope)).filter(isOther)) {
-      if (await isSameShare(pv.source, share.source)) inCluster.push(pv);
-    }
+    const inCluster = (await this.#pvsOverlapping(share, scope)).filter(isOther);
     const recorded = [
       ...(await this.#directoriesAround(mounted, search)),
       ...(search.inside ? await ownersInside(share, belowSource(share, volume.path)) : []),
@@ -123,6 +125,13 @@ export class Owners {
       }),
       ...inCluster.filter((pv) => !twinOf(pv, recorded)),
     ];
+  }
+
+  async #pvsOverlapping(share: Share, path: string): Promise<Owner[]> {
+    const pvs: Owner[] = [];
+    for (const pv of await this.#listVolumes(path))
+      if (overlaps(pv.path, path) && (await isSameShare(pv.source, share.source))) pvs.push(pv);
+    return pvs;
   }
 
   async #directoriesAround({ share, access }: MountedShare, { sources, isStrict }: Search): Promise<Owner[]> {
@@ -140,7 +149,7 @@ export class Owners {
     if (above.length === 0) return own;
     try {
       const readAbove = (whole: MountedShare): Promise<Owner[]> => readAll(whole.share, above);
-      return [...own, ...(await this.#pool.use(rootAccess(access), readAbove, { hasJustAnswered: true }))];
+      return [...own, ...(await this.#store.use(rootAccess(access), readAbove, { hasJustAnswered: true }))];
     } catch (error) {
       // A login may open only its own folder. What lies above it is then known by its PVs alone.
       if (isProblem(error, 'denied')) return own;
@@ -148,8 +157,12 @@ export class Owners {
     }
   }
 
-  /** So that no volume appears between another's look at a folder and its removal. */
-  async #locked<T>({ share }: MountedShare, folder: string, work: () => Promise<T>): Promise<T> {
+  /**
+   * Keeps this process's other work from a path and all that overlaps it, so that no volume appears between
+   * another's look at a folder and its removal. Locks are taken in one order: a path, and then an image in it.
+   * Work that holds an image, or a path, must not ask for a path.
+   */
+  async withPath<T>({ share }: MountedShare, folder: string, work: () => Promise<T>): Promise<T> {
     const path = joinPath(shareIdentity(share.source), folder);
     const earlier = [...this.#locks].filter((lock) => overlaps(lock.path, path)).map(({ ended }) => ended);
     const result = Promise.all(earlier).then(work);
@@ -170,17 +183,4 @@ function ancestorsOf(path: string): string[] {
 
 function belowSource(share: Share, path: string): string {
   return joinPath(...path.split('/').slice(lineage(share.source.folder).length));
-}
-
-/** A server may be named in one place and numbered in another. If DNS cannot tell, it counts as the same. */
-async function isSameShare(a: Source, b: Source): Promise<boolean> {
-  if (shareIdentity({ ...a, host: b.host }) !== shareIdentity(b)) return false;
-  if (a.host === b.host) return true;
-  const addressesOf = ({ host }: Source): Promise<string[] | undefined> =>
-    lookup(host, { all: true }).then(
-      (found) => found.map(({ address }) => address),
-      () => undefined,
-    );
-  const [ofA, ofB] = await Promise.all([addressesOf(a), addressesOf(b)]);
-  return !ofA || !ofB || ofA.some((address) => ofB.includes(address));
 }

@@ -7,6 +7,7 @@ import { hasRecord, survey } from '../format/layout.ts';
 import { readRecord, recordPath } from '../format/record.ts';
 import { DIRECTORY_RECORDS, listDirectoryRecords, stateOf } from '../kinds/directory/records.ts';
 import { folderOf, listSnapshots, listSnapshotSets, SNAPSHOTS } from '../snapshots/store.ts';
+import { TRASHED_PREFIX } from '../trash/entries.ts';
 import { ownerOf, type Owner } from './owner.ts';
 
 /** The directory volumes of the classes whose source is `folder`. */
@@ -48,7 +49,10 @@ export async function ownersInside(share: Share, folder: string): Promise<Owner[
   }
   if (names.includes(SNAPSHOTS)) owners.push(...(await snapshotOwners(share, folder)));
   for (const entry of entries) {
-    if (entry.isDirectory()) owners.push(...(await ownersInside(share, joinPath(folder, entry.name))));
+    const inner = joinPath(folder, entry.name);
+    if (entry.name.startsWith(TRASHED_PREFIX))
+      owners.push(trashedOwner(joinPath(share.source.folder, inner)));
+    else if (entry.isDirectory()) owners.push(...(await ownersInside(share, inner)));
   }
   return owners;
 }
@@ -63,6 +67,11 @@ async function snapshotOwners(share: Share, parent: string): Promise<Owner[]> {
       owners.push({ ...ownerOf(record.volume, path, 'archived'), fixedPath: undefined });
   }
   return owners;
+}
+
+/** What is in the trash counts as an archive, and as no namespace's. */
+function trashedOwner(path: string): Owner {
+  return { ...unknownOwner(path, 'directory'), pvName: `in the trash, at ${path},`, state: 'archived' };
 }
 
 function unknownOwner(path: string, volumeType: Owner['volumeType']): Owner {

@@ -1,5 +1,6 @@
 // What a volume may do with its folder, given the others whose folders overlap it.
-import { isSamePath, isWithin, type Owner } from './owner.ts';
+import { isSamePath, isWithin } from '../../share/path.ts';
+import { type Owner } from './owner.ts';
 
 export type Removal = 'delete' | 'archive' | 'discard';
 

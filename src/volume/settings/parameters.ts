@@ -11,6 +11,7 @@ import { lineage, parseFolder, parseSubDir } from '../../share/path.ts';
 import { parseSource } from '../../share/source.ts';
 import type { VolumeRecord } from '../format/record.ts';
 import { locationFields, refuseEncryptedDirectory, type VolumeLocation } from './location.ts';
+import { DEFAULT_KEEP_DELETED, parseKeepDeleted, type ClassPolicies } from './policies.ts';
 import { DEFAULT_KEEP, parseKeep, parseSchedule } from './schedule.ts';
 
 /** A StorageClass, applied to one claim. */
@@ -23,8 +24,7 @@ export interface VolumeClass {
   onExisting: 'refuse' | 'reuse';
   /** How long a node may be unreachable before its pods leave it. 0 is for ever. */
   failoverAfterMs: number;
-  snapshotSchedule: string | undefined;
-  snapshotKeep: number;
+  policies: ClassPolicies;
   /** The Secret with which the controller logs in, and the one for nodes. Usually the same. */
   controllerSecret?: Reference;
   nodeSecret?: Reference;
@@ -62,6 +62,7 @@ export const classSchema = z.object({
   failoverAfter: z.string().default('off'),
   snapshotSchedule: z.string().default('off'),
   snapshotKeep: z.string().default(String(DEFAULT_KEEP)),
+  keepDeleted: z.string().default(DEFAULT_KEEP_DELETED),
   ...(Object.fromEntries(
     secretRoles.flatMap((role) =>
       ['name', 'namespace'].map((part) => [`${CSI}${role}-secret-${part}`, z.string().optional()]),
@@ -105,8 +106,7 @@ export function parseClass(
     allocation,
     onExisting,
     failoverAfterMs: readFailoverAfter(fields.failoverAfter, volumeType),
-    snapshotSchedule: readSchedule(fields.snapshotSchedule, volumeType),
-    snapshotKeep: parseKeep('parameter snapshotKeep', fields.snapshotKeep),
+    policies: readPolicies(fields, volumeType),
     controllerSecret: provisioner ?? common ?? node,
     nodeSecret: node ?? common ?? provisioner,
   };
@@ -135,6 +135,15 @@ function readFailoverAfter(text: string, volumeType: VolumeLocation['volumeType'
     'invalid',
     `parameter failoverAfter is ${quote(text)}, but nothing would keep an unreachable node from writing a directory: remove it, or use volumeType: image`,
   );
+}
+
+function readPolicies(
+  { snapshotSchedule, snapshotKeep, keepDeleted }: ClassPolicies,
+  volumeType: VolumeLocation['volumeType'],
+): ClassPolicies {
+  parseKeep('parameter snapshotKeep', snapshotKeep);
+  parseKeepDeleted(keepDeleted);
+  return { snapshotSchedule: readSchedule(snapshotSchedule, volumeType) ?? 'off', snapshotKeep, keepDeleted };
 }
 
 function readSchedule(text: string, volumeType: VolumeLocation['volumeType']): string | undefined {

@@ -18,10 +18,12 @@ export function parseSchedule(field: string, text: string): string | undefined {
   );
 }
 
+/** Infinity for `all`. */
 export function parseKeep(field: string, text: string): number {
+  if (text.trim().toLowerCase() === 'all') return Infinity;
   const count = /^\d{1,4}$/.test(text.trim()) ? Number(text) : 0;
   if (count >= 1 && count <= MAX_KEEP) return count;
-  throw new Problem('invalid', `${field} is ${quote(text)}: write a number from 1 to ${MAX_KEEP}`);
+  throw new Problem('invalid', `${field} is ${quote(text)}: write a number from 1 to ${MAX_KEEP}, or all`);
 }
 
 /** The first time after `afterMs` that a schedule names, or Infinity. */

@@ -2,11 +2,13 @@ import { hasCode, Problem } from '../../base/errors.ts';
 import { measure } from '../../base/metrics.ts';
 import { splitPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
-import { FORMAT_VERSION, headerBytesOf, requireRecord, type VolumeRecord } from '../format/record.ts';
+import { FORMAT_VERSION, headerBytesOf, requireVolume, type VolumeRecord } from '../format/record.ts';
 import { withCapture, type CaptureJob } from './capture.ts';
 import {
+  findSnapshotOf,
   folderOf,
   isSnapshotOf,
+  listSnapshotSets,
   readSnapshot,
   removeSnapshot,
   snapshotSetOf,
@@ -20,6 +22,8 @@ export interface SnapshotJob extends Omit<CaptureJob, 'isScheduled'> {
   pvName: string;
   name: string;
   origin: 'manual' | 'schedule' | 'api';
+  /** No other volume's snapshot may have the name either, as CSI asks. */
+  isNameUnique?: boolean;
 }
 
 export function directoryRefusal(volume: string): Problem {
@@ -29,21 +33,17 @@ export function directoryRefusal(volume: string): Problem {
   );
 }
 
-/** The record of the image volume in `folder`, which must be the named one. */
-export async function requireVolume(share: Share, folder: string, pvName: string): Promise<VolumeRecord> {
-  const record = await requireRecord(share, folder);
-  if (record.pvName === pvName) return record;
-  throw new Problem('missing', `${share.describe(folder)} holds the volume ${record.pvName}, not ${pvName}`);
-}
-
 /** Makes the snapshot, or finds the one that an earlier attempt made. Undefined if the volume has `unlessRevision`. */
 export async function createSnapshot(job: SnapshotJob): Promise<Snapshot | undefined> {
   const { mounted, folder, pvName, name, origin } = job;
   const { share } = mounted;
   const volume = await requireVolume(share, folder, pvName);
   const place = { ...snapshotSetOf(folder, volume), name };
-  const earlier = await findEarlier(share, place, volume);
+  const earlier =
+    (await findEarlier(share, place, volume)) ?? (await findSnapshotOf(share, folder, volume, name));
   if (earlier) return earlier;
+  for (const set of job.isNameUnique ? await listSnapshotSets(share, place.parent) : [])
+    if (await readSnapshot(share, { ...set, name })) throw taken(share, { ...set, name });
 
   const createdAt = new Date().toISOString();
   return measure('snapshot', () =>

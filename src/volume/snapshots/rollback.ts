@@ -6,18 +6,24 @@ import type { Share } from '../../share/share.ts';
 import { copyImage } from '../content/copy.ts';
 import { unmark, withImage, type LockedImage, type Requester } from '../fencing/lock.ts';
 import { currentGeneration, imageName, survey } from '../format/layout.ts';
-import { FORMAT_VERSION, headerBytesOf, recordPath, requireRecord, rewriteRecord } from '../format/record.ts';
+import {
+  FORMAT_VERSION,
+  headerBytesOf,
+  recordPath,
+  requireRecord,
+  requireVolume,
+  rewriteRecord,
+} from '../format/record.ts';
 import { requireSpace } from '../format/size.ts';
 import { writeImage } from '../kinds/image/file.ts';
 import { confirmStillOurs } from './capture.ts';
 import { withRoomFor } from './space.ts';
 import {
+  findSnapshotOf,
   folderOf,
   imagePathOf,
-  isSnapshotOf,
-  listSnapshots,
+  listSnapshotsOf,
   removeSnapshot,
-  requireSnapshot,
   snapshotSetOf,
   timedName,
   writeSnapshotRecord,
@@ -28,6 +34,7 @@ import { clearAbandoned, inWorkFolder, type WorkFolder } from './work-folder.ts'
 export interface Rollback {
   mounted: MountedShare;
   folder: string;
+  pvName: string;
   name: string;
   requester: Requester;
   progress: Progress;
@@ -40,22 +47,22 @@ export interface Rollback {
 export async function rollBack(job: Rollback): Promise<string> {
   const { mounted, folder, name, requester, progress } = job;
   const { share } = mounted;
-  const volume = await requireRecord(share, folder);
-  const set = snapshotSetOf(folder, volume);
-  const snapshot = await requireSnapshot(share, { ...set, name });
-  if (!isSnapshotOf(snapshot, volume)) {
+  const volume = await requireVolume(share, folder, job.pvName);
+  const snapshot = await findSnapshotOf(share, folder, volume, name);
+  if (!snapshot)
     throw new Problem(
-      'invalid',
-      `the snapshot ${name} is of an earlier volume that was also called ${volume.pvName}: make a new claim from it`,
+      'missing',
+      `the volume ${volume.pvName} has no snapshot called ${name}: \`loopnas snapshot ls\` lists them. An earlier volume's snapshot needs a new claim`,
     );
-  }
-  const unfinished = (await listSnapshots(share, set)).filter(
-    (other) => !other.isWhole && other.record.generation !== undefined && isSnapshotOf(other, volume),
+
+  const unfinished = (await listSnapshotsOf(share, folder, volume)).filter(
+    (other) => !other.isWhole && other.record.generation !== undefined,
   );
   for (const kept of unfinished)
     if ((await finishSwap(share, folder, kept)) && volume.rolledBackTo === name) return kept.name;
 
   return withImage(mounted, folder, { requester, mode: 'write', progress }, async (current) => {
+    await requireVolume(share, folder, job.pvName);
     for (const kept of unfinished)
       if (!(await share.stat(imagePathOf(kept)))) await removeSnapshot(share, kept);
     return inWorkFolder(mounted, splitPath(folder), async (work) => {

@@ -1,20 +1,24 @@
 // One volume's turn under a schedule. All that it goes by is on the share, so any controller can take it.
-import type { VolumeRecord } from '../format/record.ts';
+import { requireVolume, type VolumeRecord } from '../format/record.ts';
 import { nextRunMs } from '../settings/schedule.ts';
-import { createSnapshot, requireVolume, type SnapshotJob } from './create.ts';
+import { createSnapshot, type SnapshotJob } from './create.ts';
 import { totalsOf, type SnapshotTotals } from './inventory.ts';
-import {
-  isSnapshotOf,
-  listSnapshots,
-  removeSnapshot,
-  snapshotSetOf,
-  timedName,
-  type Snapshot,
-} from './store.ts';
+import { isSnapshotOf, listSnapshotsOf, removeSnapshot, timedName, type Snapshot } from './store.ts';
 
 export interface Schedule {
   expression: string;
+  /** Infinity where it is not known, so that nothing is pruned on a guess. */
   keep: number;
+}
+
+export interface Turn {
+  schedule: Schedule;
+  /** Remembers the runs that made no snapshot. */
+  state: { dueMs?: number };
+  /** Whether a VolumeSnapshot offers it, which keeps it from being pruned. */
+  isOffered: (snapshot: Snapshot) => Promise<boolean>;
+  /** Is told before more go than the one whose place the new snapshot takes. */
+  onShrinking: (names: string[]) => Promise<void>;
 }
 
 /** When a schedule's next run is due, as far as the share tells. However many were missed, that is one run. */
@@ -40,15 +44,14 @@ export function surplusOf(
   return others.filter((snapshot) => !kept.includes(snapshot));
 }
 
-/** Takes a snapshot if one is due and the volume has changed, and prunes. `state` remembers the runs that made none. */
+/** Takes a snapshot if one is due and the volume has changed, and prunes. */
 export async function takeTurn(
   job: Omit<SnapshotJob, 'name' | 'origin'>,
-  schedule: Schedule,
-  state: { dueMs?: number },
+  { schedule, state, isOffered, onShrinking }: Turn,
 ): Promise<{ made?: string; totals: SnapshotTotals }> {
   const { share } = job.mounted;
   const volume = await requireVolume(share, job.folder, job.pvName);
-  const list = (): Promise<Snapshot[]> => listSnapshots(share, snapshotSetOf(job.folder, volume));
+  const list = (): Promise<Snapshot[]> => listSnapshotsOf(share, job.folder, volume);
   const before = await list();
   state.dueMs ??= dueMsOf(schedule, volume, before);
   if (Date.now() < state.dueMs) return { totals: await totalsOf(share, before) };
@@ -61,8 +64,12 @@ export async function takeTurn(
     origin: 'schedule',
     unlessRevision: last?.record.revision,
   });
+  const surplus: Snapshot[] = [];
   for (const snapshot of surplusOf(schedule, volume, await list(), (made ?? last)?.name ?? ''))
-    await removeSnapshot(share, snapshot);
+    if (!(await isOffered(snapshot))) surplus.push(snapshot);
+  const whole = surplus.filter(({ isWhole }) => isWhole).map((snapshot) => snapshot.name);
+  if (whole.length > (made ? 1 : 0)) await onShrinking(whole);
+  for (const snapshot of surplus) await removeSnapshot(share, snapshot);
   state.dueMs = nextRunMs(schedule.expression, Date.now());
   return { made: made?.name, totals: await totalsOf(share, await list()) };
 }

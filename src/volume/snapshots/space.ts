@@ -1,17 +1,11 @@
 // The room that a snapshot needs on its share.
 import type { Problem } from '../../base/errors.ts';
-import { GiB } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
 import type { Share, Space } from '../../share/share.ts';
 import { tooFull } from '../content/room.ts';
-import { workingSpaceBytes } from '../format/size.ts';
+import { headroomBytes, workingSpaceBytes } from '../format/size.ts';
 
 const CHECK_MS = 1000;
-
-/** What a copy must leave free. Nobody watches a scheduled one, so it leaves more. */
-function reservedBytes(space: Space, isScheduled: boolean): number {
-  return isScheduled ? Math.min(10 * GiB, Math.floor(space.totalBytes / 10)) : workingSpaceBytes(space);
-}
 
 /** Runs `work` if the share has room for a copy of the file, and tells it to stop once the share has not. */
 export async function withRoomFor<T>(
@@ -21,7 +15,7 @@ export async function withRoomFor<T>(
   work: (progress: Progress) => Promise<T>,
 ): Promise<T> {
   const findShortage = (space: Space, neededBytes: number): Problem | undefined => {
-    const reserved = reservedBytes(space, isScheduled);
+    const reserved = isScheduled ? headroomBytes(space) : workingSpaceBytes(space);
     return space.freeBytes - neededBytes < reserved
       ? tooFull(share, space.freeBytes, reserved, neededBytes)
       : undefined;

@@ -7,6 +7,7 @@ import { quote } from '../../base/text.ts';
 import { faultInName, joinPath, RESERVED_PREFIX, splitPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
 import { markStorage, requireStorage } from '../../share/storage-presence.ts';
+import { isSameVolume, pvNamesOf } from '../format/identity.ts';
 import {
   asDeleted,
   FORMAT_VERSION,
@@ -90,10 +91,8 @@ export function imagePathOf(place: SnapshotPlace): string {
   return `${folderOf(place)}/${SNAPSHOT_IMAGE}`;
 }
 
-/** A PV's name can be used again, by a volume that was made later. */
 export function isSnapshotOf({ record }: Snapshot, volume: VolumeRecord): boolean {
-  const names = [volume.pvName, ...(volume.formerPvNames ?? [])];
-  return names.includes(record.volume.pvName) && record.volume.createdAt === volume.createdAt;
+  return isSameVolume(record.volume, volume);
 }
 
 export function writeSnapshotRecord(share: Share, folder: string, record: SnapshotRecord): Promise<void> {
@@ -149,6 +148,34 @@ export async function listSnapshots(
     }
   }
   return snapshots.sort((a, b) => a.record.createdAt.localeCompare(b.record.createdAt));
+}
+
+/** All of a volume's, oldest first. Each stays under the PV that the volume had when it was taken, so that its handle stays good. */
+export async function listSnapshotsOf(
+  share: Share,
+  folder: string,
+  volume: VolumeRecord,
+): Promise<Snapshot[]> {
+  const snapshots: Snapshot[] = [];
+  for (const pvName of new Set(pvNamesOf(volume)))
+    snapshots.push(...(await listSnapshots(share, snapshotSetOf(folder, { pvName }))));
+  return snapshots
+    .filter((snapshot) => isSnapshotOf(snapshot, volume))
+    .sort((a, b) => a.record.createdAt.localeCompare(b.record.createdAt));
+}
+
+/** A whole one. */
+export async function findSnapshotOf(
+  share: Share,
+  folder: string,
+  volume: VolumeRecord,
+  name: string,
+): Promise<Snapshot | undefined> {
+  for (const pvName of pvNamesOf(volume).filter(canHaveSnapshots).reverse()) {
+    const snapshot = await readSnapshot(share, { ...snapshotSetOf(folder, { pvName }), name });
+    if (snapshot?.isWhole && isSnapshotOf(snapshot, volume)) return snapshot;
+  }
+  return undefined;
 }
 
 /** The image goes first, so that what a kill leaves is not listed as whole. */

@@ -3,6 +3,7 @@ import { afterAll, expect, test } from 'vitest';
 import { ensureRelease } from '../../lab/artefacts/releases.ts';
 import { nodeNames, up, waitFor } from '../../lab/index.ts';
 import { get, patch, until } from '../../support/api.ts';
+import { succeeds } from '../../support/lives.ts';
 import { noTracesOf } from '../../support/nodes.ts';
 import { deletePods, inPod, runPod } from '../../support/pods.ts';
 import { trySnapshot } from '../../support/snapshots.ts';
@@ -26,7 +27,9 @@ afterAll(() => up());
 test('volumes that the first release made and mounted go through an upgrade under load, and grow once they are mounted anew', async () => {
   await up({ from: await ensureRelease('first') });
 
-  const classes = await Promise.all(['flex', 'csi'].map((volumePlugin) => makeClass({ volumePlugin })));
+  const classes = await Promise.all(
+    ['flex', 'csi'].map((volumePlugin) => makeClass({ volumePlugin, keepDeleted: undefined })),
+  );
   const users = await Promise.all(
     nodeNames.map(async (node) => {
       const [flex, csi] = await Promise.all(classes.map((storageClass) => makeVolume(storageClass)));
@@ -69,5 +72,6 @@ test('volumes that the first release made and mounted go through an upgrade unde
     }
   }
   await Promise.all(users.flatMap(({ flex, csi }) => [flex, csi]).map(deleteVolume));
-  expect(classes.flatMap(({ dir }) => namesIn(dir))).toEqual([]);
+  for (const storageClass of classes) await succeeds(['trash', 'rm', storageClass.name]);
+  expect(classes.flatMap(({ dir }) => namesIn(dir))).toEqual(['.loopnas-trash', '.loopnas-trash']);
 });

@@ -15,6 +15,7 @@ import {
   tryMount,
   unmount,
 } from '../../support/nodes.ts';
+import { trashOf } from '../../support/lives.ts';
 import { snapshot, trySnapshot } from '../../support/snapshots.ts';
 import {
   damageIn,
@@ -29,9 +30,11 @@ import { holdAndWrite } from '../../support/takeover.ts';
 import { agentOn, workloadPid } from '../../support/workloads.ts';
 import { stepsFound } from '../../support/writer.ts';
 
+const usual = { keepDeleted: undefined };
+
 test('volumes and snapshots of the latest release go through an upgrade under load, then grow, roll back and go', async () => {
   await deployServices(await ensureBundle(await ensureRelease('latest')));
-  const classes = { node1: await makeClass(), node2: await makeEncryptedClass() };
+  const classes = { node1: await makeClass(usual), node2: await makeEncryptedClass(usual) };
   const users = await Promise.all(
     Object.entries(classes).map(async ([node, storageClass]) => {
       const volume = await makeVolume(storageClass, '64Mi');
@@ -40,7 +43,7 @@ test('volumes and snapshots of the latest release go through an upgrade under lo
       return { node, storageClass, ...held, pid: await workloadPid(await agentOn(node)) };
     }),
   );
-  const viaCsi = await makeVolume(await makeClass({ volumePlugin: 'csi' }), '16Mi');
+  const viaCsi = await makeVolume(await makeClass({ ...usual, volumePlugin: 'csi' }), '16Mi');
   const use = await csiOf('node1').use(viaCsi);
 
   await deployServices(await ensureBundle());
@@ -63,6 +66,7 @@ test('volumes and snapshots of the latest release go through an upgrade under lo
       expect(await inVolume(node, volume, 'ls')).toBe(writer.name);
       await deleteVolume(volume);
       expect(namesIn(volume.dir)).toEqual([]);
+      expect(await trashOf(storageClass)).toMatchObject([{ pvName: volume.pv.metadata.name }]);
     }),
   );
   await waitFor('the new CSI socket', () => use.end().then(() => true));

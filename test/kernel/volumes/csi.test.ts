@@ -15,6 +15,7 @@ import {
   unmount,
 } from '../../support/nodes.ts';
 import { GiB, login, makeClass, makeVolume, MiB, namesIn, ownServer, unique } from '../../support/storage.ts';
+import { trashOf } from '../../support/lives.ts';
 
 const codeOf = (call) =>
   call.then(
@@ -238,7 +239,8 @@ describe('the Controller service', () => {
 
     for (const id of [volumeId, volumeId, clone.volumeId, 'never-made'])
       await csi.DeleteVolume({ volumeId: id, secrets: login });
-    expect(namesIn(storageClass.dir)).toEqual([]);
+    expect(await trashOf(storageClass)).toHaveLength(2);
+    expect(namesIn(storageClass.dir).filter((name) => !name.startsWith('.loopnas-trash'))).toEqual([]);
     expect(await codeOf(validate('SINGLE_NODE_WRITER'))).toBe('NOT_FOUND');
   });
 

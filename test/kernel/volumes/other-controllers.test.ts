@@ -75,7 +75,7 @@ test.concurrent('loopnas deletes a PV that the sidecars made, even one that was 
   const { volume } = await csi.CreateVolume({
     name,
     volumeCapabilities: [capabilityOf()],
-    parameters: { source: storageClass.source },
+    parameters: { source: storageClass.source, keepDeleted: 'off' },
     secrets: login,
   });
   const claim = await makeClaim({ name: '' }, '1Gi', { volumeName: name });

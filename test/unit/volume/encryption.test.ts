@@ -8,7 +8,7 @@ import { countInodes } from '../../../src/linux/mkfs.ts';
 import { parseCredentialsFile } from '../../../src/share/credentials.ts';
 import { parsePassphrases } from '../../../src/volume/encryption/passphrases.ts';
 import { parseRecord } from '../../../src/volume/format/record.ts';
-import { planVolume } from '../../../src/volume/provision.ts';
+import { planVolume } from '../../../src/volume/plan.ts';
 import { formatLocation, parseLocation } from '../../../src/volume/settings/location.ts';
 import { parseClass } from '../../../src/volume/settings/parameters.ts';
 import { fc } from '../seeded.ts';

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { applySavedChunks } from '../../../src/agent/snapshots/chunk-store.ts';
 import { unattended } from '../../../src/base/time.ts';
 import { contentStep } from '../../../src/controller/snapshots/api.ts';
-import { parseFromSnapshot } from '../../../src/controller/snapshots/restore-source.ts';
+import { parseFromSnapshot } from '../../../src/controller/snapshots/from-snapshot.ts';
 import { formatSnapshotId, parseSnapshotId } from '../../../src/csi/snapshot-id.ts';
 import { CHUNK_BYTES, listSavedChunks, storeBytesFor } from '../../../src/linux/dm-snapshot.ts';
 import { parseMountOptions } from '../../../src/share/options.ts';

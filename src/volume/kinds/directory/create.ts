@@ -1,16 +1,20 @@
 import { Problem } from '../../../base/errors.ts';
-import { joinPath } from '../../../share/path.ts';
+import { isSamePath, joinPath } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
 import type { Creation } from '../../content/content.ts';
 import { RECORD_NAME } from '../../format/layout.ts';
 import { createRecord, readRecord, type VolumeRecord } from '../../format/record.ts';
 import { inStagingFolder } from '../../format/staging.ts';
-import { isSamePath, type Owner } from '../../owners/owner.ts';
+import { type Owner } from '../../owners/owner.ts';
 import { refuseNesting } from '../image/create.ts';
 import { DIRECTORY_RECORDS, directoryRecordPath, stateOf } from './records.ts';
 
 /** Makes the folder, or takes the one that is there. Only one that loopnas made is ever deleted. */
-export function createDirectoryVolume({ mounted: { share }, plan, occupy }: Creation): Promise<VolumeRecord> {
+export function createDirectoryVolume({
+  mounted: { share },
+  plan,
+  occupy,
+}: Omit<Creation, 'content'>): Promise<VolumeRecord> {
   return occupy(async (others) => {
     const path = directoryRecordPath(plan.pvName);
     const earlier = await readRecord(share, path);

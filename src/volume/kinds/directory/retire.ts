@@ -1,4 +1,4 @@
-import { joinPath, RESERVED_PREFIX, splitPath } from '../../../share/path.ts';
+import { isSamePath, joinPath, RESERVED_PREFIX, splitPath } from '../../../share/path.ts';
 import { removeTree } from '../../../share/remove-tree.ts';
 import { archiveFolder } from '../../format/archive.ts';
 import {
@@ -8,51 +8,63 @@ import {
   rewriteRecord,
   type VolumeRecord,
 } from '../../format/record.ts';
-import { isSamePath, ownerOf } from '../../owners/owner.ts';
-import type { Retirement } from '../../retire.ts';
+import { ownerOf } from '../../owners/owner.ts';
+import { trashMsOf } from '../../settings/policies.ts';
+import { addEntry, describeEntry } from '../../trash/entries.ts';
+import type { Retired, Retirement } from '../retirement.ts';
 import { directoryRecordPath } from './records.ts';
 
-/** `discard` removes only an empty folder. Returns what was left on the share and why, if anything. */
+/** `discard` removes only an empty folder. */
 export async function retireDirectory({
   mounted,
   owners,
   pvName,
   subDir,
   removal,
-}: Retirement): Promise<string | undefined> {
+  trashMs,
+  classPolicies,
+}: Retirement): Promise<Retired> {
   const { share } = mounted;
   const path = directoryRecordPath(pvName);
   const record = await readRecord(share, path);
-  if (!record || (record.archivedAs && (await share.stat(record.archivedAs)))) return undefined;
+  if (!record || (record.archivedAs && (await share.stat(record.archivedAs)))) return {};
   if (!isSamePath(record.subDir, subDir))
-    return `kept ${share.describe(subDir)}: the volume was made as ${share.describe(record.subDir)}`;
+    return {
+      kept: `kept ${share.describe(subDir)}: the volume was made as ${share.describe(record.subDir)}`,
+    };
   const amend = (change: Partial<VolumeRecord>): Promise<void> =>
     rewriteRecord(share, path, { ...record, ...change });
 
+  const keepMs = trashMs ?? trashMsOf(record, classPolicies);
   const { folder } = share.source;
   const volume = { ...ownerOf(record, joinPath(folder, subDir)), recordPath: joinPath(folder, path) };
   return owners.vacate(mounted, volume, removal, async (reasonToKeep, isTaken) => {
     // A folder is renamed before it is emptied, so that a later volume never finds half of it. It
     // stays in its parent, since a pool may lose a part of what is moved to another.
     const scrap = joinPath(splitPath(subDir).parent, `${RESERVED_PREFIX}-deleted-${pvName}`);
-    let leftover = await removeTree(share, scrap);
+    let leftover = await removeTree(share, scrap, { mayHaveLinks: true });
+    let movedTo: string | undefined;
     const exists = Boolean(await share.stat(subDir));
     const reason = exists ? reasonToKeep : undefined;
     // The source itself has no name to archive it under.
     if (exists && removal === 'archive' && subDir) {
-      // The record stays. It keeps others from deleting a folder that was kept, and it learns the
+      // Keep the record, so that no other volume deletes a folder that was kept. It learns the
       // archive's name before the rename, so that a repeat never moves a later volume's folder.
       await (reason
         ? amend({ awaitsArchive: true, archivedAs: undefined })
         : archiveFolder(share, subDir, isTaken, (archivedAs) => amend({ archivedAs })));
     } else {
       if (exists && !reason && removal === 'discard') await share.removeEmptyFolder(subDir);
-      else if (exists && !reason) {
+      else if (exists && !reason && keepMs > 0) {
+        const entry = await addEntry(share, record, keepMs);
+        await share.rename(subDir, entry.folder);
+        movedTo = describeEntry(share, entry);
+      } else if (exists && !reason) {
         await share.rename(subDir, scrap);
-        leftover = await removeTree(share, scrap);
+        leftover = await removeTree(share, scrap, { mayHaveLinks: true });
       }
       await removeRecord(share, path, asDeleted(record));
     }
-    return reason ? `kept ${share.describe(subDir)}: ${reason}` : leftover;
+    return { movedTo, kept: reason ? `kept ${share.describe(subDir)}: ${reason}` : leftover };
   });
 }

@@ -15,7 +15,7 @@ import { survey } from '../../format/layout.ts';
 import { recordPath, requireRecord, type VolumeRecord } from '../../format/record.ts';
 import { kindOf } from '../kind.ts';
 
-export interface Verdict {
+export interface FsckResult {
   state: 'clean' | 'repaired' | 'damaged';
   /** What the tool said, unless it had the terminal. */
   output: string;
@@ -31,7 +31,7 @@ export interface FsckJob {
 }
 
 /** Checks or repairs a volume's folder or a bare image, under its lock. */
-export async function fsck(mounted: MountedShare, path: string, job: FsckJob): Promise<Verdict> {
+export async function fsck(mounted: MountedShare, path: string, job: FsckJob): Promise<FsckResult> {
   if ((await mounted.share.stat(path))?.isFile()) {
     const { parent, name } = splitPath(path);
     // A volume's own image is locked by way of its folder. Any other file there is a bare image.
@@ -55,7 +55,7 @@ async function examine(
   { file, path }: LockedImage,
   record: VolumeRecord | undefined,
   job: FsckJob,
-): Promise<Verdict> {
+): Promise<FsckResult> {
   // Either sign is enough, so that no repair is ever made to ciphertext.
   const key =
     record?.encryption || (await isLuks(file))
@@ -79,7 +79,7 @@ function limitsOf({ repair, progress }: FsckJob): Limits {
   return { limitMs: NO_LIMIT, signal: repair ? undefined : progress.signal };
 }
 
-async function examineExt(device: { name: string }, job: FsckJob): Promise<Verdict> {
+async function examineExt(device: { name: string }, job: FsckJob): Promise<FsckResult> {
   const { repair, live } = job;
   const args = [repair ? '-fy' : '-fn', ...(live && process.stderr.isTTY ? ['-C0'] : []), devicePath(device)];
   const { exitCode, output } = await attempt('e2fsck', args, { ...limitsOf(job), interactive: live });
@@ -87,7 +87,7 @@ async function examineExt(device: { name: string }, job: FsckJob): Promise<Verdi
   return { state: repair && exitCode < 4 ? 'repaired' : 'damaged', output };
 }
 
-async function examineXfs(device: { name: string }, job: FsckJob): Promise<Verdict> {
+async function examineXfs(device: { name: string }, job: FsckJob): Promise<FsckResult> {
   const { repair, live } = job;
   // Without -f it looks at every mount on the node, and waits at one whose server is dead.
   const run = (...flags: string[]): ReturnType<typeof attempt> =>

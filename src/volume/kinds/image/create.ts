@@ -1,10 +1,10 @@
 import { randomInt } from 'node:crypto';
 import { hasCode, isProblem, Problem } from '../../../base/errors.ts';
 import { MiB } from '../../../base/quantity.ts';
-import { formatReference } from '../../../base/reference.ts';
 import { lineage, splitPath } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
 import type { Creation } from '../../content/content.ts';
+import { hasClaim } from '../../format/identity.ts';
 import { imageName } from '../../format/layout.ts';
 import {
   createRecord,
@@ -40,21 +40,17 @@ export function findRecord(share: Share, folder: string): Promise<VolumeRecord |
   });
 }
 
-export function isOfSameClaim({ claim }: VolumeRecord, { claim: other }: VolumeRecord): boolean {
-  return Boolean(claim && other && formatReference(claim) === formatReference(other));
-}
-
 function objectionTo(found: VolumeRecord | undefined, plan: VolumeRecord): string {
   if (!found)
     return 'exists already, and loopnas did not make it: to use the files in it, set volumeType: directory in the class; for a new image, choose another subDir';
-  return isOfSameClaim(found, plan)
+  return hasClaim(found, plan.claim)
     ? `belongs to the volume ${found.pvName}, of an earlier claim of this name: to take it back, set onExisting: reuse in the class; for a new image, rename the claim`
     : `belongs to the volume ${found.pvName}: give each claim a subDir of its own, as \${pvc.metadata.namespace}/\${pvc.metadata.name} does, or set volumeType: directory to share one`;
 }
 
 /** Builds the volume out of sight, then gives it its name in one rename. */
 export async function createImageVolume(
-  { mounted, progress, occupy, isFirstAttempt }: Creation,
+  { mounted, progress, occupy, makeWay, isFirstAttempt }: Creation,
   record: VolumeRecord,
   fill: Filler,
 ): Promise<VolumeRecord> {
@@ -76,6 +72,7 @@ export async function createImageVolume(
     if (record.allocation === 'sparse' && !record.clonedFrom)
       await warnIfDense(share, image, record.sizeBytes);
     progress.signal.throwIfAborted();
+    await makeWay?.();
     return occupy(() => publishFolder(share, staging, record));
   });
 }

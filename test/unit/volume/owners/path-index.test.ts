@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { overlaps } from '../../../../src/volume/owners/owner.ts';
+import { overlaps } from '../../../../src/share/path.ts';
 import { PathIndex } from '../../../../src/volume/owners/path-index.ts';
 import { fc } from '../../seeded.ts';
 

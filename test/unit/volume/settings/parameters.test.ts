@@ -3,9 +3,10 @@ import { folderSafeName, formatVolumeId, parseVolumeId } from '../../../../src/c
 import { parseMountCall } from '../../../../src/flex/mount-call.ts';
 import { formatLocation, parseLocation } from '../../../../src/volume/settings/location.ts';
 import { parseClass } from '../../../../src/volume/settings/parameters.ts';
-import { planVolume } from '../../../../src/volume/provision.ts';
+import { planVolume } from '../../../../src/volume/plan.ts';
 import { parseRecord } from '../../../../src/volume/format/record.ts';
 import { fc } from '../../seeded.ts';
+import { parseKeepDeleted } from '../../../../src/volume/settings/policies.ts';
 
 const names = { pvName: 'pvc-1', claim: { namespace: 'apps', name: 'db' } };
 const classOf = (parameters, mountOptions = []) =>
@@ -156,3 +157,21 @@ test.for([{ subDir: '/' }, { createSubDir: 'false', volumeType: 'image' }])(
     );
   },
 );
+
+test.for([
+  ['7d', 168],
+  [' 168H ', 168],
+  ['1w', 168],
+  ['90m', 1.5],
+  ['Off', 0],
+])('keepDeleted %j is %d hours', ([text, hours]) => expect(parseKeepDeleted(text)).toBe(hours * 3_600_000));
+
+test.for([
+  ['7', 'Did you mean 7d?'],
+  ['a week', 'write 90s, 15m, 24h, 7d or off'],
+  ['999w', 'write at most 3650d'],
+])('a class with keepDeleted %j is refused', ([keepDeleted, advice]) => {
+  const parse = () => parseClass({ source: '//nas/a', keepDeleted }, [], { pvName: 'pv' });
+  expect(parse).toThrow(`parameter keepDeleted is "${keepDeleted}"`);
+  expect(parse).toThrow(advice);
+});

@@ -6,8 +6,10 @@ const keyOf = (kind, { namespace = '', name }) => `${kind}/${namespace}/${name}`
 export class Cluster {
   objects = new Map();
   #beforeChange;
+  #name;
 
-  constructor(beforeChange) {
+  constructor(beforeChange, name = 'cluster') {
+    this.#name = name;
     this.#beforeChange = beforeChange;
   }
 
@@ -16,6 +18,9 @@ export class Cluster {
   claim = (claim) => this.#read('PersistentVolumeClaim', claim);
   volume = (name) => this.#read('PersistentVolume', { name });
   storageClass = (name) => this.#read('StorageClass', { name });
+  namespace = async (name) => ({ metadata: { uid: `${this.#name}-${name}` } });
+  // Only classes are ever listed.
+  page = async () => ({ metadata: {}, items: structuredClone(this.all('StorageClass')) });
   secret = (secret) => this.#read('Secret', secret);
 
   patchClaim = (claim, patch) => this.#change('PersistentVolumeClaim', claim, patch);

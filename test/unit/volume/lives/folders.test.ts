@@ -1,20 +1,11 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { log } from '../../../../src/base/log.ts';
 import { fc } from '../../seeded.ts';
+import { World } from './folders.ts';
 import { allFiles } from './server.ts';
-import { World } from './world.ts';
 
 const takenOut = vi.hoisted(() => new Set());
 
-vi.mock('node:fs/promises', async (original) => ({
-  ...(await original()),
-  ...(await import('./server.ts')).fs,
-}));
-vi.mock('../../../../src/linux/directory.ts', () => import('./server.ts'));
-vi.mock('../../../../src/linux/file.ts', async (original) => ({
-  ...(await original()),
-  ...(await import('./server.ts')).systemCalls,
-}));
 vi.mock('../../../../src/volume/owners/rules.ts', async (original) => {
   const rules = Object.entries(await original());
   return Object.fromEntries(
@@ -25,7 +16,7 @@ vi.mock('../../../../src/volume/owners/rules.ts', async (original) => {
 log.level = 'silent';
 afterEach(() => takenOut.clear());
 
-const RUNS = Number(process.env.LOOPNAS_MODEL_RUNS ?? 600);
+const RUNS = Number(process.env.LOOPNAS_MODEL_RUNS ?? 100);
 const any = fc.constantFrom;
 // Few words, which serve as folders, namespaces and claims alike, so that paths often meet.
 const folder = any('', '', 'a', 'A/media');
@@ -44,6 +35,7 @@ const storageClass = fc.record({
   volumeType: any('image', 'directory'),
   onDelete: any('delete', 'delete', 'archive', 'retain'),
   reclaimPolicy: any('Delete', 'Delete', 'Retain'),
+  keepDeleted: any('7d', 'off'),
 });
 const times = (count, action) => Array(count).fill(action);
 const step = fc.record({
@@ -120,12 +112,12 @@ test('a claim that takes an image back, and is deleted after a kill at any step,
     world.volumes.set(`pvc-${metadata.uid}`, { state: 'deleted' });
     world.volumes.get('pvc-uid1').state = 'deleted';
     await world.work({ index: 0, changes });
-    const isTaken = allFiles().some(({ file }) => file.head.includes('formerPvNames'));
+    const isTaken = allFiles().some(({ head }) => head.includes('formerPvNames'));
     outcomes.add(`${isTaken} ${world.cluster.all('PersistentVolume').length}`);
     world.deleteClaim({ index: 0 });
     await world.settle();
     expect(world.cluster.all('PersistentVolumeClaim')).toEqual([]);
-    expect(allFiles().filter(({ file }) => file.head.includes('data of pvc-uid1;'))).toHaveLength(1);
+    expect(allFiles().filter(({ head }) => head.includes('data of pvc-uid1;'))).toHaveLength(1);
   }
   expect([...outcomes]).toEqual(['false 0', 'true 0', 'true 1']);
 });

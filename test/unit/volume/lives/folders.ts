@@ -1,47 +1,33 @@
 // Users, pods and kills around the real controller steps, and what must stay true of the share.
+import { closeSync, openSync, writeFileSync, writeSync } from 'node:fs';
 import { unattended } from '../../../../src/base/time.ts';
-import { claimTask, volumeTask } from '../../../../src/controller/tasks.ts';
-import { clusterOwnerOf } from '../../../../src/controller/volume-owners.ts';
 import { volumeObjects } from '../../../../src/cli/support/objects.ts';
-import { Share } from '../../../../src/share/share.ts';
-import { parseSource } from '../../../../src/share/source.ts';
-import { newRequester } from '../../../../src/volume/fencing/lock.ts';
-import { Owners } from '../../../../src/volume/owners/owners.ts';
 import { chooseVolumes } from '../../../../src/volume/restore.ts';
 import { scanShare } from '../../../../src/volume/scan.ts';
 import { Cluster } from './cluster.ts';
-import { allFiles, makeFolder, server } from './server.ts';
+import { startController } from './controller.ts';
+import { allFiles, localPath, makeFolder, server, SHARE, wholeShare } from './server.ts';
 
-export const SHARE = '//nas/vols';
 const pick = (list, index) => list[index % list.length];
 const contains = (outer, inner) => !outer || `${inner}/`.startsWith(`${outer}/`);
 const join = (...parts) => parts.join('/').split('/').filter(Boolean).join('/').toLowerCase();
 const optionsOf = ({ spec }) => spec.csi.volumeAttributes;
 const pathOf = (pv) => join(optionsOf(pv).source.slice(SHARE.length), optionsOf(pv).subDir ?? '');
-const tokenIn = ({ head }) => /^data of (\S+);/.exec(head.toString('latin1', 0, 60))?.[1];
+const tokenIn = ({ head }) => /^data of (\S+);/.exec(head)?.[1];
 
 /** The folder of each volume's data. A clone that no pod has written to yet is not its source. */
 function findData() {
   const files = allFiles();
   const isRecorded = (name, at) =>
     files.some(
-      ({ folder, file }) =>
-        folder === at && file.name === 'volume.json' && file.head.includes(`"pvName": "${name}"`),
+      (file) =>
+        file.folder === at && file.name === 'volume.json' && file.head.includes(`"pvName": "${name}"`),
     );
   const data = files.filter(
-    ({ folder, file }) => tokenIn(file) && (!file.name.endsWith('.img') || isRecorded(tokenIn(file), folder)),
+    (file) => tokenIn(file) && (!file.name.endsWith('.img') || isRecorded(tokenIn(file), file.folder)),
   );
-  return new Map(data.map(({ folder, file }) => [tokenIn(file), folder]));
+  return new Map(data.map((file) => [tokenIn(file), file.folder]));
 }
-
-const pool = {
-  async use(access, work) {
-    makeFolder(access.source.folder);
-    const locking = async () => ({ blocksReads: true, grantsLeases: true });
-    const share = new Share(access.source, `/${access.source.folder}`);
-    return work({ share, access, locking, space: { freeBytes: 2 ** 40 } });
-  },
-};
 
 export class World {
   /** By PV name, each volume that a pod has written to. */
@@ -60,7 +46,8 @@ export class World {
   }
 
   #startCluster() {
-    this.cluster = new Cluster(server.beforeChange);
+    this.cluster = new Cluster(server.beforeChange, `cluster${this.seen.restores}`);
+    this.controller = startController(this.cluster, (...event) => this.#onEvent(...event));
     for (const [index, { folder, reclaimPolicy, ...parameters }] of this.classes.entries()) {
       this.cluster.add({
         kind: 'StorageClass',
@@ -143,7 +130,7 @@ export class World {
 
   /** One step of the controller, which is killed after so many changes. */
   work({ index, changes }) {
-    const objects = [...this.cluster.objects.values()].filter((object) => this.#taskOf(object));
+    const objects = [...this.cluster.objects.values()].filter((object) => this.controller.workFor(object));
     return objects.length > 0 && this.#run(pick(objects, index), changes);
   }
 
@@ -160,7 +147,7 @@ export class World {
       if (!claim.spec.volumeName) claim.metadata.deletionTimestamp = 'now';
     this.cluster.reconcile();
     await this.settle();
-    const found = await scanShare(new Share(parseSource(SHARE), '/'), unattended, () => undefined);
+    const found = await scanShare(wholeShare(), { progress: unattended, warn: () => undefined });
     const choose = (archived) => chooseVolumes(found, { nested: true, archived }, () => undefined);
 
     const live = [...this.volumes].filter(([, { state, claim }]) => claim && state === 'live');
@@ -173,6 +160,7 @@ export class World {
     if (actual.sort().join() !== expected.sort().join())
       throw new Error(`restore gave [${actual}], not [${expected}]`);
 
+    this.seen.restores++;
     this.#startCluster();
     for (const volume of this.volumes.values()) if (!volume.claim) volume.state = 'deleted';
     for (const { record, source, subDir } of choose(index % 2 === 0)) {
@@ -185,22 +173,6 @@ export class World {
       await this.#run(this.cluster.add(pv), Infinity);
       await this.#run(pv, Infinity);
     }
-    this.seen.restores++;
-  }
-
-  #taskOf(object) {
-    const list = async () => this.cluster.all('PersistentVolume').flatMap((pv) => clusterOwnerOf(pv) ?? []);
-    const record = async ({ metadata }, _, reason, message) => this.#onEvent(metadata.name, reason, message);
-    const requester = newRequester('controller', { graceMs: 0 });
-    const services = {
-      client: this.cluster,
-      events: { record },
-      pool,
-      owners: new Owners(pool, list),
-      requester,
-    };
-    const taskOf = { PersistentVolumeClaim: claimTask, PersistentVolume: volumeTask }[object.kind];
-    return taskOf?.(services, structuredClone(object));
   }
 
   #onEvent(name, reason, message) {
@@ -222,9 +194,7 @@ export class World {
     if (volume && ending && [...this.cluster.objects.values()].includes(object)) volume.state = ending;
     this.seen.archives += Number(ending === 'archived');
     this.#changesLeft = changes;
-    await this.#taskOf(object)
-      ?.run(unattended.signal)
-      .catch(() => undefined);
+    await this.controller.workFor(object)?.();
     this.seen.kills += Number(this.#changesLeft < 0);
     this.#changesLeft = Infinity;
     this.observe();
@@ -289,18 +259,21 @@ export class World {
       claim: claimRef && `${claimRef.namespace}/${claimRef.name}`,
     });
 
-    const children = makeFolder(volume.path)?.children;
-    const head = Buffer.from(`data of ${name};`);
-    if (!children) this.volumes.get(name).state = 'deleted';
-    else if (!isImage) children.set(`${name}.txt`, { name: `${name}.txt`, head, size: head.length });
+    const head = `data of ${name};`;
+    if (!makeFolder(volume.path)) this.volumes.get(name).state = 'deleted';
+    else if (!isImage) writeFileSync(localPath(`${volume.path}/${name}.txt`), head);
     else {
-      const image = [...children.values()].find((file) => file.name.endsWith('.img'));
+      const image = allFiles(volume.path).find(
+        (file) => file.folder === volume.path && file.name.endsWith('.img'),
+      );
       const { expected } =
         this.cluster.all('PersistentVolumeClaim').find(({ spec }) => spec.volumeName === name) ?? {};
       if (expected && tokenIn(image) !== expected)
         throw new Error(`the clone ${name} lacks the data of ${expected}`);
       this.seen.clones += Number(Boolean(expected));
-      image.head = head;
+      const fd = openSync(localPath(`${volume.path}/${image.name}`), 'r+');
+      writeSync(fd, head);
+      closeSync(fd);
     }
   }
 }

@@ -1,0 +1,71 @@
+// What a claim and its class say about a volume, in the form that its record keeps.
+import type { V1ObjectMeta, V1StorageClass } from '@kubernetes/client-node';
+import { isProblem, type Problem } from '../base/errors.ts';
+import { LOOPNAS } from '../base/names.ts';
+import type { KubeClient } from '../kube/client.ts';
+import type { VolumeRecord } from '../volume/format/record.ts';
+import { parseClass } from '../volume/settings/parameters.ts';
+import {
+  findUnknownAnnotation,
+  KEEP_ANNOTATION,
+  policyAnnotationsIn,
+  SCHEDULE_ANNOTATION,
+  type ClassPolicies,
+  type Policies,
+} from '../volume/settings/policies.ts';
+
+/** On a claim: `CLAIM/NAME` of the snapshot that it is to start with. */
+export const FROM_SNAPSHOT = 'loopnas/from-snapshot';
+/** On a bound claim: the value of `FROM_SNAPSHOT` that has been dealt with. */
+export const FILLED_FROM = 'loopnas/filled-from';
+
+// An owner alone does not make a claim temporary: those of CloudNativePG and of a StatefulSet have one too.
+const BACKUP_TOOLS = ['velero.io', 'volsync.backube'];
+
+export function findAnnotationFault({ annotations }: V1ObjectMeta = {}): Problem | undefined {
+  return findUnknownAnnotation(annotations, [
+    FROM_SNAPSHOT,
+    SCHEDULE_ANNOTATION,
+    KEEP_ANNOTATION,
+    FILLED_FROM,
+  ]);
+}
+
+export function claimPoliciesOf({ annotations, ownerReferences = [] }: V1ObjectMeta = {}): Policies {
+  const isPods = ownerReferences.some(
+    ({ apiVersion, kind, controller }) => controller && apiVersion === 'v1' && kind === 'Pod',
+  );
+  const isTools = ownerReferences.some(({ apiVersion }) =>
+    BACKUP_TOOLS.includes(apiVersion.split('/')[0] ?? ''),
+  );
+  return {
+    annotations: policyAnnotationsIn(annotations),
+    temporaryFor: isPods ? 'pod' : isTools ? 'backupTool' : undefined,
+  };
+}
+
+/** Undefined for another driver's class, and for a faulty one, whose new claims' events say what is wrong with it. */
+export function classPoliciesOf(storageClass: V1StorageClass | undefined): ClassPolicies | undefined {
+  if (storageClass?.provisioner !== LOOPNAS) return undefined;
+  const { parameters = {}, mountOptions = [] } = storageClass;
+  try {
+    return parseClass(parameters, mountOptions, {
+      pvName: 'pv',
+      claim: { namespace: 'namespace', name: 'claim' },
+    }).policies;
+  } catch (error) {
+    if (isProblem(error, 'invalid')) return undefined;
+    throw error;
+  }
+}
+
+/** A cluster has no UID of its own, but its namespace kube-system lasts as long as it does. */
+export async function uidsOf(
+  client: KubeClient,
+  { namespace, uid }: V1ObjectMeta = {},
+): Promise<VolumeRecord['uids']> {
+  const [cluster, own] = await Promise.all(
+    ['kube-system', namespace].map(async (name) => (await client.namespace(name))?.metadata?.uid),
+  );
+  return cluster && own && uid ? { cluster, namespace: own, claim: uid } : undefined;
+}
