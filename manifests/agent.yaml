@@ -55,7 +55,7 @@ spec:
         # status, as this container's termination message.
         - name: make-key
           args: [agent, make-key]
-          image: 'loopnas:0.1.0'
+          image: 'loopnas:0.2.0'
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -85,7 +85,7 @@ spec:
             - { name: LOOPNAS_FLEX, value: 'on' }
             - { name: LOOPNAS_CSI, value: 'on' }
             - { name: LOOPNAS_RESET_FILTER, value: 'on' }
-          image: 'loopnas:0.1.0'
+          image: 'loopnas:0.2.0'
           imagePullPolicy: IfNotPresent
           securityContext:
             privileged: true

@@ -46,7 +46,7 @@ spec:
               valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
             - name: POD_NAMESPACE
               valueFrom: { fieldRef: { fieldPath: metadata.namespace } }
-          image: 'loopnas:0.1.0'
+          image: 'loopnas:0.2.0'
           imagePullPolicy: IfNotPresent
           securityContext:
             privileged: true

@@ -6,7 +6,7 @@ kind: Kustomization
 images:
   - name: loopnas
     newName: registry.example.com/loopnas
-    newTag: 0.1.0
+    newTag: 0.2.0
 
 resources:
   - namespace.yaml

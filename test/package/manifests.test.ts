@@ -201,5 +201,5 @@ test('the files of a release name its image, and a wrong version makes none', as
   const installed = readFileSync(`${out}/install.yaml`, 'utf8');
   expect(objectsIn(installed)[0].kind).toBe('Namespace');
   for (const text of [installed, await runClient('helm', ['template', `${out}/loopnas-${version}.tgz`])])
-    expect(text.match(/(?<=image: ['"]?)[^'"\s]+/g)).toEqual(Array(2).fill(`ghcr.io/example/nas:${version}`));
+    expect(text.match(/(?<=image: ['"]?)[^'"\s]+/g)).toEqual(Array(3).fill(`ghcr.io/example/nas:${version}`));
 });

@@ -16,9 +16,9 @@ export async function readManual(share) {
   cpSync(`${checkoutDir}/manifests`, `${cwd}/manifests`, { recursive: true });
   const pod = `${cwd}/manifests/example/pod.yaml`;
   writeFileSync(pod, readFileSync(pod, 'utf8').replace('image: busybox', `image: ${info().testImage}`));
-  const image = `${loopnasRepository}:0.1.0`;
+  const image = `${loopnasRepository}:0.2.0`;
   await pushImage(await buildImage(loopnasSource), image);
-  // The kubelet keeps a tag that it has, and each run of the tests has its own 0.1.0.
+  // The kubelet keeps a tag that it has, and each run of the tests has its own 0.2.0.
   for (const node of nodeNames) await sh(node, 'ctr -n k8s.io images rm "$1" 2>/dev/null', image);
 
   const env = {

@@ -24,7 +24,7 @@ import {
 import { agentOn, loopnas, rolledOut } from '../../support/workloads.ts';
 
 const OLD_DRIVERS = ['juliohm/cifs', 'fstab/cifs', 'fnordian/cv'];
-const image = { repository: loopnasRepository, tag: '0.1.0', pullPolicy: 'IfNotPresent' };
+const image = { repository: loopnasRepository, tag: '0.2.0', pullPolicy: 'IfNotPresent' };
 
 afterAll(async () => {
   await kubectl(['delete', 'namespace', 'storage', '--ignore-not-found']);
