@@ -120,6 +120,7 @@ test.concurrent(
 
 test.concurrent(
   "in a rebuilt cluster, a claim gets its volume with later writes if it names the same source, and else the other source's copy",
+  { tags: ['long'] },
   async () => {
     const storageClass = await makeClass(reusing);
     const source = await volumeWith(storageClass);

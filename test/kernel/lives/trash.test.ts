@@ -86,6 +86,7 @@ test.concurrent.for([
 
 test.concurrent(
   'a volume whose name and folder are in use again comes back beside them, and `trash rm` erases one',
+  { tags: ['long'] },
   async () => {
     const storageClass = await makeClass({ ...usual, subDir: '${pvc.metadata.name}' });
     const first = await volumeWith(storageClass);
