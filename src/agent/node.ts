@@ -3,7 +3,7 @@ import { KeyedQueue } from '../base/keyed-queue.ts';
 import { SharePool } from '../share/pool.ts';
 import { queueOf, type ShareQueue } from '../share/queue.ts';
 import type { Share } from '../share/share.ts';
-import { parseSource, shareIdentity, type Source } from '../share/source.ts';
+import { parseSource, shareIdentity } from '../share/source.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
 import { requirePropagation } from './calls/target.ts';
 import { AttachmentRecords, type Attachment } from './devices/attachments.ts';
@@ -36,7 +36,6 @@ export class AgentNode {
    */
   readonly targets = new KeyedQueue();
   readonly volumes = new KeyedQueue();
-  #parsed: { text: string; source: Source } | undefined;
 
   constructor(settings: NodeSettings) {
     mkdirSync(settings.runDir, { recursive: true, mode: 0o700 });
@@ -56,12 +55,12 @@ export class AgentNode {
    */
   shareOf(attachment: Attachment): Share | undefined {
     if (attachment.isDisconnected) return undefined;
-    return this.pool.find(attachment.shareKey, this.#sourceOf(attachment));
+    return this.pool.find(attachment.shareKey, parseSource(attachment.source));
   }
 
   /** For calls on the attachment's loop device and filesystem, which block as its share does. */
   queueOf(attachment: Attachment): ShareQueue {
-    return queueOf(shareIdentity(this.#sourceOf(attachment)));
+    return queueOf(shareIdentity(parseSource(attachment.source)));
   }
 
   /** Starts to unmount the shares that no volume uses. It does not wait for that, since a server may be dead. */
@@ -74,11 +73,5 @@ export class AgentNode {
         this.hostMounts.bindsOf(key).length > 0;
       void this.pool.release(key, isNeeded);
     }
-  }
-
-  /** Each round of upkeep asks several times for each volume, and most have the same source. */
-  #sourceOf({ source: text }: Attachment): Source {
-    if (this.#parsed?.text !== text) this.#parsed = { text, source: parseSource(text) };
-    return this.#parsed.source;
   }
 }

@@ -56,3 +56,27 @@ export async function succeeds(codes: string[], work: Promise<unknown>): Promise
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
+
+/** Resolves to undefined where `work` meets one of these kinds of problem, which `onProblem` is told of. */
+export async function unlessProblem<T>(
+  kinds: ProblemKind[],
+  work: Promise<T>,
+  onProblem?: (problem: Problem) => void,
+): Promise<T | undefined> {
+  try {
+    return await work;
+  } catch (error) {
+    if (!isProblem(error, ...kinds)) throw error;
+    return void onProblem?.(error);
+  }
+}
+
+/** Undefined where `parse` refuses its input. */
+export function ifValid<T>(parse: () => T): T | undefined {
+  try {
+    return parse();
+  } catch (error) {
+    if (isProblem(error, 'invalid')) return undefined;
+    throw error;
+  }
+}

@@ -22,3 +22,8 @@ export function parseReference(field: string, text: string, usualNamespace = own
 export function formatReference({ namespace, name }: Reference): string {
   return `${namespace}/${name}`;
 }
+
+/** From an object's metadata, whose fields the API's types leave optional. */
+export function referenceTo({ namespace = '', name = '' }: Partial<Reference> = {}): Reference {
+  return { namespace, name };
+}

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Problem } from './errors.ts';
 import { quote } from './text.ts';
 
@@ -34,6 +35,11 @@ export function withDeadline<T>(limitMs: number, work: (progress: Progress) => P
     controller.abort(problem);
     return problem;
   });
+}
+
+/** Waits so long, or until `signal`. */
+export function pause(ms: number, signal: AbortSignal): Promise<void> {
+  return sleep(ms, undefined, { signal }).catch(() => undefined);
 }
 
 /** Doubles with each failure up to `maxMs`, less up to a quarter so that retries spread out. */

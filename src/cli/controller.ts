@@ -76,7 +76,9 @@ async function newController(
   await client.connect();
   const events = new Events(client);
   const healer = new Healer({ client, events, namespace, nodeName, replacesPods: replacePods === 'on' });
-  return new Controller({ client, events, pool, requester }, healer);
+  const controller = new Controller({ client, events, store: pool, requester }, healer);
+  controller.exportMetrics(pool);
+  return controller;
 }
 
 async function serveCsi(endpoint: string, pool: SharePool, requester: Requester): Promise<void> {

@@ -1,14 +1,12 @@
 import { Command } from 'commander';
 import { parseFolder } from '../share/path.ts';
-import { fsck } from '../volume/kinds/filesystem/fsck.ts';
 import { outputOption, printJson, showProgress } from './support/output.ts';
 import { PASSPHRASE_HELP, passphraseReader } from './support/passphrases.ts';
 import {
   addShareOptions,
-  operator,
   resolveShare,
   SOURCE_HELP,
-  useShare,
+  volumesOf,
   type ShareOptions,
 } from './support/share-options.ts';
 
@@ -37,15 +35,14 @@ async function run(
     readPassphrases: passphraseReader(named, options),
     repair: options.repair ?? false,
     live: options.output !== 'json',
-    requester: operator('fsck'),
     progress: showProgress(),
   };
-  const verdict = await useShare(named, (mounted) => fsck(mounted, path, job));
-  const isDamaged = verdict.state === 'damaged';
-  if (options.output === 'json') printJson({ folder: path, ...verdict });
+  const result = await volumesOf(named, 'fsck').check(named.access, path, job);
+  const isDamaged = result.state === 'damaged';
+  if (options.output === 'json') printJson({ folder: path, ...result });
   else
     console.log(
-      `${path}: ${verdict.state}${isDamaged && !job.repair ? '. Copy the image on the server, then run this again with --repair' : ''}`,
+      `${path}: ${result.state}${isDamaged && !job.repair ? '. Copy the image on the server, then run this again with --repair' : ''}`,
     );
   if (isDamaged) process.exitCode = EXIT_DAMAGED;
 }

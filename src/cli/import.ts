@@ -4,7 +4,6 @@ import { isObjectName, parseReference } from '../base/reference.ts';
 import { quote } from '../base/text.ts';
 import { hasCluster } from '../kube/client.ts';
 import { HEADER_BYTES } from '../linux/cryptsetup.ts';
-import { parseMountOptions } from '../share/options.ts';
 import { parseFolder, splitPath } from '../share/path.ts';
 import { formatFields, type VolumeRecord } from '../volume/format/record.ts';
 import { printObjects, volumeObjects } from './support/objects.ts';
@@ -93,7 +92,6 @@ async function run(source: string, image: string, options: Options): Promise<voi
   const order = {
     access: named.access,
     plan: wanted,
-    options: parseMountOptions([], 'image'),
     readPassphrases: passphraseReader({ ...named, secret }, options),
   };
   const record = await volumesOf(named, 'import').adopt(order, imagePath);

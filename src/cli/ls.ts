@@ -1,20 +1,19 @@
 import type { V1PersistentVolume } from '@kubernetes/client-node';
 import { Command } from 'commander';
-import { isProblem, messageOf } from '../base/errors.ts';
+import { ifValid, messageOf } from '../base/errors.ts';
 import { formatBytes } from '../base/quantity.ts';
 import { formatReference } from '../base/reference.ts';
 import { readVolume } from '../controller/persistent-volume.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { collections } from '../kube/collections.ts';
 import { listAll } from '../kube/follow.ts';
-import type { MountedShare } from '../share/pool.ts';
 import { pathIdentity } from '../share/source.ts';
+import type { MountedShare } from '../share/store.ts';
+import { isInPlace, readCatalogue } from '../volume/catalogue.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
-import { scanShare, type FoundVolume } from '../volume/scan.ts';
+import type { KnownVolume } from '../volume/scan.ts';
 import { totalsOf, type SnapshotTotals } from '../volume/snapshots/inventory.ts';
-import { isSnapshotOf, type Snapshot } from '../volume/snapshots/store.ts';
-import { listTrash } from '../volume/trash/entries.ts';
-import { formatAge, outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
+import { formatAge, outputOption, printJson, printTable, scanning, warn } from './support/output.ts';
 import {
   addShareOptions,
   localOption,
@@ -66,20 +65,13 @@ async function run(source: string, options: ShareOptions & { output: string }): 
 }
 
 async function list({ share, space }: MountedShare): Promise<Listing> {
-  const snapshots: Snapshot[] = [];
-  const [found, served] = await Promise.all([
-    scanShare(share, { progress: showProgress(), warn, onSnapshot: (snapshot) => snapshots.push(snapshot) }),
+  const [known, served] = await Promise.all([
+    readCatalogue(share, { ...scanning(), withSnapshots: true }),
     share.isLocal ? undefined : findServed(),
   ]);
-  const describe = async ({
-    record,
-    source,
-    subDir,
-    path,
-    images,
-    markers,
-    isArchived,
-  }: FoundVolume): Promise<Row> => {
+  const describe = async (volume: KnownVolume): Promise<Row> => {
+    const { record, source, subDir, path, images, markers, snapshots } = volume;
+    const isArchived = volume.state === 'archived';
     const sizes = await Promise.all(images.map((image) => share.allocatedBytes(image)));
     return {
       folder: path,
@@ -95,24 +87,24 @@ async function list({ share, space }: MountedShare): Promise<Listing> {
       hasPv: served
         ? served.has(pathIdentity(source, subDir)) || (!isArchived && served.has(record.pvName))
         : null,
-      snapshots: await totalsOf(
-        share,
-        snapshots.filter((snapshot) => isSnapshotOf(snapshot, record)),
-      ),
+      snapshots: await totalsOf(share, snapshots),
     };
   };
-  const volumes = await Promise.all(found.map(describe));
+  const volumes = await Promise.all(known.filter(isInPlace).map(describe));
   const images = volumes.filter(({ usedBytes }) => usedBytes !== null);
   const usedBytes = sum(images.map((row) => row.usedBytes ?? 0));
   const sizeBytes = sum(images.map((row) => row.sizeBytes));
   const overcommit = sizeBytes / Math.max(1, usedBytes + space.freeBytes);
-  const all = await totalsOf(share, snapshots);
+  const all = await totalsOf(
+    share,
+    known.flatMap(({ snapshots }) => snapshots),
+  );
   return {
     source: share.describe(),
     volumes,
     totals: { sizeBytes, usedBytes, shareBytes: space.totalBytes, freeBytes: space.freeBytes, overcommit },
     snapshots: { count: all.count, usedBytes: all.usedBytes },
-    trash: { count: (await listTrash(share)).filter(({ isWhole }) => isWhole).length },
+    trash: { count: known.filter(({ trashed }) => trashed).length },
   };
 }
 
@@ -121,12 +113,8 @@ async function findServed(): Promise<Set<string> | undefined> {
   if (!hasCluster()) return undefined;
   const served = new Set<string>();
   const add = (pv: V1PersistentVolume): void => {
-    try {
-      const location = readVolume(pv)?.location;
-      if (location) served.add(pathIdentity(location.source, location.subDir)).add(pv.metadata?.name ?? '');
-    } catch (error) {
-      if (!isProblem(error, 'invalid')) throw error;
-    }
+    const location = ifValid(() => readVolume(pv))?.location;
+    if (location) served.add(pathIdentity(location.source, location.subDir)).add(pv.metadata?.name ?? '');
   };
   try {
     await listAll(new KubeClient(), collections.volumes, add);

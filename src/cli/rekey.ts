@@ -1,21 +1,15 @@
 import { Command } from 'commander';
 import { Problem } from '../base/errors.ts';
-import type { MountedShare } from '../share/pool.ts';
-import { findByName } from '../volume/catalogue.ts';
-import { KEY, PREVIOUS_KEY, type PassphraseReader } from '../volume/encryption/passphrases.ts';
-import { rekeyImage } from '../volume/encryption/rekey.ts';
-import { withImage } from '../volume/fencing/lock.ts';
+import { KEY, PREVIOUS_KEY } from '../volume/encryption/passphrases.ts';
 import { InUse } from '../volume/fencing/protocol.ts';
-import { listSnapshotsOf } from '../volume/snapshots/store.ts';
-import { showProgress, warn } from './support/output.ts';
+import { scanning, showProgress } from './support/output.ts';
 import { PASSPHRASE_HELP, passphraseReader } from './support/passphrases.ts';
 import {
   addShareOptions,
-  operator,
   resolveShare,
   SOURCE_HELP,
-  useShare,
   VOLUME_HELP,
+  volumesOf,
   type ShareOptions,
 } from './support/share-options.ts';
 
@@ -30,33 +24,22 @@ export const command = addShareOptions(new Command('rekey'), 'rekey loopnas defa
     'after',
     `${PASSPHRASE_HELP}\nThe old one is then the line ${PREVIOUS_KEY}=, or LOOPNAS_PREVIOUS_ENCRYPTION_KEY.`,
   )
-  .action(async (source: string, volume: string, options: ShareOptions) => {
-    const named = await resolveShare(source, options);
-    await useShare(named, (mounted) => rekey(mounted, volume, passphraseReader(named, options)));
-  });
+  .action(run);
 
-async function rekey(
-  mounted: MountedShare,
-  volume: string,
-  readPassphrases: PassphraseReader,
-): Promise<void> {
-  const { share } = mounted;
-  const progress = showProgress();
-  const refusal = (): Problem =>
-    new Problem('invalid', `${volume} is not encrypted, so it has no passphrase`);
-  const { path: folder, record } = await findByName(share, volume, { progress, warn });
-  if (!record.encryption) throw refusal();
-  const passphrases = await readPassphrases(record.secret);
+async function run(source: string, volume: string, options: ShareOptions): Promise<void> {
+  const named = await resolveShare(source, options);
+  const volumes = volumesOf(named, 'rekey');
+  const found = await volumes.find(named.access, volume, scanning());
+  if (!found.record.encryption)
+    throw new Problem('invalid', `${volume} is not encrypted, so it has no passphrase`);
+  const passphrases = await passphraseReader(named, options)(found.record.secret);
   if (!passphrases.previous) {
     throw new Problem(
       'invalid',
       `there is nothing to change from: put the new passphrase in ${passphrases.field}, and the old one beside it as "${PREVIOUS_KEY}"`,
     );
   }
-  const lock = { requester: operator('rekey'), mode: 'write', progress } as const;
-  const hasChanged = await withImage(mounted, folder, lock, ({ file }) =>
-    rekeyImage(file, share.describe(folder), passphrases),
-  ).catch((error: unknown) => {
+  const hasChanged = await volumes.rekey(found, passphrases, showProgress()).catch((error: unknown) => {
     if (!(error instanceof InUse)) throw error;
     throw new Problem('busy', `${volume} is in use by ${error.holders}: stop its pods, then run this again`);
   });
@@ -64,7 +47,7 @@ async function rekey(
     hasChanged ? `changed the passphrase of ${volume}` : `${volume} has the new passphrase already`,
   );
 
-  const count = (await listSnapshotsOf(share, folder, record)).length;
+  const count = (await volumes.listSnapshots(found)).snapshots.length;
   if (count > 0)
     console.log(
       `Its snapshots (${count}) keep the passphrase of their time: keep "${PREVIOUS_KEY}" while you may need them.`,

@@ -3,17 +3,16 @@ import { Problem } from '../base/errors.ts';
 import { parseReference, type Reference } from '../base/reference.ts';
 import type { VolumeRecord } from '../volume/format/record.ts';
 import { chooseVolumes, type Selection } from '../volume/restore.ts';
-import { scanShare } from '../volume/scan.ts';
 import { KEEP_ANNOTATION } from '../volume/settings/policies.ts';
 import type { Snapshot } from '../volume/snapshots/store.ts';
 import { namespaceObjects, printObjects, volumeObjects } from './support/objects.ts';
-import { outputOption, showProgress, warn } from './support/output.ts';
+import { outputOption, scanning, warn } from './support/output.ts';
 import {
   addShareOptions,
   localOption,
   resolveShare,
   SOURCE_HELP,
-  useShare,
+  volumesOf,
   type ShareOptions,
 } from './support/share-options.ts';
 
@@ -56,17 +55,11 @@ export const command = addShareOptions(new Command('restore'), 'restore //nas/vo
 
 async function run(source: string, options: Options): Promise<void> {
   const named = await resolveShare(source, options);
-  const snapshots: Snapshot[] = [];
-  const scan = {
-    progress: showProgress(),
-    warn,
-    onSnapshot: (snapshot: Snapshot) => snapshots.push(snapshot),
-  };
-  const found = await useShare(named, ({ share }) => scanShare(share, scan));
+  const found = await volumesOf(named, 'restore').list(named.access, { ...scanning(), withSnapshots: true });
   const volumes = chooseVolumes(found, options, warn);
   if (volumes.length === 0) throw new Problem('missing', `found no volumes to restore in ${source}`);
 
-  const objects = volumes.flatMap(({ record, source: where, subDir }) => {
+  const objects = volumes.flatMap(({ record, source: where, subDir, snapshots }) => {
     const secret = secretFor(record, named.secret, options);
     const mountOptions = options.mountOptions ?? record.mountOptions;
     const volumePlugin = options.plugin ?? record.volumePlugin;
@@ -98,9 +91,7 @@ function secretFor(
 
 /** A record of version 0.1 does not say how many snapshots its claim kept, and its class may keep fewer. */
 function policiesFor(record: VolumeRecord, snapshots: Snapshot[]): VolumeRecord['policies'] {
-  const isScheduled = (snapshot: Snapshot): boolean =>
-    snapshot.record.origin === 'schedule' && snapshot.record.volume.createdAt === record.createdAt;
-  if (record.policies || !snapshots.some(isScheduled)) return record.policies;
+  if (record.policies || !snapshots.some((one) => one.record.origin === 'schedule')) return record.policies;
   warn(
     `${record.pvName} does not say how many snapshots it kept, so its claim keeps all: change its annotation ${KEEP_ANNOTATION}`,
   );

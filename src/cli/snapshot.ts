@@ -6,11 +6,20 @@ import { formatSnapshotId } from '../csi/snapshot-id.ts';
 import { hasCluster } from '../kube/client.ts';
 import { parseMountOptions } from '../share/options.ts';
 import { formatSource } from '../share/source.ts';
-import { ambiguous, namesOf, readCatalogue, volumeCalled, type KnownVolume } from '../volume/catalogue.ts';
+import { ambiguous, namesOf, readCatalogue, volumeCalled } from '../volume/catalogue.ts';
 import { InUse } from '../volume/fencing/protocol.ts';
+import type { KnownVolume } from '../volume/scan.ts';
 import { directoryRefusal } from '../volume/snapshots/create.ts';
 import { folderOf, imagePathOf, parseSnapshotName, type Snapshot } from '../volume/snapshots/store.ts';
-import { formatAge, outputOption, printJson, printTable, showProgress, warn } from './support/output.ts';
+import {
+  formatAge,
+  outputOption,
+  printJson,
+  printTable,
+  scanning,
+  showProgress,
+  warn,
+} from './support/output.ts';
 import {
   addShareOptions,
   localOption,
@@ -73,7 +82,7 @@ async function create(named: NamedShare, volume: string, name: string): Promise<
 
 async function remove(named: NamedShare, volume: string, name: string, { force }: Options): Promise<string> {
   const volumes = volumesOf(named, 'snapshot', { asksCluster: !force });
-  const all = await volumes.list(named.access, { progress: showProgress(), warn, withSnapshots: true });
+  const all = await volumes.list(named.access, { ...scanning(), withSnapshots: true });
   const [snapshot, ...others] = snapshotsCalled(all, volume).filter((one) => one.name === name);
   if (!snapshot)
     throw new Problem(
@@ -140,7 +149,7 @@ async function list(
   const named = await resolveShare(source, options);
   const reach = { source: named.access.source, options: parseMountOptions([named.mountOptions], 'image') };
   const rows = await useShare(named, async ({ share }) => {
-    const all = await readCatalogue(share, { progress: showProgress(), warn, withSnapshots: true });
+    const all = await readCatalogue(share, { ...scanning(), withSnapshots: true });
     const snapshots =
       volume === undefined ? all.flatMap((one) => one.snapshots) : snapshotsCalled(all, volume);
     return Promise.all(

@@ -15,7 +15,7 @@ interface Reading {
   volumes: Map<string, { claim: string; share: string; traffic: Traffic }>;
 }
 
-interface Report {
+interface Interval {
   time: string;
   seconds: number;
   shares: ({ share: string; reconnects: number } & Rates<Omit<ShareTraffic, 'reconnects'>>)[];
@@ -69,7 +69,7 @@ function read(runDir: string): Reading {
   return { atMs: performance.now(), shares: readShareTraffic(), volumes };
 }
 
-function compare(before: Reading, after: Reading): Report {
+function compare(before: Reading, after: Reading): Interval {
   const seconds = (after.atMs - before.atMs) / 1000;
   const rates = <T extends object>(now: T, then: T = now): Rates<T> =>
     Object.fromEntries(
@@ -93,7 +93,7 @@ function compare(before: Reading, after: Reading): Report {
   };
 }
 
-function print({ shares, volumes }: Report): void {
+function print({ shares, volumes }: Interval): void {
   const cells = (rates: Rates<Traffic>): string[] => [
     formatBytes(rates.readBytesPerSecond),
     formatBytes(rates.writtenBytesPerSecond),

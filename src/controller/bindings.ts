@@ -6,15 +6,22 @@ import type {
   V1StorageClass,
 } from '@kubernetes/client-node';
 import { LOOPNAS } from '../base/names.ts';
-import { formatReference } from '../base/reference.ts';
+import { formatReference, referenceTo } from '../base/reference.ts';
 import { mirror } from '../kube/follow.ts';
 import type { ClassPolicies, Policies } from '../volume/settings/policies.ts';
 import { refOf } from './bound-volume.ts';
-import { claimPoliciesOf, classPoliciesOf, findAnnotationFault, uidsOf } from './claim-policies.ts';
+import { claimPoliciesOf, findAnnotationFault, uidsOf } from './claim-policies.ts';
+import { rulesOf } from './classes.ts';
 import type { Context, Services } from './context.ts';
 import { boundClaimOf, classNameOf, PROVISIONED_BY } from './decide.ts';
 import { perform } from './perform.ts';
-import { readRecorded, readVolume, recordedAnnotations, type Recorded } from './persistent-volume.ts';
+import {
+  optionsOf,
+  readRecorded,
+  readVolume,
+  recordedAnnotations,
+  type Recorded,
+} from './persistent-volume.ts';
 import type { Task } from './work-queue.ts';
 
 /** A claim that is bound, and not being deleted. */
@@ -44,7 +51,7 @@ export class Bindings {
   readonly #pvs = new Map<string, BoundPv>();
   readonly #classes = new Map<string, { name: string; policies: ClassPolicies }>();
   #classesByName = new Map<string, ClassPolicies>();
-  /** Both go by UIDs. */
+  /** The keys of these two maps are UIDs. */
   readonly #pvOfClaim = new Map<string, BoundPv>();
   readonly #claimOfPv = new Map<string, string>();
 
@@ -118,7 +125,7 @@ async function record(
   let { policies } = wanted;
   if (volume) {
     const binding = {
-      claim: { namespace: claim.namespace ?? '', name: claim.name ?? '' },
+      claim: referenceTo(claim),
       uids: await uidsOf(client, claim),
       storageClass: pv.spec.storageClassName || undefined,
       policies,
@@ -147,12 +154,12 @@ function describePv(pv: V1PersistentVolume): BoundPv | undefined {
   if (annotations?.[PROVISIONED_BY] !== LOOPNAS || status?.phase !== 'Bound' || !claimUid) return undefined;
   return {
     ...{ name, uid, claimUid, recorded: readRecorded(pv) },
-    source: (spec.flexVolume?.options ?? spec.csi?.volumeAttributes)?.source,
+    source: optionsOf(pv)?.source,
     reclaimPolicy: spec.persistentVolumeReclaimPolicy,
   };
 }
 
 function describeClass(storageClass: V1StorageClass): { name: string; policies: ClassPolicies } | undefined {
-  const policies = classPoliciesOf(storageClass);
+  const policies = rulesOf(storageClass)?.policies;
   return policies && { name: storageClass.metadata?.name ?? '', policies };
 }

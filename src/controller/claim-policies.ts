@@ -1,16 +1,13 @@
 // What a claim and its class say about a volume, in the form that its record keeps.
-import type { V1ObjectMeta, V1StorageClass } from '@kubernetes/client-node';
-import { isProblem, type Problem } from '../base/errors.ts';
-import { LOOPNAS } from '../base/names.ts';
+import type { V1ObjectMeta } from '@kubernetes/client-node';
+import type { Problem } from '../base/errors.ts';
 import type { KubeClient } from '../kube/client.ts';
 import type { VolumeRecord } from '../volume/format/record.ts';
-import { parseClass } from '../volume/settings/parameters.ts';
 import {
   findUnknownAnnotation,
   KEEP_ANNOTATION,
   policyAnnotationsIn,
   SCHEDULE_ANNOTATION,
-  type ClassPolicies,
   type Policies,
 } from '../volume/settings/policies.ts';
 
@@ -42,21 +39,6 @@ export function claimPoliciesOf({ annotations, ownerReferences = [] }: V1ObjectM
     annotations: policyAnnotationsIn(annotations),
     temporaryFor: isPods ? 'pod' : isTools ? 'backupTool' : undefined,
   };
-}
-
-/** Undefined for another driver's class, and for a faulty one, whose new claims' events say what is wrong with it. */
-export function classPoliciesOf(storageClass: V1StorageClass | undefined): ClassPolicies | undefined {
-  if (storageClass?.provisioner !== LOOPNAS) return undefined;
-  const { parameters = {}, mountOptions = [] } = storageClass;
-  try {
-    return parseClass(parameters, mountOptions, {
-      pvName: 'pv',
-      claim: { namespace: 'namespace', name: 'claim' },
-    }).policies;
-  } catch (error) {
-    if (isProblem(error, 'invalid')) return undefined;
-    throw error;
-  }
 }
 
 /** A cluster has no UID of its own, but its namespace kube-system lasts as long as it does. */

@@ -1,6 +1,7 @@
 import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { LOOPNAS } from '../base/names.ts';
-import { hasStatus, type KubeClient } from '../kube/client.ts';
+import type { KubeClient } from '../kube/client.ts';
+import { hasStatus } from '../kube/errors.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import type { Context } from './context.ts';
 import { CLAIM_FINALIZER, classNameOf, cloneSourceOf } from './decide.ts';

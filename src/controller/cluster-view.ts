@@ -1,8 +1,9 @@
 // What `Volumes` needs to know of the cluster.
 import { LOOPNAS } from '../base/names.ts';
 import { parseSnapshotId } from '../csi/snapshot-id.ts';
-import { hasStatus, type KubeClient } from '../kube/client.ts';
+import type { KubeClient } from '../kube/client.ts';
 import { collections } from '../kube/collections.ts';
+import { hasStatus } from '../kube/errors.ts';
 import type { Events } from '../kube/events.ts';
 import { listAll } from '../kube/follow.ts';
 import type { ClusterView, Offer, VolumesSettings } from '../volume/volumes.ts';

@@ -1,11 +1,11 @@
-import type { KubernetesObject, V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import type { KubernetesObject } from '@kubernetes/client-node';
 import { collections, type Collection } from '../kube/collections.ts';
-import { follow, type Follower } from '../kube/follow.ts';
+import { allOf, follow, mirror, type Follower } from '../kube/follow.ts';
 import { Election } from '../kube/lease.ts';
 import type { SharePool } from '../share/pool.ts';
+import type { Store } from '../share/store.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
 import type { ClusterOwner } from '../volume/owners/owner.ts';
-import { PathIndex } from '../volume/owners/path-index.ts';
 import { Volumes } from '../volume/volumes.ts';
 import { Bindings } from './bindings.ts';
 import { listOffers, reportErasures } from './cluster-view.ts';
@@ -24,14 +24,14 @@ export interface ElectionSettings {
   identity: string;
 }
 
-type Parts = Omit<Services, 'volumes'> & { pool: SharePool; requester: Requester };
+type Parts = Omit<Services, 'volumes'> & { store: Store; requester: Requester };
 
 const RESYNC_MS = 600_000;
 
 /** Turns the cluster's claims and PVs into tasks. It keeps only the objects that need something, and where each PV is. */
 export class Controller {
   readonly #commitments = new Map<string, Commitment>();
-  readonly #volumes = new PathIndex<ClusterOwner>();
+  readonly #owners = new Map<string, ClusterOwner>();
   readonly #queue = new WorkQueue();
   readonly #services: Services;
   readonly #healer: Healer | undefined;
@@ -41,17 +41,20 @@ export class Controller {
   #isLeader = false;
   #hasListed = false;
 
-  constructor({ client, events, pool, requester }: Parts, healer?: Healer) {
+  constructor({ client, events, store, requester }: Parts, healer?: Healer) {
     this.#healer = healer;
     const cluster = {
       // The watch brings changes in order, so a PV's release is never seen before an older PV.
-      listOwners: (path: string) => Promise.resolve(this.#volumes.overlapping(path)),
+      listOwners: () => Promise.resolve([...this.#owners.values()]),
       listOffers: () => listOffers(client),
     };
-    const volumes = new Volumes({ store: pool, requester, cluster, onErased: reportErasures(events) });
+    const volumes = new Volumes({ store, requester, cluster, onErased: reportErasures(events) });
     this.#services = { client, events, volumes };
     this.#bindings = new Bindings(this.#services, (id, task) => this.#queue.set(id, task));
     this.#schedules = new Schedules(this.#services, this.#bindings);
+  }
+
+  exportMetrics(pool: SharePool): void {
     exportControllerMetrics(this.#queue, pool, this.#commitments);
   }
 
@@ -71,9 +74,21 @@ export class Controller {
       this.#pauseOrResume();
     };
     await Promise.all([
-      this.#follow(collections.claims, this.#onClaim.bind(this), signal, this.#bindings.claims),
-      this.#follow(collections.volumes, this.#onVolume.bind(this), signal, this.#bindings.volumes),
-      this.#follow(collections.classes, () => undefined, signal, this.#bindings.classes),
+      this.#follow(
+        collections.claims,
+        signal,
+        this.#bindings.claims,
+        this.#queue.follower((claim) => claimTask(this.#services, claim)),
+      ),
+      this.#follow(
+        collections.volumes,
+        signal,
+        mirror(this.#owners, clusterOwnerOf),
+        mirror(this.#commitments, commitmentOf),
+        this.#bindings.volumes,
+        this.#queue.follower((pv) => volumeTask(this.#services, pv)),
+      ),
+      this.#follow(collections.classes, signal, this.#bindings.classes),
       followContents(this.#services, this.#queue, signal),
       watchKnownTrash(this.#services, signal),
       this.#healer?.run(signal),
@@ -94,49 +109,17 @@ export class Controller {
     this.#schedules.setPaused(!(this.#isLeader && this.#hasListed));
   }
 
-  /** Calls `onChange` for each change in a collection, with no object for one that is gone. */
+  /** Follows a collection, and holds all work back while it is being listed. */
   #follow<T extends KubernetesObject>(
     collection: Collection<T>,
-    onChange: (id: string, object: T | undefined) => void,
     signal: AbortSignal,
-    also: Follower<T>,
+    ...followers: Follower<T>[]
   ): Promise<void> {
-    const { path } = collection;
-    const follower = {
-      seen: (object: T): void => {
-        also.seen(object);
-        onChange(`${path}/${object.metadata?.uid}`, object);
-      },
-      listing: (): void => {
-        this.#listed.delete(path);
-        this.#pauseOrResume();
-      },
-      gone: (uid: string): void => {
-        also.gone(uid);
-        onChange(`${path}/${uid}`, undefined);
-      },
-      listed: (uids: Set<string>): void => {
-        const ids = [...this.#queue.ids(), ...this.#commitments.keys(), ...this.#volumes.ids()].filter((id) =>
-          id.startsWith(`${path}/`),
-        );
-        for (const id of ids) if (!uids.has(id.slice(path.length + 1))) onChange(id, undefined);
-        also.listed(uids);
-        this.#listed.add(path);
-        this.#pauseOrResume();
-      },
+    const mark = (change: 'add' | 'delete') => (): void => {
+      this.#listed[change](collection.path);
+      this.#pauseOrResume();
     };
-    return follow(this.#services.client, collection, follower, signal);
-  }
-
-  #onClaim(id: string, claim: V1PersistentVolumeClaim | undefined): void {
-    this.#queue.set(id, claim && claimTask(this.#services, claim));
-  }
-
-  #onVolume(id: string, pv: V1PersistentVolume | undefined): void {
-    this.#volumes.set(id, pv && clusterOwnerOf(pv));
-    this.#queue.set(id, pv && volumeTask(this.#services, pv));
-    const commitment = pv && commitmentOf(pv);
-    if (commitment) this.#commitments.set(id, commitment);
-    else this.#commitments.delete(id);
+    const gate = { listing: mark('delete'), listed: mark('add') };
+    return follow(this.#services.client, collection, allOf(...followers, gate), signal);
   }
 }

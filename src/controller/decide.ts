@@ -1,6 +1,7 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { LOOPNAS } from '../base/names.ts';
 import { parseQuantity } from '../base/quantity.ts';
+import { formatReference, referenceTo, type Reference } from '../base/reference.ts';
 import { FILLED_FROM, findAnnotationFault, FROM_SNAPSHOT } from './claim-policies.ts';
 
 export const PROVISIONED_BY = 'pv.kubernetes.io/provisioned-by';
@@ -17,15 +18,15 @@ const PROVISIONER_KEYS = [
   'volume.beta.kubernetes.io/storage-provisioner',
 ];
 
-export type ClaimStep = 'provision' | 'protectSource' | 'settle' | 'markFilled' | 'expand' | 'warn';
-export type VolumeStep = 'delete' | 'protect' | 'unprotect';
+export type ClaimStepName = 'provision' | 'protectSource' | 'settle' | 'markFilled' | 'expand' | 'warn';
+export type VolumeStepName = 'delete' | 'protect' | 'unprotect';
 
 /** What a claim needs of us now, if anything. */
-export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): ClaimStep | undefined {
+export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): ClaimStepName | undefined {
   const isWanted = !spec?.volumeName && !metadata?.deletionTimestamp && !isForPopulator(spec);
   if (isWanted && PROVISIONER_KEYS.some((key) => metadata?.annotations?.[key] === LOOPNAS))
     return 'provision';
-  // Such as one that waits for its first pod.
+  // A clone that waits for its first pod is not provisioned yet, but its source must stay meanwhile.
   if (isWanted && cloneSourceOf({ metadata, spec })) return 'protectSource';
   if (metadata?.finalizers?.includes(CLAIM_FINALIZER)) return 'settle';
   if (status?.phase !== 'Bound' || metadata?.deletionTimestamp) return undefined;
@@ -51,7 +52,7 @@ function isForPopulator(spec: V1PersistentVolumeClaim['spec']): boolean {
 }
 
 /** What a PV needs of us now, if anything. */
-export function volumeStep({ metadata, spec, status }: V1PersistentVolume): VolumeStep | undefined {
+export function volumeStep({ metadata, spec, status }: V1PersistentVolume): VolumeStepName | undefined {
   if (metadata?.annotations?.[PROVISIONED_BY] !== LOOPNAS) return undefined;
   const isProtected = [VOLUME_FINALIZER, SIDECAR_FINALIZER].some((name) =>
     metadata.finalizers?.includes(name),
@@ -65,8 +66,13 @@ export function volumeStep({ metadata, spec, status }: V1PersistentVolume): Volu
   return isProtected ? undefined : 'protect';
 }
 
-export function boundClaimOf({ spec }: V1PersistentVolume): string {
-  return `${spec?.claimRef?.namespace}/${spec?.claimRef?.name}`;
+/** The claim that a PV has or had. */
+export function claimOf({ spec }: V1PersistentVolume): Reference {
+  return referenceTo(spec?.claimRef);
+}
+
+export function boundClaimOf(pv: V1PersistentVolume): string {
+  return formatReference(claimOf(pv));
 }
 
 /** The name of the claim that this one is to be a clone of. */

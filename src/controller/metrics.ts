@@ -1,10 +1,11 @@
 import type { V1PersistentVolume } from '@kubernetes/client-node';
+import { ifValid } from '../base/errors.ts';
 import { exportSamples } from '../base/metrics.ts';
-import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
 import { exportShareMetrics } from '../share/metrics.ts';
 import type { SharePool } from '../share/pool.ts';
 import { formatSource, parseSource } from '../share/source.ts';
 import { bytesOf } from './decide.ts';
+import { optionsOf } from './persistent-volume.ts';
 import type { WorkQueue } from './work-queue.ts';
 
 export interface Commitment {
@@ -13,16 +14,14 @@ export interface Commitment {
 }
 
 /** The size that an image volume's PV promises. */
-export function commitmentOf({ spec }: V1PersistentVolume): Commitment | undefined {
-  const isOurs = spec?.flexVolume?.driver === FLEX_DRIVER || spec?.csi?.driver === LOOPNAS;
-  const options = isOurs ? (spec.flexVolume?.options ?? spec.csi?.volumeAttributes) : undefined;
-  if (!options?.source || options.volumeType === 'directory') return undefined;
-  try {
-    const { host, port, share, folder } = parseSource(options.source);
-    return { share: formatSource({ host, port, share, folder }), bytes: bytesOf(spec?.capacity?.storage) };
-  } catch {
-    return undefined; // its pod's events say what is wrong with it
-  }
+export function commitmentOf(pv: V1PersistentVolume): Commitment | undefined {
+  const { source: text = '', volumeType } = optionsOf(pv) ?? {};
+  const source = text && volumeType !== 'directory' && ifValid(() => parseSource(text));
+  if (!source) return undefined;
+  return {
+    share: formatSource({ ...source, username: undefined }),
+    bytes: bytesOf(pv.spec?.capacity?.storage),
+  };
 }
 
 export function exportControllerMetrics(

@@ -110,19 +110,23 @@ export function readRecorded({ metadata }: V1PersistentVolume): Recorded | undef
 }
 
 /** Undefined for another driver's PV. */
+export function optionsOf({
+  spec: { flexVolume, csi } = {},
+}: V1PersistentVolume): Record<string, string> | undefined {
+  if (flexVolume?.driver === FLEX_DRIVER) return flexVolume.options ?? {};
+  return csi?.driver === LOOPNAS ? withImpliedType(csi.volumeAttributes ?? {}) : undefined;
+}
+
+/** Undefined for another driver's PV. */
 export function readVolume({ metadata, spec }: V1PersistentVolume): PvVolume | undefined {
-  const flex = spec?.flexVolume?.driver === FLEX_DRIVER ? spec.flexVolume : undefined;
-  const csi = spec?.csi?.driver === LOOPNAS ? spec.csi : undefined;
-  if (!flex && !csi) return undefined;
-  const location = parseLocation(
-    csi ? withImpliedType(csi.volumeAttributes ?? {}) : (flex?.options ?? {}),
-    spec?.mountOptions,
-  );
+  const options = optionsOf({ spec });
+  if (!options) return undefined;
+  const location = parseLocation(options, spec?.mountOptions);
   const nodeSecret = nodeSecretOf({ spec });
   const [namespace = nodeSecret?.namespace ?? spec?.claimRef?.namespace ?? LOOPNAS, name = nodeSecret?.name] =
     controllerSecretOf(metadata?.annotations ?? {});
   return {
-    pvName: recordedName(metadata?.name ?? '', csi?.volumeHandle ?? ''),
+    pvName: recordedName(metadata?.name ?? '', spec?.csi?.volumeHandle ?? ''),
     location,
     secret: name ? { namespace, name } : undefined,
   };

@@ -1,7 +1,7 @@
 import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { isProblem, messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
-import { hasStatus } from '../kube/client.ts';
+import { hasStatus } from '../kube/errors.ts';
 import type { Subject } from '../kube/events.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import type { ShareAccess } from '../share/access.ts';
@@ -21,7 +21,8 @@ import {
   FROM_SNAPSHOT,
   uidsOf,
 } from './claim-policies.ts';
-import { parseClaim, readClass } from './claim-request.ts';
+import { parseClaim } from './claim-request.ts';
+import { readClass } from './classes.ts';
 import { protectSource, releaseSource } from './clone-source.ts';
 import type { Context } from './context.ts';
 import { CLAIM_FINALIZER, pvNameFor } from './decide.ts';
@@ -67,7 +68,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
 
   progress.report('mounting the share');
   const record = await volumes.create({
-    ...{ plan, source, reuses, isFirstAttempt, readAccess, readPassphrases, progress },
+    ...{ plan, source, reuses, readAccess, readPassphrases, progress },
     access: controllerSecret === nodeSecret ? nodeAccess : await readAccess(),
     options: location.options,
     findContent: async () => content ?? findContent(context, claim),
@@ -147,7 +148,7 @@ async function discard(
     const volume = await refOf(client, { pvName, location: { ...location, readOnlyMany: 'never' }, secret });
     await volumes.retire(volume, { removal: 'discard' }, progress);
   } catch (error) {
-    // With its class or Secret gone the claim would stay for ever, to guard a volume with no data of its own.
+    // If its class or Secret has gone, waiting would keep the claim for ever. What may be left holds no data of its own.
     if (!isProblem(error, 'invalid', 'missing', 'denied', 'damaged', 'unsupported')) throw error;
     log.warn(`could not look for the remains of ${pvNameFor(claim)}: ${messageOf(error)}`);
   }

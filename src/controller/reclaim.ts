@@ -1,12 +1,12 @@
 import type { V1PersistentVolume } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
-import { hasStatus } from '../kube/client.ts';
+import { hasStatus } from '../kube/errors.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
 import { refOf } from './bound-volume.ts';
-import { classPoliciesOf } from './claim-policies.ts';
+import { rulesOf } from './classes.ts';
 import type { Context } from './context.ts';
-import { boundClaimOf, SIDECAR_FINALIZER, VOLUME_FINALIZER, volumeStep } from './decide.ts';
+import { boundClaimOf, claimOf, SIDECAR_FINALIZER, VOLUME_FINALIZER, volumeStep } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
 
 /** Retires the storage of a released PV, then deletes the PV, then lets it go. */
@@ -26,15 +26,11 @@ export async function reclaim(context: Context, seen: V1PersistentVolume): Promi
 
   const { location } = volume;
   if (location.onDelete !== 'retain') {
-    const { namespace = '', name = '' } = pv.spec?.claimRef ?? {};
-    const removal = {
-      removal: location.onDelete,
-      claim: { namespace, name },
-      classPolicies: classPoliciesOf(await client.storageClass(pv.spec?.storageClassName)),
-    };
+    const classPolicies = rulesOf(await client.storageClass(pv.spec?.storageClassName))?.policies;
+    const ending = { removal: location.onDelete, claim: claimOf(pv), classPolicies };
     const ref = await refOf(client, volume);
     progress.report('mounting the share');
-    const { kept, movedTo, erasedBecause } = await volumes.retire(ref, removal, progress);
+    const { kept, movedTo, erasedBecause } = await volumes.retire(ref, ending, progress);
     const subject = { kind: 'PersistentVolume', metadata } as const;
     const what = `the volume of the claim ${boundClaimOf(pv)}`;
     if (movedTo) await events.record(subject, 'Normal', 'VolumeMoved', `${what} is deleted, and ${movedTo}`);

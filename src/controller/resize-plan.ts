@@ -47,7 +47,7 @@ export function planResize(
     return { writes: isFlex ? [] : finish(status, formatQuantity(Math.max(pvBytes, requestedBytes))) };
   try {
     const sizeBytes = feasibleSize(requestedBytes, location);
-    // Kubernetes itself accepts a FlexVolume's new size. It only cannot take one back.
+    // For a FlexVolume, Kubernetes itself records a larger size. We step in only when a request is lowered again.
     if (!isFlex) return { writes: accept(status, pvBytes, sizeBytes) };
     const state = status.allocatedResourceStatuses?.storage ?? 'ControllerResizeInProgress';
     return { writes: state === 'ControllerResizeInProgress' ? [] : accept(status, pvBytes, requestedBytes) };

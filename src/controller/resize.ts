@@ -1,5 +1,5 @@
 import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
-import { hasStatus } from '../kube/client.ts';
+import { hasStatus } from '../kube/errors.ts';
 import { boundPvOf } from './bound-volume.ts';
 import type { Context } from './context.ts';
 import { claimStep } from './decide.ts';

@@ -9,16 +9,17 @@ import {
   classNameOf,
   pvNameFor,
   volumeStep,
-  type ClaimStep,
-  type VolumeStep,
+  type ClaimStepName,
+  type VolumeStepName,
 } from './decide.ts';
 import { perform, type Step } from './perform.ts';
+import { optionsOf } from './persistent-volume.ts';
 import { provision, SELECTED_NODE, settle } from './provision.ts';
 import { protect, reclaim, unprotect } from './reclaim.ts';
 import { resize } from './resize.ts';
 import type { Task } from './work-queue.ts';
 
-const claimSteps: Record<ClaimStep, Step<V1PersistentVolumeClaim>> = {
+const claimSteps: Record<ClaimStepName, Step<V1PersistentVolumeClaim>> = {
   provision: { perform: provision, slow: 'Provisioning', failed: 'ProvisioningFailed' },
   protectSource: { perform: protectSource, slow: 'Updating', failed: 'UpdateFailed' },
   settle: { perform: settle, slow: 'CleaningUp', failed: 'ProvisioningCleanupFailed' },
@@ -27,7 +28,7 @@ const claimSteps: Record<ClaimStep, Step<V1PersistentVolumeClaim>> = {
   expand: { perform: resize, slow: 'Resizing', failed: 'VolumeResizeFailed' },
 };
 
-const volumeSteps: Record<VolumeStep, Step<V1PersistentVolume>> = {
+const volumeSteps: Record<VolumeStepName, Step<V1PersistentVolume>> = {
   delete: { perform: reclaim, slow: 'VolumeDelete', failed: 'VolumeFailedDelete' },
   protect: { perform: protect, slow: 'Updating', failed: 'UpdateFailed' },
   unprotect: { perform: unprotect, slow: 'Updating', failed: 'UpdateFailed' },
@@ -65,12 +66,12 @@ export function claimTask(services: Services, claim: V1PersistentVolumeClaim): T
 export function volumeTask(services: Services, pv: V1PersistentVolume): Task | undefined {
   const step = volumeStep(pv);
   if (!step) return undefined;
-  const { metadata, spec } = pv;
+  const { metadata } = pv;
   delete metadata?.managedFields;
   return {
     revision: `${step} ${boundClaimOf(pv)}`,
     volume: metadata?.name ?? '',
-    group: `${step} ${(spec?.flexVolume?.options ?? spec?.csi?.volumeAttributes)?.source}`,
+    group: `${step} ${optionsOf(pv)?.source}`,
     run: (signal) =>
       perform(services, step, volumeSteps[step], pv, { kind: 'PersistentVolume', metadata }, signal),
   };

@@ -1,5 +1,5 @@
 import type { V1PersistentVolume } from '@kubernetes/client-node';
-import { isProblem } from '../base/errors.ts';
+import { ifValid } from '../base/errors.ts';
 import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
 import { parseVolumeId } from '../csi/volume-id.ts';
 import { dialectOf, isOldDriver } from '../flex/dialects.ts';
@@ -10,7 +10,7 @@ import { joinPath, parseFolder } from '../share/path.ts';
 import { parseSource } from '../share/source.ts';
 import type { ClusterOwner } from '../volume/owners/owner.ts';
 import { withImpliedType, type VolumeLocation } from '../volume/settings/location.ts';
-import { PROVISIONED_BY } from './decide.ts';
+import { claimOf, PROVISIONED_BY } from './decide.ts';
 
 type Place = Pick<VolumeLocation, 'source' | 'subDir' | 'volumeType'>;
 
@@ -23,18 +23,13 @@ export function clusterOwnerOf(pv: V1PersistentVolume): ClusterOwner | undefined
     metadata?.annotations?.[PROVISIONED_BY] === LOOPNAS &&
     status?.phase === 'Released' &&
     spec?.persistentVolumeReclaimPolicy === 'Delete';
-  try {
-    const place = isGivenUp ? undefined : placeOf(pv);
-    if (!place) return undefined;
-    const { source, subDir, volumeType } = place;
-    const names = { pvName: metadata?.name ?? '', namespace: spec?.claimRef?.namespace };
-    const { namespace = '', name = '', uid } = spec?.claimRef ?? {};
-    const releasedBy = uid && status?.phase === 'Released' ? { namespace, name } : undefined;
-    return { ...names, releasedBy, source, path: joinPath(source.folder, subDir), volumeType, state: 'live' };
-  } catch (error) {
-    if (isProblem(error, 'invalid')) return undefined; // no node can mount it either
-    throw error;
-  }
+  // No node can mount a PV whose place is faulty, so it needs no protection.
+  const place = isGivenUp ? undefined : ifValid(() => placeOf(pv));
+  if (!place) return undefined;
+  const { source, subDir, volumeType } = place;
+  const names = { pvName: metadata?.name ?? '', namespace: spec?.claimRef?.namespace };
+  const releasedBy = spec?.claimRef?.uid && status?.phase === 'Released' ? claimOf(pv) : undefined;
+  return { ...names, releasedBy, source, path: joinPath(source.folder, subDir), volumeType, state: 'live' };
 }
 
 /** For those who do not watch the PVs. */

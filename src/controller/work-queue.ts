@@ -1,5 +1,7 @@
+import type { KubernetesObject } from '@kubernetes/client-node';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { backoffMs } from '../base/time.ts';
+import { mirror, type Follower } from '../kube/follow.ts';
 
 export interface Task {
   /** A task with the same id and revision as the one on file changes nothing. */
@@ -48,6 +50,12 @@ export class WorkQueue {
     const fresh: Entry = { task, cancel: new AbortController(), failures: 0, state: 'waiting' };
     this.#entries.set(id, fresh);
     this.#start(fresh);
+  }
+
+  /** Keeps on file the task that each object of a watch needs. */
+  follower<T extends KubernetesObject>(taskOf: (object: T) => Task | undefined): Follower<T> {
+    const tasks = new Map<string, Task>();
+    return mirror(tasks, taskOf, (uid) => this.set(uid, tasks.get(uid)));
   }
 
   revisionOf(id: string): string | undefined {

@@ -27,7 +27,7 @@ import {
   folderSafeName,
   formatVolumeId,
   parseVolumeId,
-  refOf,
+  refWithLogin,
   requireVolumeId,
   unknownVolume,
   type NamedVolume,
@@ -82,7 +82,7 @@ interface Backend {
 }
 
 /** A volume, and the login to reach it with. */
-type FoundVolume = NamedVolume & { secrets: SecretValues | undefined };
+type VolumeWithLogin = NamedVolume & { secrets: SecretValues | undefined };
 
 /** For the standard sidecars and other orchestrators. Work outlasts a caller's timeout, and a retry finds its result. */
 export function controllerService(backend: Backend): Service {
@@ -127,7 +127,7 @@ export function controllerService(backend: Backend): Service {
 async function lookUp(
   { cluster }: Backend,
   { volumeId, secrets }: z.infer<typeof deleteRequest>,
-): Promise<FoundVolume | undefined> {
+): Promise<VolumeWithLogin | undefined> {
   const described = parseVolumeId(volumeId);
   if (described) return { ...described, secrets };
   // Taking it for a volume that is gone would leave its storage behind with no word.
@@ -141,7 +141,10 @@ async function lookUp(
   return found && { ...found, secrets: secrets ?? (await found.readSecret()) };
 }
 
-async function requireVolume(backend: Backend, request: z.infer<typeof deleteRequest>): Promise<FoundVolume> {
+async function requireVolume(
+  backend: Backend,
+  request: z.infer<typeof deleteRequest>,
+): Promise<VolumeWithLogin> {
   const volume = await lookUp(backend, request);
   if (volume) return volume;
   throw unknownVolume(request.volumeId);
@@ -230,7 +233,7 @@ async function findSource(
   const original = await requireVolume(backend, { ...volume, secrets });
   return {
     source: { kind: 'clone', text: `volume ${original.pvName}` },
-    content: { from: 'clone', ...original, access: refOf(original).access },
+    content: { from: 'clone', ...original, access: refWithLogin(original).access },
     describe: () => findRecord(backend.volumes, original),
   };
 }
@@ -264,10 +267,10 @@ function isSameKind(found: VolumeRecord, plan: VolumeRecord): boolean {
   return hasSameFilesystem && keys.every((key) => found[key] === plan[key]);
 }
 
-async function remove({ volumes }: Backend, volume: FoundVolume): Promise<void> {
+async function remove({ volumes }: Backend, volume: VolumeWithLogin): Promise<void> {
   const { location, pvName } = volume;
   try {
-    const outcome = await volumes.retire(refOf(volume), { removal: location.onDelete }, unattended);
+    const outcome = await volumes.retire(refWithLogin(volume), { removal: location.onDelete }, unattended);
     log.info({ name: pvName, ...outcome }, 'deleted');
   } catch (error) {
     if (!(error instanceof MissingFolder)) throw error;
@@ -291,8 +294,8 @@ async function planExpansion(backend: Backend, request: z.infer<typeof expandReq
   return { capacityBytes: Math.max(sizeBytes, record?.sizeBytes ?? 0), nodeExpansionRequired: isImage };
 }
 
-async function findRecord(volumes: Volumes, volume: FoundVolume): Promise<VolumeRecord> {
-  const record = await volumes.read(refOf(volume));
+async function findRecord(volumes: Volumes, volume: VolumeWithLogin): Promise<VolumeRecord> {
+  const record = await volumes.read(refWithLogin(volume));
   if (record) return record;
   throw new Problem('missing', `the volume ${volume.pvName} does not exist`);
 }

@@ -10,7 +10,7 @@ import type { Volumes } from '../volume/volumes.ts';
 import * as field from './fields.ts';
 import { InFlight, method, type Service } from './rpc.ts';
 import { formatSnapshotId, parseSnapshotId, requireSnapshotId } from './snapshot-id.ts';
-import { folderSafeName, refOf, type NamedVolume } from './volume-id.ts';
+import { folderSafeName, refWithLogin, type NamedVolume } from './volume-id.ts';
 
 const createRequest = z.object({
   name: field.name,
@@ -70,7 +70,7 @@ async function create(
   const { sourceVolumeId } = request;
   const volume = await requireVolume({ ...request, volumeId: sourceVolumeId });
   const wanted = { name: folderSafeName(request.name), origin: 'api', isNameUnique: true } as const;
-  const place = await volumes.snapshot(refOf(volume), wanted, unattended);
+  const place = await volumes.snapshot(refWithLogin(volume), wanted, unattended);
   const { record } = place;
   const createdMs = Date.parse(record.createdAt);
   const creationTime = { seconds: Math.floor(createdMs / 1000), nanos: (createdMs % 1000) * 1e6 };

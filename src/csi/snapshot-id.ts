@@ -1,4 +1,4 @@
-import { isProblem, Problem } from '../base/errors.ts';
+import { ifValid, Problem } from '../base/errors.ts';
 import { quote } from '../base/text.ts';
 import { parseMountOptions } from '../share/options.ts';
 import { parseFolder } from '../share/path.ts';
@@ -30,16 +30,11 @@ export function parseSnapshotId(id: string): NamedSnapshot | undefined {
   const [source = '', parent = '', shortPvName = '', shortName = '', options] = id.split('|');
   const [pvName, name] = [withUuid(shortPvName), withUuid(shortName)];
   if (options === undefined || !canHaveSnapshots(pvName) || !isSnapshotName(name)) return undefined;
-  try {
-    return {
-      source: parseSource(source),
-      options: parseMountOptions([options], 'image'),
-      place: { parent: parseFolder('the folder', parent), pvName, name },
-    };
-  } catch (error) {
-    if (isProblem(error, 'invalid')) return undefined;
-    throw error;
-  }
+  return ifValid(() => ({
+    source: parseSource(source),
+    options: parseMountOptions([options], 'image'),
+    place: { parent: parseFolder('the folder', parent), pvName, name },
+  }));
 }
 
 export function requireSnapshotId(id: string): NamedSnapshot {

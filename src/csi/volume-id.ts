@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { isProblem, Problem } from '../base/errors.ts';
+import { ifValid, Problem } from '../base/errors.ts';
 import { quote } from '../base/text.ts';
 import { storageAccess } from '../share/access.ts';
 import type { SecretValues } from '../share/credentials.ts';
@@ -25,7 +25,7 @@ const policies = new Map([
   ['r', 'retain'],
 ]);
 
-export function refOf({
+export function refWithLogin({
   pvName,
   location,
   secrets,
@@ -71,13 +71,8 @@ export function formatReach({ connection, account }: VolumeLocation['options']):
 
 /** The handle of a PV that loopnas writes itself: a volume id, so that the sidecars can use it, or where none fits the PV's name. */
 export function volumeHandleFor(pvName: string, location: Omit<VolumeLocation, 'readOnlyMany'>): string {
-  try {
-    const id = formatVolumeId(pvName, location);
-    return parseVolumeId(id)?.location.subDir === location.subDir ? id : pvName;
-  } catch (error) {
-    if (isProblem(error, 'invalid')) return pvName;
-    throw error;
-  }
+  const id = ifValid(() => formatVolumeId(pvName, location));
+  return id && parseVolumeId(id)?.location.subDir === location.subDir ? id : pvName;
 }
 
 /** Undefined for an id that loopnas did not make. */
@@ -86,15 +81,8 @@ export function parseVolumeId(id: string): NamedVolume | undefined {
   const volumeType = types.get(flags.charAt(0));
   const onDelete = policies.get(flags.slice(1));
   if (!volumeType || !onDelete || mountOptions === undefined || !PLAIN_NAME.test(pvName)) return undefined;
-  try {
-    return {
-      pvName,
-      location: parseLocation({ source, subDir: subDir || pvName, volumeType, onDelete, mountOptions }),
-    };
-  } catch (error) {
-    if (isProblem(error, 'invalid')) return undefined;
-    throw error;
-  }
+  const fields = { source, subDir: subDir || pvName, volumeType, onDelete, mountOptions };
+  return ifValid(() => ({ pvName, location: parseLocation(fields) }));
 }
 
 export function requireVolumeId(id: string): NamedVolume {

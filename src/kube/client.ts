@@ -15,7 +15,7 @@ import type {
 } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
 import type { Collection, Page } from './collections.ts';
-import type { Call, CallSettings, Connection } from './connection.ts';
+import { type Call, type CallSettings, Connection } from './connection.ts';
 import { hasStatus } from './errors.ts';
 import {
   parseObject,
@@ -27,8 +27,6 @@ import {
   type VolumeSnapshotClass,
   type VolumeSnapshotContent,
 } from './snapshot-objects.ts';
-
-export { ApiError, hasStatus } from './errors.ts';
 
 /** A Reference, or an object's metadata. */
 export interface Named {
@@ -70,12 +68,9 @@ export class KubeClient {
     return (this.#connection ??= import('./connection.ts').then(({ Connection }) => new Connection()));
   }
 
-  claim({ namespace = '', name }: Named): Promise<V1PersistentVolumeClaim | undefined> {
-    return this.#read(
-      name,
-      (name) =>
-        ({ core }, options) =>
-          core.readNamespacedPersistentVolumeClaim({ namespace, name }, options),
+  claim({ namespace = '', name = '' }: Named): Promise<V1PersistentVolumeClaim | undefined> {
+    return this.#read(name, ({ core }, options) =>
+      core.readNamespacedPersistentVolumeClaim({ namespace, name }, options),
     );
   }
 
@@ -91,13 +86,8 @@ export class KubeClient {
     );
   }
 
-  volume(name: string | undefined): Promise<V1PersistentVolume | undefined> {
-    return this.#read(
-      name,
-      (name) =>
-        ({ core }, options) =>
-          core.readPersistentVolume({ name }, options),
-    );
+  volume(name = ''): Promise<V1PersistentVolume | undefined> {
+    return this.#read(name, ({ core }, options) => core.readPersistentVolume({ name }, options));
   }
 
   async createVolume(body: V1PersistentVolume): Promise<void> {
@@ -116,31 +106,16 @@ export class KubeClient {
     );
   }
 
-  storageClass(name: string | undefined): Promise<V1StorageClass | undefined> {
-    return this.#read(
-      name,
-      (name) =>
-        ({ storage }, options) =>
-          storage.readStorageClass({ name }, options),
-    );
+  storageClass(name = ''): Promise<V1StorageClass | undefined> {
+    return this.#read(name, ({ storage }, options) => storage.readStorageClass({ name }, options));
   }
 
-  secret({ namespace = '', name }: Named): Promise<V1Secret | undefined> {
-    return this.#read(
-      name,
-      (name) =>
-        ({ core }, options) =>
-          core.readNamespacedSecret({ namespace, name }, options),
-    );
+  secret({ namespace = '', name = '' }: Named): Promise<V1Secret | undefined> {
+    return this.#read(name, ({ core }, options) => core.readNamespacedSecret({ namespace, name }, options));
   }
 
-  namespace(name: string | undefined): Promise<V1Namespace | undefined> {
-    return this.#read(
-      name,
-      (name) =>
-        ({ core }, options) =>
-          core.readNamespace({ name }, options),
-    );
+  namespace(name = ''): Promise<V1Namespace | undefined> {
+    return this.#read(name, ({ core }, options) => core.readNamespace({ name }, options));
   }
 
   async deletePod(pod: Named, body: V1DeleteOptions): Promise<void> {
@@ -155,12 +130,10 @@ export class KubeClient {
     await this.#call(({ core }, options) => core.patchNamespacedEvent({ ...target(event), body }, options));
   }
 
-  lease({ namespace = '', name }: Named): Promise<V1Lease | undefined> {
+  lease({ namespace = '', name = '' }: Named): Promise<V1Lease | undefined> {
     return this.#read(
       name,
-      (name) =>
-        ({ coordination }, options) =>
-          coordination.readNamespacedLease({ namespace, name }, options),
+      ({ coordination }, options) => coordination.readNamespacedLease({ namespace, name }, options),
       FOR_LEASES,
     );
   }
@@ -176,35 +149,26 @@ export class KubeClient {
     );
   }
 
-  async volumeSnapshot({ namespace = '', name }: Named): Promise<VolumeSnapshot | undefined> {
-    const json = await this.#read<unknown>(
-      name,
-      (name) =>
-        ({ custom }, options) =>
-          custom.getNamespacedCustomObject(
-            { ...SNAPSHOT_API, plural: 'volumesnapshots', namespace, name },
-            options,
-          ),
+  async volumeSnapshot({ namespace = '', name = '' }: Named): Promise<VolumeSnapshot | undefined> {
+    const json = await this.#read<unknown>(name, ({ custom }, options) =>
+      custom.getNamespacedCustomObject(
+        { ...SNAPSHOT_API, plural: 'volumesnapshots', namespace, name },
+        options,
+      ),
     );
     return parseObject(volumeSnapshotSchema.optional(), `the VolumeSnapshot "${name}"`, json);
   }
 
-  async snapshotClass(name: string | undefined): Promise<VolumeSnapshotClass | undefined> {
-    const json = await this.#read<unknown>(
-      name,
-      (name) =>
-        ({ custom }, options) =>
-          custom.getClusterCustomObject({ ...SNAPSHOT_API, plural: 'volumesnapshotclasses', name }, options),
+  async snapshotClass(name = ''): Promise<VolumeSnapshotClass | undefined> {
+    const json = await this.#read<unknown>(name, ({ custom }, options) =>
+      custom.getClusterCustomObject({ ...SNAPSHOT_API, plural: 'volumesnapshotclasses', name }, options),
     );
     return parseObject(snapshotClassSchema.optional(), `the VolumeSnapshotClass "${name}"`, json);
   }
 
-  async snapshotContent(name: string | undefined): Promise<VolumeSnapshotContent | undefined> {
-    const json = await this.#read<unknown>(
-      name,
-      (name) =>
-        ({ custom }, options) =>
-          custom.getClusterCustomObject({ ...CONTENTS, name }, options),
+  async snapshotContent(name = ''): Promise<VolumeSnapshotContent | undefined> {
+    const json = await this.#read<unknown>(name, ({ custom }, options) =>
+      custom.getClusterCustomObject({ ...CONTENTS, name }, options),
     );
     return parseObject(snapshotContentSchema.optional(), `the VolumeSnapshotContent "${name}"`, json);
   }
@@ -236,13 +200,10 @@ export class KubeClient {
     return (await this.connect()).call(call, settings);
   }
 
-  async #read<T>(
-    name: string | undefined,
-    callFor: (name: string) => Call<T>,
-    settings?: CallSettings,
-  ): Promise<T | undefined> {
+  /** With an empty name, the call would list the whole collection. */
+  async #read<T>(name: string, call: Call<T>, settings?: CallSettings): Promise<T | undefined> {
     try {
-      return name ? await this.#call(callFor(name), settings) : undefined;
+      return name ? await this.#call(call, settings) : undefined;
     } catch (error) {
       if (hasStatus(error, 404)) return undefined;
       throw error;

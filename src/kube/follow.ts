@@ -1,11 +1,11 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { KubernetesObject } from '@kubernetes/client-node';
 import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
-import { backoffMs } from '../base/time.ts';
-import { ApiError, hasStatus, type KubeClient } from './client.ts';
+import { backoffMs, pause } from '../base/time.ts';
+import type { KubeClient } from './client.ts';
 import type { Collection } from './collections.ts';
 import type { Connection } from './connection.ts';
+import { ApiError, hasStatus } from './errors.ts';
 
 export interface Follower<T> {
   seen(object: T): void;
@@ -54,8 +54,7 @@ export async function follow<T extends KubernetesObject>(
       failures++;
       log.warn(`watching ${collection.path} failed, and starts again: ${messageOf(error)}`);
     }
-    if (failures > 0)
-      await sleep(backoffMs(failures, 250, 10_000), undefined, { signal }).catch(() => undefined);
+    if (failures > 0) await pause(backoffMs(failures, 250, 10_000), signal);
   }
 }
 
@@ -74,6 +73,16 @@ export function mirror<T extends KubernetesObject, V>(
     seen: (object) => set(object.metadata?.uid ?? '', read(object)),
     gone: (uid) => set(uid, undefined),
     listed: (uids) => [...map.keys()].filter((uid) => !uids.has(uid)).forEach((uid) => set(uid, undefined)),
+  };
+}
+
+/** One watch for several followers, which hear of each change in turn. */
+export function allOf<T>(...followers: Partial<Follower<T>>[]): Follower<T> {
+  return {
+    seen: (object) => followers.forEach((follower) => follower.seen?.(object)),
+    gone: (uid) => followers.forEach((follower) => follower.gone?.(uid)),
+    listing: () => followers.forEach((follower) => follower.listing?.()),
+    listed: (uids) => followers.forEach((follower) => follower.listed?.(uids)),
   };
 }
 

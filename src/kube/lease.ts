@@ -1,10 +1,11 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { V1Lease } from '@kubernetes/client-node';
 import { V1MicroTime } from '@kubernetes/client-node/dist/types.js';
 import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import type { Reference } from '../base/reference.ts';
-import { hasStatus, type KubeClient } from './client.ts';
+import { pause } from '../base/time.ts';
+import type { KubeClient } from './client.ts';
+import { hasStatus } from './errors.ts';
 
 const DURATION_SECONDS = 15;
 const RENEW_DEADLINE_MS = 10_000;
@@ -43,7 +44,7 @@ export class Election {
         log.info(isLeader ? 'leading' : 'no longer leading');
         onChange((wasLeader = isLeader));
       }
-      await sleep(RETRY_MS, undefined, { signal }).catch(() => undefined);
+      await pause(RETRY_MS, signal);
     }
     if (this.#held)
       await this.#write({ ...this.#held, spec: { ...this.#held.spec, holderIdentity: '' } }).catch(

@@ -1,12 +1,12 @@
 import { existsSync, openSync, readdirSync } from 'node:fs';
 import { hasCode, unless } from '../base/errors.ts';
 import { call, callNow } from './libc.ts';
-import { capacityBytes, readAttribute } from './loop.ts';
+import { capacityBytes, readAttribute, type Device } from './loop.ts';
 import { DM_COOKIE } from './udev.ts';
 
 /** A table of one target, which covers all of a device below it, and is read-only if that is. */
 export interface Table {
-  sizeOf: { name: string };
+  sizeOf: Device;
   /** Set if the target covers less than the whole device below it. */
   sizeBytes?: number;
   target: string;
@@ -93,7 +93,7 @@ export async function sendMessage(label: string, message: string): Promise<void>
 }
 
 /** A device as a table names it. */
-export function numberOf({ name }: { name: string }): string {
+export function numberOf({ name }: Device): string {
   return readAttribute(name, 'dev') ?? '';
 }
 

@@ -6,16 +6,12 @@ import { hasCode, Problem } from '../base/errors.ts';
 import { Password } from '../base/password.ts';
 import { withUndo } from '../base/undo.ts';
 import { createDevice, describeTarget, loadTable, numberOf, removeDevice } from './device-mapper.ts';
-import { capacityBytes, devicePath } from './loop.ts';
+import { capacityBytes, devicePath, type Device } from './loop.ts';
 import type { Segment } from './luks-metadata.ts';
 
 /** All that it takes to read an encrypted image. */
 export interface VolumeKey extends Segment {
   hex: Password;
-}
-
-interface Device {
-  name: string;
 }
 
 /** Gives a device the plaintext of all that `below` has after its header. */

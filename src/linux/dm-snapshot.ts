@@ -2,10 +2,7 @@
 // kernel saves the old one in a store. This file has its tables, and reads a store in the persistent format.
 import { hasCode, Problem } from '../base/errors.ts';
 import { describeTarget, loadTable, numberOf } from './device-mapper.ts';
-
-interface Device {
-  name: string;
-}
+import type { Device } from './loop.ts';
 
 /** A chunk in the store. Both are offsets in bytes. */
 export interface SavedChunk {

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { hasCode, unless } from '../base/errors.ts';
 import { call } from './libc.ts';
-import { devicePath } from './loop.ts';
+import { devicePath, type Device } from './loop.ts';
 import { DetachedMount, type MountParameter } from './mount.ts';
 import type { Superblock } from './superblock.ts';
 
@@ -21,7 +21,7 @@ const fixedParameters: Record<Superblock['driver'], MountParameter[]> = {
 
 /** A second mount of one device shares the first one's filesystem, and with it its parameters. */
 export function mountFilesystem(
-  device: { name: string },
+  device: Device,
   driver: Superblock['driver'],
   parameters: MountParameter[],
   { isEncrypted = false } = {},
@@ -59,7 +59,7 @@ export async function trimFilesystem(mountPath: string): Promise<number | undefi
 }
 
 /** How many errors ext4 has met since its last check; 0 for any other device. */
-export function countExt4Errors(device: { name: string }): number {
+export function countExt4Errors(device: Device): number {
   try {
     return Number(readFileSync(`/sys/fs/ext4/${device.name}/errors_count`, 'utf8'));
   } catch (error) {

@@ -21,7 +21,6 @@ type Name =
   | 'fallocate'
   | 'fcntl'
   | 'flock'
-  | 'getdents64'
   | 'getpagesize'
   | 'ioctl'
   | 'memfd_create'

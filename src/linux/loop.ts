@@ -5,6 +5,11 @@ import { hasCode, Problem } from '../base/errors.ts';
 import { alignedBuffer, call, callNow } from './libc.ts';
 import { LOOP_SIZE_LIMIT } from './udev.ts';
 
+/** A block device, by its name under /dev. */
+export interface Device {
+  name: string;
+}
+
 /** One use of a loop device. The name is reused; the kernel's sequence number never is. */
 export interface LoopDevice {
   name: string;
@@ -28,7 +33,7 @@ const CONFIG_INFO_OFFSET = 8;
 const POLL_MS = 20;
 const MAX_ATTEMPTS = 100;
 
-export function devicePath(device: { name: string }): string {
+export function devicePath(device: Device): string {
   return `/dev/${device.name}`;
 }
 
@@ -96,12 +101,12 @@ export async function refreshCapacity(device: LoopDevice): Promise<void> {
   await call('ioctl', handle.fd, IOCTL.setCapacity);
 }
 
-export function capacityBytes(device: { name: string }): number {
+export function capacityBytes(device: Device): number {
   return Number(readAttribute(device.name, 'size')) * 512;
 }
 
 /** Reads the first 4 KiB from the server, past every cache on this node. */
-export async function readHead(device: { name: string }): Promise<Buffer> {
+export async function readHead(device: Device): Promise<Buffer> {
   await using handle = await open(devicePath(device), constants.O_RDONLY | constants.O_DIRECT);
   const head = alignedBuffer(4096);
   await handle.read(head, 0, head.length, 0);

@@ -2,7 +2,7 @@ import { mkdtemp, open, rm, writeFile, type FileHandle } from 'node:fs/promises'
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { MiB } from '../base/quantity.ts';
-import { capacityBytes, devicePath } from './loop.ts';
+import { capacityBytes, devicePath, type Device } from './loop.ts';
 import { run } from './run.ts';
 
 export type FsType = 'ext4' | 'xfs';
@@ -32,6 +32,7 @@ interface Target {
   path: string;
   sizeBytes: number;
   isEncrypted: boolean;
+  signal: AbortSignal;
 }
 
 const makers = { ext4: makeExt4, xfs: makeXfs };
@@ -40,12 +41,17 @@ const makers = { ext4: makeExt4, xfs: makeXfs };
  * Makes an empty filesystem in a sparse, nameless local file. Callers copy it to the share, so no
  * mkfs is ever pointed at a share, and no child process can hang on one.
  */
-export function makeFilesystem(fsType: FsType, sizeBytes: number, root: RootDirectory): Promise<FileHandle> {
+export function makeFilesystem(
+  fsType: FsType,
+  sizeBytes: number,
+  root: RootDirectory,
+  signal: AbortSignal,
+): Promise<FileHandle> {
   return inScratchFolder(async (folder) => {
     const path = join(folder, 'image');
     await using file = await open(path, 'wx', 0o600);
     await file.truncate(sizeBytes);
-    await makers[fsType]({ path, sizeBytes, isEncrypted: false }, root, folder);
+    await makers[fsType]({ path, sizeBytes, isEncrypted: false, signal }, root, folder);
     return await open(path, 'r');
   });
 }
@@ -53,10 +59,11 @@ export function makeFilesystem(fsType: FsType, sizeBytes: number, root: RootDire
 /** The same on a dm-crypt device over a local file. There, what was never written reads as noise. */
 export function makeEncryptedFilesystem(
   fsType: FsType,
-  device: { name: string },
+  device: Device,
   root: RootDirectory,
+  signal: AbortSignal,
 ): Promise<void> {
-  const target = { path: devicePath(device), sizeBytes: capacityBytes(device), isEncrypted: true };
+  const target = { path: devicePath(device), sizeBytes: capacityBytes(device), isEncrypted: true, signal };
   return inScratchFolder((folder) => makers[fsType](target, root, folder));
 }
 
@@ -65,26 +72,30 @@ async function inScratchFolder<T>(work: (folder: string) => Promise<T>): Promise
   return work(folder).finally(() => rm(folder, { recursive: true, force: true }));
 }
 
-export function countInodes({ sizeBytes, isEncrypted }: Omit<Target, 'path'>): number {
+export function countInodes({ sizeBytes, isEncrypted }: Pick<Target, 'sizeBytes' | 'isEncrypted'>): number {
   const usual = Math.max(EXT4_INODES_PER_GROUP, Math.floor(sizeBytes / EXT4_BYTES_PER_INODE));
   return isEncrypted ? Math.min(usual, Math.max(ENCRYPTED_INODES, Math.floor(usual / 4))) : usual;
 }
 
 async function makeExt4(target: Target, root: RootDirectory, folder: string): Promise<void> {
-  const { path: image, isEncrypted } = target;
+  const { path: image, isEncrypted, signal } = target;
   const inodes = countInodes(target);
   // The kernel zeroes inode tables after the first mount. A journal needs no zeros: noise passes for none of its blocks.
   const zeroing = isEncrypted ? 'lazy_itable_init=1,lazy_journal_init=1' : 'assume_storage_prezeroed=1';
   const extended = `nodiscard,${zeroing},root_owner=${root.uid}:${root.gid}`;
   const args = ['-qF', '-b4096', '-I256', '-m0', `-N${inodes}`, '-O', EXT4_FEATURES, '-E', extended, image];
-  await run('mkfs.ext4', args, { limitMs: MKFS_LIMIT_MS });
+  await run('mkfs.ext4', args, { limitMs: MKFS_LIMIT_MS, signal });
   // Databases refuse a data directory that holds lost+found.
   const script = join(folder, 'script');
   await writeFile(script, `rmdir lost+found\nset_inode_field / mode 0${(0o40000 | root.mode).toString(8)}\n`);
-  await run('debugfs', ['-w', '-f', script, image], { limitMs: MKFS_LIMIT_MS });
+  await run('debugfs', ['-w', '-f', script, image], { limitMs: MKFS_LIMIT_MS, signal });
 }
 
-async function makeXfs({ path, isEncrypted }: Target, root: RootDirectory, folder: string): Promise<void> {
+async function makeXfs(
+  { path, isEncrypted, signal }: Target,
+  root: RootDirectory,
+  folder: string,
+): Promise<void> {
   const prototype = join(folder, 'prototype');
   const mode = `d-${root.mode & 0o2000 ? 'g' : '-'}${(root.mode & 0o777).toString(8).padStart(3, '0')}`;
   await writeFile(prototype, `none\n0 0\n${mode} ${root.uid} ${root.gid}\n$\n`);
@@ -92,5 +103,6 @@ async function makeXfs({ path, isEncrypted }: Target, root: RootDirectory, folde
   const log = isEncrypted ? ['-l', 'size=64m'] : [];
   await run('mkfs.xfs', ['-qK', '-s', 'size=4096', '-i', 'nrext64=0', ...log, '-p', prototype, path], {
     limitMs: MKFS_LIMIT_MS,
+    signal,
   });
 }

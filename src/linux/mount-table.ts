@@ -15,20 +15,13 @@ export interface MountEntry {
   options: string[];
 }
 
-let last = { text: '', byLine: new Map<string, MountEntry>() };
-
 /** Never waits on a share, unlike `stat` on a mount point. */
 export function readMountTable(): MountEntry[] {
   return parseMountTable(readFileSync('/proc/self/mountinfo', 'utf8'));
 }
 
 export function parseMountTable(text: string): MountEntry[] {
-  // A mount reads the table several times, and a node may have hundreds of lines, of which few change.
-  if (text !== last.text) {
-    const lines = text.split('\n').filter(Boolean);
-    last = { text, byLine: new Map(lines.map((line) => [line, last.byLine.get(line) ?? parseLine(line)])) };
-  }
-  return [...last.byLine.values()];
+  return text.split('\n').filter(Boolean).map(parseLine);
 }
 
 /** The topmost mount at exactly `path`. */

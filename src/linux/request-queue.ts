@@ -1,11 +1,7 @@
 // The request queue of a block device, through sysfs. A change waits for the requests in flight.
 import { readFile, writeFile } from 'node:fs/promises';
 import { Problem, unless } from '../base/errors.ts';
-import { readAttribute } from './loop.ts';
-
-interface Device {
-  name: string;
-}
+import { readAttribute, type Device } from './loop.ts';
 
 export function requestLimitBytes({ name }: Device): number {
   return Number(readAttribute(name, 'queue/max_sectors_kb')) * 1024;

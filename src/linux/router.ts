@@ -4,13 +4,10 @@
 // sends reads to one device and all else to another: it is then dm-delay with no delay.
 import { succeeds } from '../base/errors.ts';
 import { loadTable, numberOf } from './device-mapper.ts';
+import type { Device } from './loop.ts';
 
 /** Gives a router its devices and their size. False if it has one for reads, and the kernel has no dm-delay. */
-export function fitRouter(
-  label: string,
-  reads: { name: string } | undefined,
-  writes: { name: string },
-): Promise<boolean> {
+export function fitRouter(label: string, reads: Device | undefined, writes: Device): Promise<boolean> {
   const table = reads
     ? { target: 'delay', parameters: `${numberOf(reads)} 0 0 ${numberOf(writes)} 0 0` }
     : { target: 'linear', parameters: `${numberOf(writes)} 0` };

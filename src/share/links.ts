@@ -1,9 +1,9 @@
 // With `follow symlinks = yes`, its default, Samba shows a link to a folder as that folder. What gives the link
 // away is the path by which Samba says that it has opened something: 4.22 resolves every link in it, and 4.17
 // all but one at the very end.
+import type { Dirent } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { unless } from '../base/errors.ts';
-import type { DirectoryEntry } from '../linux/directory.ts';
 import { pathOnServer, UNSUPPORTED } from '../linux/file.ts';
 import { isWithin, joinPath, lineage } from './path.ts';
 import type { Share } from './share.ts';
@@ -32,13 +32,13 @@ export class LinkDetector {
   }
 
   /** A folder none of whose entries can be asked about counts as a link, so that nothing is deleted on a guess. */
-  async isLink(folder: string, entries: DirectoryEntry[]): Promise<boolean> {
+  async isLink(folder: string, entries: Dirent[]): Promise<boolean> {
     const isReal = (await this.#isInPlace(folder)) && (await this.#holdsItsEntries(folder, entries));
     if (!isReal) this.firstFound ??= folder.slice(this.#root.length + 1) || '.';
     return !isReal;
   }
 
-  async #holdsItsEntries(folder: string, entries: DirectoryEntry[]): Promise<boolean> {
+  async #holdsItsEntries(folder: string, entries: Dirent[]): Promise<boolean> {
     // An entry that is elsewhere may be a link itself, in a real folder.
     for (const { name } of entries.slice(0, 100))
       if (await this.#isInPlace(joinPath(folder, name))) return true;

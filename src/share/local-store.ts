@@ -2,10 +2,9 @@ import { Problem } from '../base/errors.ts';
 import type { ShareAccess } from './access.ts';
 import type { Locking } from './locking.ts';
 import { isWithin, lineage } from './path.ts';
-import type { MountedShare } from './pool.ts';
 import { Share } from './share.ts';
 import { formatSource, shareIdentity, type Source } from './source.ts';
-import type { Store } from './store.ts';
+import type { MountedShare, Store } from './store.ts';
 
 const LOCAL_LOCKING: Locking = { blocksReads: false, grantsLeases: true };
 

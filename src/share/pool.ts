@@ -9,29 +9,11 @@ import { Flushes } from './flushes.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
 import { privateStore, type MountedServer, type MountStore } from './mount-store.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
-import { Share, type Space } from './share.ts';
+import { Share } from './share.ts';
 import { formatSource, pathIdentity, shareIdentity, type Source } from './source.ts';
-
-/** A share in use by one caller, whose credentials opened it. */
-export interface MountedShare {
-  key: string;
-  share: Share;
-  access: ShareAccess;
-  space: Space;
-  /** How the server locks, tried once for each mount on a scratch file in `folder`. Fails if it does not. */
-  locking(folder: string): Promise<Locking>;
-}
-
-interface UseOptions {
-  /** Makes the source's folder if it is missing. */
-  create?: boolean;
-  /** The caller has just heard from this server through another mount. */
-  hasJustAnswered?: boolean;
-}
+import type { MountedShare, Store } from './store.ts';
 
 const IDLE_MS = 30_000;
-/** For so long, one answer from the server serves all callers that work side by side. */
-const BATCH_MS = 3000;
 
 interface Entry {
   share: Share;
@@ -41,7 +23,7 @@ interface Entry {
 }
 
 /** Mounts each source once for each set of credentials and options, and never lends a mount to another set. */
-export class SharePool {
+export class SharePool implements Store {
   /** The size of each source that was ever mounted. */
   readonly lastKnownSizes = new Map<string, number>();
   readonly #store: MountStore;
@@ -59,7 +41,7 @@ export class SharePool {
   async use<T>(
     access: ShareAccess,
     work: (mounted: MountedShare) => Promise<T>,
-    options: UseOptions = {},
+    options: { create?: boolean } = {},
   ): Promise<T> {
     const key = this.keyOf(access);
     if (this.#withoutOplocks.has(key)) {
@@ -78,7 +60,10 @@ export class SharePool {
         // The mount no longer shows that this password is good.
         await using _proof = await connect(access);
       }
-      const space = await this.#ping(key, entry, options.hasJustAnswered);
+      const space = await entry.share.ping().catch((error: unknown) => {
+        if (isProblem(error, 'missing')) this.#entries.delete(key);
+        throw error;
+      });
       // A flush takes the news of a failed write, so none may outlast the start of new work.
       await this.#flushes.underWay(key);
       this.lastKnownSizes.set(entry.share.describe(), space.totalBytes);
@@ -175,17 +160,6 @@ export class SharePool {
       log.debug({ share: entry.share.describe() }, 'mounted share');
     }
     return entry;
-  }
-
-  async #ping(key: string, entry: Entry, hasJustAnswered = false): Promise<Space> {
-    const isOneOfBatch = (this.#users.get(key) ?? 0) > 1;
-    const maxAgeMs = hasJustAnswered ? Infinity : isOneOfBatch ? BATCH_MS : 0;
-    try {
-      return await entry.share.ping({ maxAgeMs });
-    } catch (error) {
-      if (isProblem(error, 'missing')) this.#entries.delete(key);
-      throw error;
-    }
   }
 
   #count(key: string, change: number): void {

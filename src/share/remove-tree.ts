@@ -22,6 +22,18 @@ export async function removeTree(
   return setAside(share, folder, link && `links to other folders, such as ${link}. Remove it on the server`);
 }
 
+/** `removeTree` after a rename to `scrap`, so that nobody finds half of the folder under its name. A repeat finishes the job. */
+export async function discardTree(
+  share: Share,
+  folder: string,
+  scrap: string,
+  options?: { mayHaveLinks: boolean },
+): Promise<string | undefined> {
+  const keptEarlier = await removeTree(share, scrap, options);
+  await unless(['ENOENT'], share.rename(folder, scrap));
+  return (await removeTree(share, scrap, options)) ?? keptEarlier;
+}
+
 /** Removes a folder in which nothing is listed. False if files that the server hides keep it. */
 export async function removeEmptied(share: Share, folder: string): Promise<boolean> {
   const remove = (): Promise<boolean> => insisting(share, folder, () => share.removeEmptyFolder(folder));

@@ -1,8 +1,7 @@
-import { constants, type Stats } from 'node:fs';
+import { constants, type Dirent, type Stats } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
-import { listDirectory, type DirectoryEntry } from '../linux/directory.ts';
 import { renameWithoutReplacing, setLength, writeAll } from '../linux/file.ts';
 import { joinPath, lineage, splitPath } from './path.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
@@ -21,7 +20,6 @@ const OPEN_FLAGS = {
   /** A new file whose content need not last. */
   scratch: constants.O_RDWR | constants.O_CREAT | constants.O_EXCL,
 };
-const O_PATH = 0o10000000;
 const SMB_MAGIC = [0xfe534d42, 0xff534d42];
 const PING_LIMIT_MS = 10_000;
 const PING_PRIORITY = 1;
@@ -74,8 +72,6 @@ export class Share {
   readonly #root: string;
   readonly #queue: ShareQueue;
   #ping: Promise<Space> | undefined;
-  #answeredAtMs = -Infinity;
-  #shortcut: { folder: string; root: string } | undefined;
 
   constructor(source: Source, root: string, { isLocal = false } = {}) {
     this.source = source;
@@ -97,29 +93,7 @@ export class Share {
   /** One of its folders as a source of its own, on the same mount. */
   below(folder: string): Share {
     if (!folder) return this;
-    return new Share(
-      { ...this.source, folder: joinPath(this.source.folder, folder) },
-      `${this.#root}/${folder}`,
-      this,
-    );
-  }
-
-  /**
-   * The kernel asks the server about each folder in a path, at each call. `work` gets the same share, in
-   * which the paths inside `folder` skip that. The server still finds them by name.
-   */
-  async withFolder<T>(folder: string, work: (share: Share) => Promise<T>): Promise<T> {
-    await using handle = await unless(
-      ['ENOENT', 'ENOTDIR'],
-      this.run(() => fs.open(this.localPath(folder), O_PATH | constants.O_DIRECTORY)),
-    );
-    const view = new Share(this.source, this.#root, this);
-    view.#shortcut = handle && { folder, root: `/proc/self/fd/${handle.fd}` };
-    try {
-      return await work(view);
-    } finally {
-      view.#shortcut = undefined;
-    }
+    return new Share({ ...this.source, folder: this.fromRoot(folder) }, `${this.#root}/${folder}`, this);
   }
 
   isSameMount(other: Share): boolean {
@@ -127,39 +101,31 @@ export class Share {
   }
 
   localPath(path: string): string {
-    const { folder, root } = this.#shortcut ?? {};
-    return folder && path.startsWith(`${folder}/`)
-      ? `${root}${path.slice(folder.length)}`
-      : `${this.#root}/${path}`;
+    return `${this.#root}/${path}`;
+  }
+
+  /** A path below the source, as seen from the share's root. */
+  fromRoot(path: string): string {
+    return joinPath(this.source.folder, path);
   }
 
   /** A failure that is about a path of the share gets its `address`, which a user knows it by. */
   run<T>(blockingCall: () => Promise<T>): Promise<T> {
     return throughReconnects(this.#queue, blockingCall).catch((error: NodeJS.ErrnoException) => {
       const { path = '' } = error;
-      const start = [{ folder: '', root: this.#root }, this.#shortcut].find(
-        (each) => each && path.startsWith(`${each.root}/`),
-      );
-      if (!start) throw error;
-      const address = this.describe(joinPath(start.folder, ...path.slice(start.root.length).split('/')));
+      if (!path.startsWith(`${this.#root}/`)) throw error;
+      const address = this.describe(joinPath(...path.slice(this.#root.length).split('/')));
       throw Object.assign(error, { address, message: error.message.replace(path, () => address) });
     });
   }
 
-  /**
-   * Asks the server for its space, and fails soon if it is away. All callers share one blocked thread.
-   * An earlier answer will do if it is younger than `maxAgeMs`, and nobody is waiting for a newer one.
-   */
-  async ping({ maxAgeMs = 0 } = {}): Promise<Space> {
-    const { isUp, space: lastSpace } = this.lastSeen ?? {};
-    const isRecent = performance.now() - this.#answeredAtMs < maxAgeMs;
-    if (isUp && lastSpace && isRecent && !this.#ping) return lastSpace;
+  /** Asks the server for its space, and fails soon if it is away. All callers share one blocked thread. */
+  async ping(): Promise<Space> {
     this.#ping ??= this.readSpace().finally(() => (this.#ping = undefined));
     const message = `the server of ${this.describe()} does not answer: work on its volumes goes on when it is back`;
     try {
       const space = await within(PING_LIMIT_MS, this.#ping, () => new Problem('unreachable', message));
       this.lastSeen = { isUp: true, space };
-      this.#answeredAtMs = performance.now();
       return space;
     } catch (error) {
       this.lastSeen = { ...this.lastSeen, isUp: false };
@@ -179,23 +145,15 @@ export class Share {
   }
 
   /** Undefined if there is no such folder. */
-  entries(folder: string, options?: { justFew: boolean }): Promise<DirectoryEntry[] | undefined> {
+  entries(folder: string): Promise<Dirent[] | undefined> {
     return unless(
       ['ENOENT'],
-      this.run(() => listDirectory(this.localPath(folder && `${folder}/`), options)),
+      this.run(() => fs.readdir(this.localPath(folder && `${folder}/`), { withFileTypes: true })),
     );
   }
 
   async names(folder: string): Promise<string[] | undefined> {
     return (await this.entries(folder))?.map((entry) => entry.name);
-  }
-
-  /** Half the requests of `stat`. */
-  has(path: string): Promise<boolean> {
-    return succeeds(
-      ['ENOENT'],
-      this.run(() => fs.access(this.localPath(path))),
-    );
   }
 
   stat(path: string): Promise<Stats | undefined> {

@@ -1,8 +1,7 @@
 // A NAS may answer before it has mounted its disks. Its shares are then empty, or lack their folders,
 // and that must not be taken for volumes that are gone.
+import type { Dirent } from 'node:fs';
 import { hasCode, Problem, unless } from '../base/errors.ts';
-import { isProvisionedName } from '../base/names.ts';
-import type { DirectoryEntry } from '../linux/directory.ts';
 import { joinPath, RESERVED_PREFIX } from './path.ts';
 import type { Share } from './share.ts';
 
@@ -14,7 +13,7 @@ const LITTER = /^([.@#$]|(lost\+found|System Volume Information|Thumbs\.db|deskt
 /** How the kernel says that the share itself, or its folder on the server, is gone. */
 const NO_SHARE = ['ENOENT', 'ENXIO', 'ESTALE', 'EREMCHG'];
 
-type List = (folder: string) => Promise<DirectoryEntry[] | undefined>;
+type List = (folder: string) => Promise<Dirent[] | undefined>;
 
 export class StorageAway extends Problem {
   constructor(source: string) {
@@ -37,13 +36,6 @@ export async function requireStorage(share: Share): Promise<void> {
   if (await isStorageAway((folder) => share.entries(folder))) throw new StorageAway(share.describe());
 }
 
-/** The same in three requests where the source has many volumes. It trusts a folder that has a PV's name. */
-export async function requireStorageQuickly(share: Share): Promise<void> {
-  const few = await unless([...NO_SHARE, 'EACCES'], share.entries('', { justFew: true }));
-  const isOurs = few?.some(({ name }) => isProvisionedName(name) || name.startsWith(RESERVED_PREFIX));
-  if (!isOurs) await requireStorage(share);
-}
-
 /** False if the share is too full for it. */
 export async function markStorage(share: Share): Promise<boolean> {
   try {
@@ -58,7 +50,7 @@ export async function markStorage(share: Share): Promise<boolean> {
 }
 
 async function hasContent(list: List, folder: string): Promise<boolean> {
-  let entries: DirectoryEntry[];
+  let entries: Dirent[];
   try {
     entries = (await unless(NO_SHARE, list(folder))) ?? [];
   } catch (error) {

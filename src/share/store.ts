@@ -1,5 +1,16 @@
 import type { ShareAccess } from './access.ts';
-import type { MountedShare } from './pool.ts';
+import type { Locking } from './locking.ts';
+import type { Share, Space } from './share.ts';
+
+/** A share in use by one caller, whose credentials opened it. */
+export interface MountedShare {
+  key: string;
+  share: Share;
+  access: ShareAccess;
+  space: Space;
+  /** How the server locks, tried once for each mount on a scratch file in `folder`. Fails if it does not. */
+  locking(folder: string): Promise<Locking>;
+}
 
 /** Where volumes are kept: on SMB shares, through a `SharePool`, or in a folder of this machine, through a `LocalStore`. */
 export interface Store {
@@ -7,6 +18,6 @@ export interface Store {
   use<T>(
     access: ShareAccess,
     work: (mounted: MountedShare) => Promise<T>,
-    options?: { create?: boolean; hasJustAnswered?: boolean },
+    options?: { create?: boolean },
   ): Promise<T>;
 }

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { isSamePath, joinPath } from '../share/path.ts';
+import { isSamePath } from '../share/path.ts';
 import type { Share } from '../share/share.ts';
 import { hasClaim } from './format/identity.ts';
 import { readRecord, recordPath, rewriteRecord, type VolumeRecord } from './format/record.ts';
@@ -34,7 +34,7 @@ export async function recordBinding(share: Share, place: VolumePlace, binding: B
     policies,
     claimedAt: isSameClaim ? record.claimedAt : new Date().toISOString(),
     subDir,
-    path: joinPath(share.source.folder, subDir),
+    path: share.fromRoot(subDir),
     archivedAs: undefined,
     awaitsArchive: undefined,
     supersededBy: undefined,

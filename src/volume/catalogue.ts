@@ -2,65 +2,49 @@
 import { Problem } from '../base/errors.ts';
 import { formatReference } from '../base/reference.ts';
 import { quote } from '../base/text.ts';
-import { faultInName, isWithin, joinPath, lineage, splitPath } from '../share/path.ts';
+import { faultInName, joinPath, lineage, splitPath } from '../share/path.ts';
 import type { Share } from '../share/share.ts';
 import { identityOf, isSameVolume, lastClaimed, pvNamesOf } from './format/identity.ts';
 import { readRecord, recordPath, type VolumeRecord } from './format/record.ts';
-import { scanShare, type ScanOptions } from './scan.ts';
-import type { Snapshot } from './snapshots/store.ts';
-import { describeEntry, listTrash, type TrashEntry } from './trash/entries.ts';
+import { scanShare, volumeAt, volumesAround, type KnownVolume, type ScanOptions } from './scan.ts';
+import { oldestFirst } from './snapshots/store.ts';
+import { describeEntry, listTrash } from './trash/entries.ts';
 
-export interface KnownVolume {
-  record: VolumeRecord;
-  /** Its folder below the source, or the one that it had. */
-  path: string;
-  state: 'live' | 'archived' | 'trashed' | 'gone';
-  trashed?: TrashEntry;
-  /** Oldest first. */
-  snapshots: Snapshot[];
-  /** The directory volumes whose pods could have written its record. */
-  enclosing: VolumeRecord[];
-}
-
-export async function readCatalogue(
-  share: Share,
-  { withSnapshots, ...options }: Omit<ScanOptions, 'onSnapshot'> & { withSnapshots?: boolean },
-): Promise<KnownVolume[]> {
-  const snapshots: Snapshot[] = [];
-  const onSnapshot = withSnapshots ? (snapshot: Snapshot): unknown => snapshots.push(snapshot) : undefined;
-  const found = await scanShare(share, { ...options, onSnapshot });
+export async function readCatalogue(share: Share, options: ScanOptions): Promise<KnownVolume[]> {
+  const { found, snapshots } = await scanShare(share, options);
   const trash = await listTrash(share, ({ message }) => options.warn(message));
   const volumes = [
-    ...found.map(({ record, path, isArchived, enclosing }): KnownVolume => {
-      return { record, path, state: isArchived ? 'archived' : 'live', snapshots: [], enclosing };
-    }),
-    ...trash.filter(({ isWhole }) => isWhole).map(inTrash),
+    ...found,
+    ...trash
+      .filter(({ isWhole }) => isWhole)
+      .map((trashed) => ({ ...volumeAt(share, trashed.record.subDir, trashed.record, 'trashed'), trashed })),
   ];
-
-  const keyOf = (parent: string, record: VolumeRecord): string =>
-    `${parent.toLowerCase()}/${identityOf(record)}`;
-  const byKey = new Map(
-    volumes.map((volume) => [keyOf(splitPath(volume.path).parent, volume.record), volume]),
-  );
-  for (const snapshot of snapshots.sort((a, b) => a.record.createdAt.localeCompare(b.record.createdAt))) {
+  const keyOf = (path: string, record: VolumeRecord): string =>
+    `${splitPath(path).parent.toLowerCase()}/${identityOf(record)}`;
+  const byKey = new Map<string, KnownVolume>();
+  for (const volume of volumes) {
+    const { path, record } = volume;
+    // A copy of a volume's folder does not get its snapshots.
+    if (!byKey.has(keyOf(path, record)) || path === record.subDir) byKey.set(keyOf(path, record), volume);
+  }
+  for (const snapshot of oldestFirst(snapshots)) {
     const { volume: record } = snapshot.record;
-    const key = keyOf(snapshot.parent, record);
     const path = joinPath(snapshot.parent, splitPath(record.subDir).name);
-    const enclosing = found
-      .filter((one) => one.images.length === 0 && isWithin(path, one.path))
-      .map((one) => one.record);
-    const volume = byKey.get(key) ?? { record, path, state: 'gone', snapshots: [], enclosing };
-    if (!byKey.has(key)) volumes.push(volume);
-    byKey.set(key, volume);
+    let volume = byKey.get(keyOf(path, record));
+    if (!volume) {
+      volume = { ...volumeAt(share, path, record, 'gone'), enclosing: volumesAround(path, found) };
+      byKey.set(keyOf(path, record), volume);
+      volumes.push(volume);
+    }
     volume.snapshots.push(snapshot);
     if (volume.state === 'gone') volume.record = record;
   }
   return volumes;
 }
 
-export function inTrash(entry: TrashEntry): KnownVolume {
-  const { record } = entry;
-  return { record, path: record.subDir, state: 'trashed', trashed: entry, snapshots: [], enclosing: [] };
+/** Whether it has a folder that a PV could name. */
+export function isInPlace({ state }: KnownVolume): boolean {
+  return state === 'live' || state === 'archived';
 }
 
 /** Whether pods of another namespace could have written its record. */
@@ -77,9 +61,7 @@ export function namesOf({ path, record }: Pick<KnownVolume, 'path' | 'record'>):
 export function volumeCalled(volumes: KnownVolume[], name: string): KnownVolume {
   const named = volumes.filter((volume) => namesOf(volume).includes(name));
   const live = named.filter(({ state }) => state === 'live');
-  const inFolder = named.find(
-    ({ path, state }) => path === name && (state === 'live' || state === 'archived'),
-  );
+  const inFolder = named.find((volume) => volume.path === name && isInPlace(volume));
   // A folder tells a volume from its copies. But namespace/claim can be one volume's folder and another's claim.
   const rivals = inFolder
     ? live.filter(({ record }) => !isSameVolume(record, inFolder.record))
@@ -100,8 +82,7 @@ export async function findByName(share: Share, name: string, options: ScanOption
   const record =
     isFolder && (await share.stat(name))?.isDirectory() && (await readRecord(share, recordPath(name)));
   // A name of the form namespace/claim may also be another volume's claim.
-  if (record && lineage(name).length !== 2)
-    return { record, path: name, state: 'live', snapshots: [], enclosing: [] };
+  if (record && lineage(name).length !== 2) return volumeAt(share, name, record, 'live');
   const volume = volumeCalled(await readCatalogue(share, options), name);
   if (!volume.trashed) return volume;
   throw new Problem('missing', `${name} has been deleted, and ${describeEntry(share, volume.trashed)}`);

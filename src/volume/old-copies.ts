@@ -1,5 +1,5 @@
 // Servers keep what was deleted, in recycle bins and snapshot folders of any name. None of it is a volume.
-import { isSamePath, joinPath, splitPath } from '../share/path.ts';
+import { isSamePath, splitPath } from '../share/path.ts';
 import { mayBeServerFolder } from '../share/server-names.ts';
 import type { Share } from '../share/share.ts';
 import { isArchive } from './format/archive.ts';
@@ -15,9 +15,9 @@ export function whyOldCopy(
   { path, subDir, deletedAt }: Pick<VolumeRecord, 'path' | 'subDir' | 'deletedAt'>,
 ): string | undefined {
   // A record of the first release has no `path`.
-  const whole = joinPath(share.source.folder, folder);
+  const whole = share.fromRoot(folder);
   if (path ? isSamePath(whole, path) : isSamePath(folder, subDir)) return undefined;
-  // One that was moved back by hand keeps the field.
+  // A folder that was moved out of the bin by hand still has `deletedAt`, so the place is looked at first.
   if (deletedAt && !isArchive(folder, subDir))
     return `it was deleted at ${deletedAt}, and the server's recycle bin has kept it. To bring it back, move it out of there, and remove "deletedAt" from its record`;
   const ownNames = path?.toLowerCase().split('/');

@@ -1,7 +1,7 @@
 import { Problem } from '../base/errors.ts';
 import { formatBytes } from '../base/quantity.ts';
 import { HEADER_BYTES } from '../linux/cryptsetup.ts';
-import type { MountedShare } from '../share/pool.ts';
+import type { MountedShare } from '../share/store.ts';
 import type { Content } from './content/content.ts';
 import { formatFields, type VolumeRecord } from './format/record.ts';
 import { imageSize } from './format/size.ts';

@@ -1,9 +1,9 @@
 import { Problem } from '../base/errors.ts';
 import { formatReference } from '../base/reference.ts';
 import { isSamePath, joinPath, splitPath } from '../share/path.ts';
-import { namesOf } from './catalogue.ts';
+import { isInPlace, isPlantable, namesOf } from './catalogue.ts';
 import { survey } from './format/layout.ts';
-import type { FoundVolume } from './scan.ts';
+import type { KnownVolume } from './scan.ts';
 
 export interface Selection {
   /** Only these, each by its folder, its PV or namespace/claim. */
@@ -16,17 +16,18 @@ export interface Selection {
 type Warn = (message: string) => void;
 
 /** Picks the volumes to bring back out of all that were found, and gives each names of its own. */
-export function chooseVolumes(found: FoundVolume[], selection: Selection, warn: Warn): FoundVolume[] {
+export function chooseVolumes(all: KnownVolume[], selection: Selection, warn: Warn): KnownVolume[] {
+  const found = all.filter(isInPlace);
   const { volume: wanted, archived, nested } = selection;
   const unknown = wanted?.find((name) => !found.some((volume) => namesOf(volume).includes(name)));
   if (unknown) throw new Problem('missing', `no volume is called ${unknown}: \`loopnas ls\` lists them`);
   const asked = found.filter((volume) => !wanted || namesOf(volume).some((name) => wanted.includes(name)));
 
-  const chosen: FoundVolume[] = [];
+  const chosen: KnownVolume[] = [];
   let archives = 0;
   for (const volume of asked.toSorted(byRank)) {
     const { path, record, enclosing } = volume;
-    // A folder is the one name that nothing on the share can fake.
+    // A forged record can give any PV or claim as its name, but it cannot choose its folder.
     const isNamed = wanted?.includes(path);
     const original = chosen.find((other) => isCopyOf(volume, other));
     const stranger = enclosing.find(({ claim }) => claim?.namespace !== record.claim?.namespace);
@@ -36,7 +37,7 @@ export function chooseVolumes(found: FoundVolume[], selection: Selection, warn: 
       warn(
         `left out ${path}: pods of another namespace can write there, through ${stranger.pvName}. If you trust them, add --nested`,
       );
-    else if (volume.isArchived && !archived && !wanted) archives++;
+    else if (volume.state === 'archived' && !archived && !wanted) archives++;
     else chosen.push(volume);
   }
   if (archives > 0)
@@ -44,23 +45,23 @@ export function chooseVolumes(found: FoundVolume[], selection: Selection, warn: 
   return withDistinctNames(chosen, warn);
 }
 
-function isCopyOf({ record }: FoundVolume, { record: other }: FoundVolume): boolean {
+function isCopyOf({ record }: KnownVolume, { record: other }: KnownVolume): boolean {
   return record.pvName === other.pvName && record.createdAt === other.createdAt;
 }
 
 /** The best first: one that no pod could have faked, then the live, newest, unmoved and last taken-over one. */
-function byRank(a: FoundVolume, b: FoundVolume): number {
+function byRank(a: KnownVolume, b: KnownVolume): number {
   const [ofA, ofB] = [rankOf(a), rankOf(b)];
   const at = ofA.findIndex((value, index) => value !== ofB[index]);
   return (ofB[at] ?? 0) - (ofA[at] ?? 0);
 }
 
-function rankOf({ record, source, subDir, path, images, isArchived, enclosing }: FoundVolume): number[] {
+function rankOf({ record, source, subDir, path, images, state, enclosing }: KnownVolume): number[] {
   const whole = joinPath(source.folder, subDir);
   const { generations } = survey(images.map((image) => splitPath(image).name));
   return [
-    enclosing.every(({ claim }) => claim?.namespace === record.claim?.namespace),
-    !isArchived,
+    !isPlantable({ record, enclosing }),
+    state === 'live',
     Date.parse(record.claimedAt ?? record.createdAt) || 0,
     // A record of the first release has no `path`.
     isSamePath(whole, record.path ?? whole),
@@ -71,7 +72,7 @@ function rankOf({ record, source, subDir, path, images, isArchived, enclosing }:
 }
 
 /** A claim's name may have been used again. The best volume keeps it. */
-function withDistinctNames(ranked: FoundVolume[], warn: Warn): FoundVolume[] {
+function withDistinctNames(ranked: KnownVolume[], warn: Warn): KnownVolume[] {
   const taken = new Set<string>();
   const ownNames = new Set(
     ranked.flatMap(({ record: { pvName, claim } }) => [

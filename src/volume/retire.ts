@@ -1,5 +1,5 @@
 import { markStorage, requireStorage } from '../share/storage-presence.ts';
-import { clearStaging } from './format/staging.ts';
+import { clearStaging } from './format/work-folder.ts';
 import { DIRECTORY_RECORDS } from './kinds/directory/records.ts';
 import { retireDirectory } from './kinds/directory/retire.ts';
 import { stagingFor } from './kinds/image/create.ts';

@@ -1,25 +1,30 @@
-import { hasCode, isProblem } from '../base/errors.ts';
+import { hasCode, unlessProblem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { MiB } from '../base/quantity.ts';
-import { unattended, type Progress } from '../base/time.ts';
+import type { Progress } from '../base/time.ts';
 import type { ShareAccess } from '../share/access.ts';
 import { isSamePath, joinPath } from '../share/path.ts';
-import type { MountedShare } from '../share/pool.ts';
 import { isSameShare, type Source } from '../share/source.ts';
-import type { Store } from '../share/store.ts';
+import type { MountedShare, Store } from '../share/store.ts';
 import { recordBinding, recordPathOf, type Binding, type VolumePlace } from './binding.ts';
-import { findByName, readCatalogue, type KnownVolume } from './catalogue.ts';
-import { adoptImage, createVolume, type CreationJob } from './create.ts';
-import type { Requester } from './fencing/lock.ts';
+import { findByName, readCatalogue } from './catalogue.ts';
+import { importImage } from './content/import.ts';
+import { createVolume, type CreationJob } from './create.ts';
+import type { Passphrases } from './encryption/passphrases.ts';
+import { rekeyImage } from './encryption/rekey.ts';
+import { withImage, type Requester } from './fencing/lock.ts';
 import { hasClaim } from './format/identity.ts';
 import { readRecord, type VolumeRecord } from './format/record.ts';
 import { TooFull } from './format/size.ts';
+import { fsck, type FsckJob, type FsckResult } from './kinds/filesystem/fsck.ts';
 import type { Retired, Retirement } from './kinds/retirement.ts';
 import type { ClusterOwner } from './owners/owner.ts';
 import { Owners } from './owners/owners.ts';
+import type { Removal } from './owners/rules.ts';
 import { overcommitWarning } from './plan.ts';
 import { retireVolume } from './retire.ts';
 import { supersedeEarlier } from './reuse/reuse.ts';
+import type { KnownVolume, ScanOptions } from './scan.ts';
 import type { Policies } from './settings/policies.ts';
 import { createSnapshot, directoryRefusal, type SnapshotJob } from './snapshots/create.ts';
 import { rollBack } from './snapshots/rollback.ts';
@@ -49,8 +54,8 @@ export interface Offer {
 
 /** What only the cluster knows. */
 export interface ClusterView {
-  /** Its PVs: all, or at least those whose folders overlap a path, on any share. */
-  listOwners: (path: string) => Promise<ClusterOwner[]>;
+  /** Its PVs, on any share. */
+  listOwners: () => Promise<ClusterOwner[]>;
   listOffers: () => Promise<Offer[]>;
 }
 
@@ -66,7 +71,7 @@ export interface VolumesSettings {
 /** A volume, and the login that reaches it. */
 export interface VolumeRef extends VolumePlace {
   access: ShareAccess;
-  /** For later, when the trash is emptied. */
+  /** Gives the trash keeper the login anew, after a change of password. */
   readAccess?: AccessReader;
 }
 
@@ -86,7 +91,7 @@ export interface Made {
   releasedPvs: string[];
 }
 
-type Removal = Pick<Retirement, 'claim' | 'classPolicies'> & { removal: Retirement['removal'] | 'retain' };
+type Ending = Pick<Retirement, 'claim' | 'classPolicies'> & { removal: Removal | 'retain' };
 
 /** Every operation of a volume's life. The controller, CSI and the commands parse their input, call one of these, and report. */
 export class Volumes {
@@ -106,16 +111,12 @@ export class Volumes {
     this.trashKeeper = new TrashKeeper(store, this.#onErased);
   }
 
-  list(access: ShareAccess, options: Parameters<typeof readCatalogue>[1]): Promise<KnownVolume[]> {
+  list(access: ShareAccess, options: ScanOptions): Promise<KnownVolume[]> {
     return this.#store.use(access, ({ share }) => readCatalogue(share, options));
   }
 
   /** The volume that a user means by a folder, a PV's name or namespace/claim. It must be live or archived. */
-  find(
-    access: ShareAccess,
-    name: string,
-    options: Parameters<typeof readCatalogue>[1],
-  ): Promise<VolumeRef & KnownVolume> {
+  find(access: ShareAccess, name: string, options: ScanOptions): Promise<VolumeRef & KnownVolume> {
     return this.#store.use(access, async ({ share }) => {
       const volume = await findByName(share, name, options);
       const { pvName, volumeType } = volume.record;
@@ -136,8 +137,9 @@ export class Volumes {
     const { access, reuses, source } = order;
     const work = async (mounted: MountedShare): Promise<VolumeRecord> => {
       await order.beforeWriting?.();
-      const record = await this.#withRoom(mounted, (now) => createVolume({ ...order, ...this.#job(now) }));
-      // An earlier volume may have gone there to make way.
+      const job = { ...order, ...this.#job(mounted), plan: placed(order.plan, mounted) };
+      const record = await this.#withRoom(mounted, (now) => createVolume({ ...job, mounted: now }));
+      // An earlier volume may have gone to the trash to make way.
       this.#watchTrash(order, reuses);
       const pvs =
         reuses && record.volumeType === 'image' ? await this.#owners.pvsAt(mounted.share, record.subDir) : [];
@@ -145,20 +147,30 @@ export class Volumes {
         .filter(({ releasedBy }) => hasClaim(record, releasedBy))
         .map(({ pvName }) => pvName);
       await order.handOut?.({ record, warning: overcommitWarning(mounted, record), releasedPvs });
-      if (reuses && source) await supersedeEarlier({ ...order, ...this.#job(mounted) });
+      if (reuses && source) await supersedeEarlier(job);
       return record;
     };
     return this.#store.use(access, work, { create: true });
   }
 
   /** Makes a volume of a bare image on the share. */
-  adopt(
-    order: Pick<Order, 'access' | 'plan' | 'options' | 'readPassphrases'>,
-    imagePath: string,
-  ): Promise<VolumeRecord> {
-    const job = { ...order, progress: unattended, notify: () => undefined };
+  adopt(order: Pick<Order, 'access' | 'plan' | 'readPassphrases'>, imagePath: string): Promise<VolumeRecord> {
     return this.#store.use(order.access, (mounted) =>
-      adoptImage({ ...job, ...this.#job(mounted) }, imagePath),
+      importImage({ ...order, ...this.#job(mounted), plan: placed(order.plan, mounted) }, imagePath),
+    );
+  }
+
+  /** Checks or repairs the filesystem in a volume's folder, or in a bare image. */
+  check(access: ShareAccess, path: string, job: Omit<FsckJob, 'requester'>): Promise<FsckResult> {
+    return this.#store.use(access, (mounted) => fsck(mounted, path, { ...job, requester: this.#requester }));
+  }
+
+  /** Changes an encrypted volume's passphrase. False if it had the new one already. */
+  rekey(volume: VolumeRef, passphrases: Passphrases, progress: Progress): Promise<boolean> {
+    return this.#onImage(volume, progress, ({ mounted, folder, requester }) =>
+      withImage(mounted, folder, { requester, mode: 'write', progress }, ({ file }) =>
+        rekeyImage(file, mounted.share.describe(folder), passphrases),
+      ),
     );
   }
 
@@ -167,22 +179,22 @@ export class Volumes {
     return this.#store.use(volume.access, (mounted) => {
       const { share } = mounted;
       this.#watchTrash(volume);
-      const path = joinPath(share.source.folder, volume.subDir);
+      const path = share.fromRoot(volume.subDir);
       return this.#owners.withPath(mounted, path, () => recordBinding(share, volume, binding));
     });
   }
 
   /** Deletes or archives a volume. A share that is too full to keep it in the trash erases it. */
-  retire(volume: VolumeRef, removal: Removal, progress: Progress): Promise<Retired> {
+  retire(volume: VolumeRef, ending: Ending, progress: Progress): Promise<Retired> {
     return this.#store.use(volume.access, async (mounted) => {
-      const job = { ...volume, ...removal, ...this.#job(mounted), progress };
+      const job = { ...volume, ...ending, ...this.#job(mounted), progress };
       for (;;) {
         try {
           const retired = await retireVolume(job);
-          if (removal.removal === 'delete') this.#watchTrash(volume, Boolean(retired.movedTo));
+          if (ending.removal === 'delete') this.#watchTrash(volume, Boolean(retired.movedTo));
           return retired;
         } catch (error) {
-          if (removal.removal !== 'delete' || !hasCode(error, 'ENOSPC', 'EDQUOT')) throw error;
+          if (ending.removal !== 'delete' || !hasCode(error, 'ENOSPC', 'EDQUOT')) throw error;
           if (await eraseOldest(mounted.share, { bytes: MiB, orNone: false }, this.#onErased)) continue;
           const { kept } = await retireVolume({ ...job, trashMs: 0 });
           return { kept, erasedBecause: `${mounted.share.describe()} is too full to keep it in the trash` };
@@ -240,9 +252,7 @@ export class Volumes {
   /** Oldest first. They are found even if the volume is lost, which may be why they are wanted. */
   listSnapshots(volume: VolumeRef): Promise<{ record: VolumeRecord | undefined; snapshots: Snapshot[] }> {
     return this.#store.use(volume.access, async ({ share }) => {
-      const stored = await readRecord(share, recordPathOf(volume)).catch((error: unknown) => {
-        if (!isProblem(error, 'damaged')) throw error;
-      });
+      const stored = await unlessProblem(['damaged'], readRecord(share, recordPathOf(volume)));
       const record =
         stored?.pvName === volume.pvName
           ? stored
@@ -300,6 +310,10 @@ export class Volumes {
   async #listOffers(): Promise<Offer[]> {
     return (await this.#cluster?.listOffers()) ?? [];
   }
+}
+
+function placed(plan: VolumeRecord, { share }: MountedShare): VolumeRecord {
+  return { ...plan, path: share.fromRoot(plan.subDir) };
 }
 
 async function findOffer(offers: Offer[], source: Source, place: SnapshotPlace): Promise<string | undefined> {

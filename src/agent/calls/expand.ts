@@ -5,7 +5,7 @@ import { log } from '../../base/log.ts';
 import { measure } from '../../base/metrics.ts';
 import { MiB } from '../../base/quantity.ts';
 import { unattended, type Progress } from '../../base/time.ts';
-import { setLength } from '../../linux/file.ts';
+import type { Extent } from '../../linux/file.ts';
 import { growFilesystem } from '../../linux/filesystem.ts';
 import { alignedBuffer } from '../../linux/libc.ts';
 import { devicePath, readHead } from '../../linux/loop.ts';
@@ -14,8 +14,7 @@ import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-tabl
 import { parseSuperblock } from '../../linux/superblock.ts';
 import type { Share } from '../../share/share.ts';
 import { reserve } from '../../volume/content/copy.ts';
-import { headerBytesOf, recordPath, requireRecord, rewriteRecord } from '../../volume/format/record.ts';
-import { imageSize, requireSpace } from '../../volume/format/size.ts';
+import { growVolume } from '../../volume/grow.ts';
 import { deviceOf, type LiveAttachment } from '../devices/attachments.ts';
 import { hasSnapshotLayer, withWriteZeroes } from '../devices/layers/snapshot.ts';
 import { requireCurrentStack } from '../devices/outdated.ts';
@@ -45,8 +44,7 @@ export function expand(
   );
 }
 
-// The image grows first, then the size in its record, then the filesystem. So wherever a kill comes, no
-// filesystem is larger than its recorded size.
+/** The filesystem grows last, so that wherever a kill comes it is no larger than its recorded size. */
 async function grow(
   node: AgentNode,
   attachment: LiveAttachment,
@@ -55,33 +53,17 @@ async function grow(
   progress: Progress,
 ): Promise<number> {
   const share = await requireGrowable(node, attachment, mount);
-  const { loop, subDir } = attachment;
-  const record = await requireRecord(share, subDir);
-  const sizeBytes = Math.max(record.sizeBytes, imageSize(requestedBytes, record.fsType));
+  const { loop } = attachment;
   const superblock = behaviourOf(attachment).hasFilesystem
     ? parseSuperblock(await share.run(() => readHead(attachment.crypt ? deviceOf(attachment) : loop)))
     : undefined;
-  const usedBytes = Math.max(record.sizeBytes, superblock?.sizeBytes ?? 0);
-  const mustReserve = record.allocation === 'full' && usedBytes < sizeBytes;
-
   progress.report('growing the image');
-  const stats = await share.stat(loop.imagePath);
-  if (!stats) throw new Problem('missing', `${share.describe(loop.imagePath)} is gone`);
-  if (mustReserve)
-    requireSpace(
-      share.describe(),
-      (await share.ping()).freeBytes,
-      sizeBytes - (await share.allocatedBytes(loop.imagePath)),
-    );
-  const imageBytes = sizeBytes + headerBytesOf(record);
-  if (stats.size < imageBytes) await share.run(() => setLength(share.localPath(loop.imagePath), imageBytes));
-  await share.run(() => resizeStack(node, attachment));
-  if (mustReserve) await reserveTail(share, attachment, usedBytes, sizeBytes, progress);
-  if (record.sizeBytes < sizeBytes) {
-    // Read again, since the controller may have written another claim into it meanwhile.
-    await rewriteRecord(share, recordPath(subDir), { ...(await requireRecord(share, subDir)), sizeBytes });
-  }
-
+  const sizeBytes = await growVolume(share, attachment.subDir, requestedBytes, {
+    imagePath: loop.imagePath,
+    filesystemBytes: superblock?.sizeBytes ?? 0,
+    resizeDevices: () => share.run(() => resizeStack(node, attachment)),
+    reserve: (extent) => reserveTail(share, attachment, extent, progress),
+  });
   if (superblock && superblock.sizeBytes < sizeBytes) {
     progress.report('growing the filesystem');
     await using writable = await share.run(() => DetachedMount.clone(mount.path));
@@ -126,18 +108,12 @@ async function requireGrowable(
 async function reserveTail(
   share: Share,
   attachment: LiveAttachment,
-  start: number,
-  end: number,
+  extent: Extent,
   { report }: Progress,
 ): Promise<void> {
   await using device = await open(devicePath(deviceOf(attachment)), constants.O_WRONLY | constants.O_DIRECT);
   // It outlasts the call's deadline if it must, or each retry would start from the beginning.
   const progress = { ...unattended, report };
-  await reserve(
-    { use: (call) => share.run(() => call(device)) },
-    { start, bytes: end - start },
-    alignedBuffer(4 * MiB),
-    progress,
-  );
+  await reserve({ use: (call) => share.run(() => call(device)) }, extent, alignedBuffer(4 * MiB), progress);
   await share.run(() => device.sync());
 }

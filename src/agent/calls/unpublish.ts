@@ -5,7 +5,7 @@ import type { Progress } from '../../base/time.ts';
 import { unmount } from '../../linux/mount.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { queueOf, type ShareQueue } from '../../share/queue.ts';
-import { requireStorageQuickly } from '../../share/storage-presence.ts';
+import { requireStorage } from '../../share/storage-presence.ts';
 import { mountsOf, type Attachment } from '../devices/attachments.ts';
 import { releaseAttachment } from '../devices/stack.ts';
 import type { AgentNode } from '../node.ts';
@@ -42,7 +42,7 @@ async function unmountImage(
     await share
       .ping()
       .catch(rethrowIfAway)
-      .then(() => requireStorageQuickly(share))
+      .then(() => requireStorage(share))
       .catch(rethrowIfAway);
   }
   await unmountIn(node.queueOf(attachment), mount, progress);

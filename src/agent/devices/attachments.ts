@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import * as z from 'zod';
 import { RecordFolder } from '../../base/record-folder.ts';
 import { isStackedOn } from '../../linux/device-mapper.ts';
-import { devicePath, isAttached, readAttribute } from '../../linux/loop.ts';
+import { devicePath, isAttached, readAttribute, type Device } from '../../linux/loop.ts';
 import type { MountEntry } from '../../linux/mount-table.ts';
 import { pathIdentity, type Source } from '../../share/source.ts';
 
@@ -59,7 +59,7 @@ export function isLive(attachment: Attachment): attachment is LiveAttachment {
 }
 
 /** The device that pods use: the top of the stack. */
-export function deviceOf(attachment: LiveAttachment): { name: string } {
+export function deviceOf(attachment: LiveAttachment): Device {
   return { name: topMappingOf(attachment)?.name ?? attachment.loop.name };
 }
 

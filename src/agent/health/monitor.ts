@@ -18,7 +18,7 @@ interface Observation extends Verdict {
 /** Examines each mounted image in turn, which also keeps its lock alive, and remembers what it found. */
 export class HealthMonitor {
   readonly #node: AgentNode;
-  readonly #findings = new Map<string, Observation>();
+  readonly #observations = new Map<string, Observation>();
   readonly #reporter: StatusReporter;
   readonly #directories: DirectoryMonitor;
 
@@ -35,22 +35,23 @@ export class HealthMonitor {
 
   /** As last seen; never waits. */
   conditionOf(attachment: Attachment): Condition {
-    return this.#findings.get(attachment.holderId)?.condition ?? HEALTHY;
+    return this.#observations.get(attachment.holderId)?.condition ?? HEALTHY;
   }
 
   allocatedBytesOf(attachment: Attachment): number | undefined {
-    return this.#findings.get(attachment.holderId)?.allocation?.bytes;
+    return this.#observations.get(attachment.holderId)?.allocation?.bytes;
   }
 
   forgetAllocation(attachment: Attachment): void {
-    delete this.#findings.get(attachment.holderId)?.allocation;
+    delete this.#observations.get(attachment.holderId)?.allocation;
   }
 
   #examineAll(): void {
     const attachments = this.#node.attachments.all();
     const table = attachments.length + this.#node.hostMounts.keys().length > 0 ? readMountTable() : [];
     const holders = new Set(attachments.map(({ holderId }) => holderId));
-    for (const holderId of this.#findings.keys()) if (!holders.has(holderId)) this.#findings.delete(holderId);
+    for (const holderId of this.#observations.keys())
+      if (!holders.has(holderId)) this.#observations.delete(holderId);
     this.#reporter.report([...this.#stoppedImages(table), ...this.#directories.stopped(table)]);
     this.#directories.examineAll(table);
     // Shares that have only directory volumes are asked too, for the metrics.
@@ -65,8 +66,8 @@ export class HealthMonitor {
   #stoppedImages(table: MountEntry[]): StoppedVolume[] {
     return this.#node.attachments.all().flatMap((attachment) => {
       const { holderId } = attachment;
-      const finding = this.#findings.get(holderId);
-      const stop = finding && confirmedStop(finding);
+      const observation = this.#observations.get(holderId);
+      const stop = observation && confirmedStop(observation);
       const users = stop ? mountsOf(attachment, table).flatMap(({ path }) => userAt(path) ?? []) : [];
       return stop && users.length > 0 ? [{ holderId, cause: stop.cause, message: stop.message, users }] : [];
     });
@@ -77,21 +78,21 @@ export class HealthMonitor {
     if (before.state === 'fenced') return;
     const found = await examine(this.#node, attachment, mount);
     if (!attachment.isDisconnected && !isLive(attachment)) return;
-    const earlier = this.#findings.get(attachment.holderId);
-    const finding = { ...earlier, ...judge(earlier, found) };
-    const { condition } = finding;
-    this.#findings.set(attachment.holderId, finding);
+    const earlier = this.#observations.get(attachment.holderId);
+    const observation = { ...earlier, ...judge(earlier, found) };
+    const { condition } = observation;
+    this.#observations.set(attachment.holderId, observation);
     if (condition.message !== before.message)
       log.warn({ volume: attachment.name, state: condition.state }, condition.message);
-    if (confirmedStop(finding)?.cause === 'login') await disconnect(this.#node, attachment);
-    if (condition.state === 'healthy') await this.#measureAllocation(attachment, finding);
+    if (confirmedStop(observation)?.cause === 'login') await disconnect(this.#node, attachment);
+    if (condition.state === 'healthy') await this.#measureAllocation(attachment, observation);
   }
 
   /** Asks the server only after writes, so that an idle volume costs it nothing more. */
-  async #measureAllocation(attachment: LiveAttachment, finding: Observation): Promise<void> {
+  async #measureAllocation(attachment: LiveAttachment, observation: Observation): Promise<void> {
     const writes = readLoopTraffic(attachment.loop).writes;
-    if (finding.allocation?.writes === writes) return;
+    if (observation.allocation?.writes === writes) return;
     const bytes = await this.#node.shareOf(attachment)?.allocatedBytes(attachment.loop.imagePath);
-    finding.allocation = { bytes, writes };
+    observation.allocation = { bytes, writes };
   }
 }

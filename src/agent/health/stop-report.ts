@@ -15,8 +15,7 @@ export const HOLD_MS = 20_000;
 const stoppedVolumeSchema = z.object({
   /** Names this mount of the volume. A fresh one has another. */
   holderId: z.string(),
-  // Not an enum, since during an upgrade the agent may be the newer of the two.
-  cause: z.string().max(32),
+  cause: z.enum(STOP_CAUSES),
   message: z.string(),
   /** The pods that have it, and the kubelet's name for it in each: its PV's, unless it is inline. */
   users: z.array(z.object({ podUid: z.string(), volumeName: z.string() })),

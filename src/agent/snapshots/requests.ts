@@ -1,11 +1,11 @@
 // Answers the requests for copies that others leave on the share: see volume/snapshots/request.ts.
-import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode, messageOf, Problem, unless } from '../../base/errors.ts';
 import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { log } from '../../base/log.ts';
 import { measure } from '../../base/metrics.ts';
+import { pause } from '../../base/time.ts';
+import { Interrupted, type WorkFolder } from '../../volume/format/work-folder.ts';
 import { parseRequest, writeRequest, type CopyRequest } from '../../volume/snapshots/request.ts';
-import { Interrupted, type WorkFolder } from '../../volume/snapshots/work-folder.ts';
 import type { Attachment } from '../devices/attachments.ts';
 import type { AgentNode } from '../node.ts';
 import { takeCopy } from './take.ts';
@@ -38,7 +38,7 @@ export async function answerRequest(
       } catch (error) {
         if (hasCode(error, 'ENOENT')) return cancel.abort();
       }
-      await sleep(REPORT_MS, undefined, { signal: done.signal }).catch(() => undefined);
+      await pause(REPORT_MS, done.signal);
     }
   };
   const reporting = report();

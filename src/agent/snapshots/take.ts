@@ -13,9 +13,9 @@ import { capacityBytes, devicePath, readHead } from '../../linux/loop.ts';
 import { readMountTable } from '../../linux/mount-table.ts';
 import { parseSuperblock } from '../../linux/superblock.ts';
 import type { Share } from '../../share/share.ts';
+import { Interrupted, type WorkFolder } from '../../volume/format/work-folder.ts';
 import { confirmStillOurs } from '../../volume/snapshots/capture.ts';
 import type { CopyResult } from '../../volume/snapshots/request.ts';
-import { Interrupted, type WorkFolder } from '../../volume/snapshots/work-folder.ts';
 import { deviceOf, isLive, mountsOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
 import {
   clearSnapshotLayer,
@@ -56,7 +56,7 @@ export async function takeCopy(
   const sizeBytes = capacityBytes(origin);
   const watched = { ...progress, signal: AbortSignal.any([progress.signal, instant.devices.signal]) };
   // A killed agent may have left a partial copy. It is emptied and not replaced, since the requester may have it open.
-  const isLeft = await share.has(imagePath);
+  const isLeft = await share.stat(imagePath);
   await using file = await share.open(imagePath, isLeft ? 'write' : 'create');
   if (isLeft) await file.use((handle) => handle.truncate(0));
   await file.setLength(sizeBytes);

@@ -3,9 +3,9 @@ import { log } from '../../base/log.ts';
 import { splitPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
 import { requireVolume } from '../../volume/format/record.ts';
+import { copiesIn, listWork } from '../../volume/format/work-folder.ts';
 import { exportSnapshotMetrics, totalsOf, type VolumeSnapshots } from '../../volume/snapshots/inventory.ts';
 import { listSnapshotsOf } from '../../volume/snapshots/store.ts';
-import { listWork } from '../../volume/snapshots/work-folder.ts';
 import { repeat, startChore } from '../background/chores.ts';
 import { isLive, type Attachment } from '../devices/attachments.ts';
 import type { HealthMonitor } from '../health/monitor.ts';
@@ -67,7 +67,7 @@ export class SnapshotWatcher {
     const { parent } = splitPath(first.subDir);
     // A look-up that waited for a NAS which returns without its disks would make the kernel forget `parent`.
     if (parent) await share.ping();
-    const allWork = await listWork(share, parent);
+    const allWork = await listWork(share, copiesIn(parent));
     for (const attachment of attachments) {
       const asked = allWork.filter(({ holderId }) => holderId === attachment.holderId);
       for (const { folder } of asked) {

@@ -1,16 +1,16 @@
 import { randomBytes } from 'node:crypto';
-import { isProblem, succeeds } from '../../base/errors.ts';
+import { succeeds, unlessProblem } from '../../base/errors.ts';
 import { formatBytes, GiB, MiB } from '../../base/quantity.ts';
 import { punchHole, tryLock } from '../../linux/file.ts';
 import { rootAccess } from '../../share/access.ts';
 import { connect } from '../../share/connect.ts';
 import { PROBE_PREFIX } from '../../share/locking.ts';
-import { joinPath } from '../../share/path.ts';
-import type { MountedShare, SharePool } from '../../share/pool.ts';
+import type { SharePool } from '../../share/pool.ts';
 import { Share, type Space } from '../../share/share.ts';
+import type { MountedShare } from '../../share/store.ts';
 import { canCopyOnServer } from '../../volume/content/copy.ts';
 import { imageName, markerName, RECORD_NAME } from '../../volume/format/layout.ts';
-import { inStagingFolder } from '../../volume/format/staging.ts';
+import { inStagingFolder } from '../../volume/format/work-folder.ts';
 import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
 import { checkRecycleBin, SCRATCH } from './recycle-bin.ts';
 import { remediesFor, type Remedy } from './remedies.ts';
@@ -28,9 +28,10 @@ export async function checkFiles(report: Report, mounted: MountedShare, pool: Sh
     inStagingFolder(share, SCRATCH, ({ path }) => work(path));
   // A login may open only its own folder.
   const inRoot = <T>(work: (root: Share) => Promise<T>): Promise<T | undefined> =>
-    pool
-      .use(rootAccess(access), (whole) => work(whole.share))
-      .catch((error: unknown) => (isProblem(error, 'denied') ? undefined : Promise.reject(error as Error)));
+    unlessProblem(
+      ['denied'],
+      pool.use(rootAccess(access), (whole) => work(whole.share)),
+    );
 
   await check(report, 'free space', () => judgeSpace(mounted.space));
   if (!(await tryOut('write access', () => scratch((staging) => checkNames(share, staging))))) return;
@@ -50,7 +51,7 @@ export async function checkFiles(report: Report, mounted: MountedShare, pool: Sh
     const path = `${staging}/${PROBE_PREFIX}${randomBytes(8).toString('hex')}.img`;
     await share.writeText(path, 'text', 'create');
     await share.removeFile(path);
-    return joinPath(share.source.folder, path);
+    return share.fromRoot(path);
   });
   const { username } = access.credentials;
   await check(

@@ -2,7 +2,7 @@ import { unless } from '../../base/errors.ts';
 import { joinPath, RESERVED_PREFIX, splitPath } from '../../share/path.ts';
 import { isRecycleBin, mayBeServerFolder } from '../../share/server-names.ts';
 import type { Share } from '../../share/share.ts';
-import { clearStaging } from '../../volume/format/staging.ts';
+import { clearStaging } from '../../volume/format/work-folder.ts';
 import { ok, warning, type Result } from './finding.ts';
 import type { Remedy } from './remedies.ts';
 
@@ -26,7 +26,7 @@ export async function checkRecycleBin(
     for (const path of [deleted, splitPath(deleted).name]) {
       if (!(await unless(['EACCES', 'ENOTDIR'], root.stat(joinPath(bin, path))))) continue;
       if (path !== deleted) await root.removeFile(joinPath(bin, path));
-      else await clearStaging(root.below(joinPath(bin, splitPath(splitPath(path).parent).parent)), SCRATCH);
+      else await clearStaging(root.below(joinPath(bin, ...path.split('/').slice(0, -3))), SCRATCH);
       return kept(bin);
     }
   }

@@ -1,5 +1,6 @@
 import { Option } from 'commander';
 import { unattended, type Progress } from '../../base/time.ts';
+import type { ScanOptions } from '../../volume/scan.ts';
 
 const PROGRESS_MS = 2000;
 
@@ -45,4 +46,9 @@ export function showProgress(): Progress {
     console.error(`${activity} ...`);
   };
   return { ...unattended, report };
+}
+
+/** For a search of a whole source. */
+export function scanning(): ScanOptions {
+  return { progress: showProgress(), warn };
 }

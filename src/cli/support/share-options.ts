@@ -2,26 +2,29 @@ import { readFile } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { buffer } from 'node:stream/consumers';
-import type { V1StorageClass } from '@kubernetes/client-node';
 import { Option, type Command } from 'commander';
-import { isProblem, messageOf, Problem } from '../../base/errors.ts';
+import { messageOf, Problem } from '../../base/errors.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import { parseReference, type Reference } from '../../base/reference.ts';
 import { quote } from '../../base/text.ts';
-import { applyClass, readTopologies } from '../../controller/claim-request.ts';
+import {
+  ANY_CLAIM,
+  applyClass,
+  classOfSource,
+  listClasses,
+  type NamedClass,
+} from '../../controller/classes.ts';
 import { clusterView } from '../../controller/cluster-view.ts';
 import { accessWithSecret } from '../../controller/secrets.ts';
 import { hasCluster, KubeClient } from '../../kube/client.ts';
-import { collections } from '../../kube/collections.ts';
-import { listAll } from '../../kube/follow.ts';
 import { storageAccess, type ShareAccess } from '../../share/access.ts';
 import { parseCredentialsFile, type SecretValues } from '../../share/credentials.ts';
 import { LocalStore } from '../../share/local-store.ts';
 import { parseMountOptions } from '../../share/options.ts';
-import { SharePool, type MountedShare } from '../../share/pool.ts';
-import { parseSource, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
-import { newRequester, type Requester } from '../../volume/fencing/lock.ts';
-import type { VolumeRecord } from '../../volume/format/record.ts';
+import { SharePool } from '../../share/pool.ts';
+import { parseSource, type Source } from '../../share/source.ts';
+import type { MountedShare, Store } from '../../share/store.ts';
+import { newRequester } from '../../volume/fencing/lock.ts';
 import type { VolumeClass } from '../../volume/settings/parameters.ts';
 import { Volumes } from '../../volume/volumes.ts';
 import { warn } from './output.ts';
@@ -43,7 +46,7 @@ export interface NamedShare {
   login?: SecretValues;
   /** The Secret that nodes would use. */
   secret?: Reference;
-  volumeClass?: VolumeClass & Pick<VolumeRecord, 'allowedTopologies'> & { name: string };
+  volumeClass?: NamedClass;
 }
 
 export const SOURCE_HELP = '//server/share[/folder], or the name of a StorageClass';
@@ -54,9 +57,6 @@ Run it in the controller's pod, where it finds the login in the StorageClass of 
   kubectl -n loopnas exec deploy/loopnas-controller -- loopnas EXAMPLE
 or as root on any Linux machine that has the cifs module, with --credentials, or with
 LOOPNAS_USERNAME, LOOPNAS_PASSWORD and LOOPNAS_DOMAIN set. With no login it is a guest.`;
-
-// Stands for the claim, which a class's templates name and a command has not.
-const ANY_CLAIM = 'any-claim';
 
 export function addShareOptions(command: Command, example: string): Command {
   return command
@@ -78,29 +78,22 @@ export function localOption(): Option {
 }
 
 /** Shares are mounted where only this process sees them. `asksCluster` is for work that its PVs or VolumeSnapshots could forbid. */
-export function volumesOf(
-  { access, local }: NamedShare,
-  command: string,
-  { asksCluster = false } = {},
-): Volumes {
+export function volumesOf(named: NamedShare, command: string, { asksCluster = false } = {}): Volumes {
   return new Volumes({
-    store: local === undefined ? new SharePool() : new LocalStore(access.source, local),
-    requester: operator(command),
+    store: storeOf(named),
+    requester: newRequester(`${command}-on-${process.env.NODE_NAME ?? hostname()}`),
     cluster: asksCluster && hasCluster() ? clusterView(new KubeClient()) : undefined,
     onErased: (_, message) => warn(message),
   });
 }
 
-export function operator(command: string): Requester {
-  return newRequester(`${command}-on-${process.env.NODE_NAME ?? hostname()}`);
+/** For a listing that also asks for the sizes of files. */
+export function useShare<T>(named: NamedShare, work: (mounted: MountedShare) => Promise<T>): Promise<T> {
+  return storeOf(named).use(named.access, work);
 }
 
-/** Mounts the share where only this process sees it, for the length of `work`. */
-export function useShare<T>(
-  { access, local }: NamedShare,
-  work: (mounted: MountedShare) => Promise<T>,
-): Promise<T> {
-  return (local === undefined ? new SharePool() : new LocalStore(access.source, local)).use(access, work);
+function storeOf({ access, local }: NamedShare): Store {
+  return local === undefined ? new SharePool() : new LocalStore(access.source, local);
 }
 
 export async function resolveShare(text: string, options: ShareOptions): Promise<NamedShare> {
@@ -149,17 +142,18 @@ function localShare(text: string, folder: string, { secret, mountOptions = '' }:
 }
 
 /** Undefined if there is no such class. */
-export async function findClass(name: string): Promise<NamedShare['volumeClass']> {
-  const storageClass = await new KubeClient().storageClass(name);
+export async function findClass(name: string): Promise<NamedClass | undefined> {
+  const client = new KubeClient();
+  const storageClass = await client.storageClass(name);
   if (!storageClass || storageClass.provisioner === LOOPNAS)
-    return storageClass && describeClass(storageClass);
+    return storageClass && applyClass(client, storageClass);
   throw new Problem(
     'invalid',
     `the StorageClass ${quote(name)} belongs to ${storageClass.provisioner}: name one of loopnas`,
   );
 }
 
-async function readClass(name: string): Promise<NonNullable<NamedShare['volumeClass']>> {
+async function readClass(name: string): Promise<NamedClass> {
   const volumeClass = await findClass(name);
   if (volumeClass) return volumeClass;
   throw new Problem(
@@ -168,40 +162,17 @@ async function readClass(name: string): Promise<NonNullable<NamedShare['volumeCl
   );
 }
 
-/** The class with this very source, or else one on the same share. */
-async function findClassOf(source: Source, hasLogin: boolean): Promise<NamedShare['volumeClass']> {
-  if (!hasCluster()) return undefined;
-  const classes: NonNullable<NamedShare['volumeClass']>[] = [];
-  const consider = async (storageClass: V1StorageClass): Promise<void> => {
-    try {
-      if (storageClass.provisioner === LOOPNAS) classes.push(await describeClass(storageClass));
-    } catch (error) {
-      if (!isProblem(error, 'invalid')) throw error;
-    }
-  };
+async function findClassOf(source: Source, hasLogin: boolean): Promise<NamedClass | undefined> {
   try {
-    const all: V1StorageClass[] = [];
-    await listAll(new KubeClient(), collections.classes, (storageClass) => all.push(storageClass));
-    for (const storageClass of all) await consider(storageClass);
+    return hasCluster() ? classOfSource(await listClasses(new KubeClient()), source) : undefined;
   } catch (error) {
     // A kubeconfig may well point at the cluster that was lost.
-    if (!hasLogin)
-      throw new Problem(
-        'unreachable',
-        `cannot look up the login in the cluster (${messageOf(error)}): give --credentials`,
-      );
+    if (hasLogin) return undefined;
+    throw new Problem(
+      'unreachable',
+      `cannot look up the login in the cluster (${messageOf(error)}): give --credentials`,
+    );
   }
-  const near = classes.filter(({ location }) => shareIdentity(location.source) === shareIdentity(source));
-  return near.find(({ location }) => pathIdentity(location.source) === pathIdentity(source)) ?? near[0];
-}
-
-async function describeClass(storageClass: V1StorageClass): Promise<NonNullable<NamedShare['volumeClass']>> {
-  const names = { pvName: ANY_CLAIM, claim: { namespace: ANY_CLAIM, name: ANY_CLAIM } };
-  return {
-    ...(await applyClass(new KubeClient(), storageClass, names)),
-    name: storageClass.metadata?.name ?? '',
-    allowedTopologies: readTopologies(storageClass),
-  };
 }
 
 async function readLocalLogin(file: string | undefined): Promise<SecretValues | undefined> {

@@ -6,7 +6,7 @@ import type { AgentEndpoint } from './ask-agent.ts';
 
 export interface AgentPod {
   nodeName: string;
-  /** Absent if the pod shows no key, as that of an earlier release does not. */
+  /** Absent if the pod shows no key. */
   endpoint: AgentEndpoint | undefined;
   /** Changes when the agent has to be asked in another way. */
   revision: string;

@@ -1,9 +1,8 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { StoppedVolume } from '../../agent/health/stop-report.ts';
 import { messageOf } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { exportSamples } from '../../base/metrics.ts';
-import { backoffMs } from '../../base/time.ts';
+import { backoffMs, pause } from '../../base/time.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import { collections } from '../../kube/collections.ts';
 import { follow, mirror } from '../../kube/follow.ts';
@@ -75,7 +74,7 @@ async function listenTo(agent: AgentPod, onReport: OnReport, signal: AbortSignal
       }
     }
     const waitMs = failures > 0 ? backoffMs(failures, 500, 5000) : PAUSE_MS;
-    await sleep(waitMs, undefined, { signal }).catch(() => undefined);
+    await pause(waitMs, signal);
   }
 }
 

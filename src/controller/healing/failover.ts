@@ -1,10 +1,10 @@
 import type { V1Node, V1PersistentVolume, V1Pod } from '@kubernetes/client-node';
-import { isProblem, messageOf, Problem } from '../../base/errors.ts';
-import { LOOPNAS } from '../../base/names.ts';
+import { ifValid, messageOf, Problem } from '../../base/errors.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
-import { parseClass } from '../../volume/settings/parameters.ts';
+import { boundPvOf } from '../bound-volume.ts';
+import { rulesOf } from '../classes.ts';
 import { readVolume } from '../persistent-volume.ts';
 import type { HealingContext } from './context.ts';
 import { couldFailOver, doubtAbout, unreachableSinceMs } from './failover-rules.ts';
@@ -41,7 +41,7 @@ async function movePod(
 ): Promise<void> {
   const nodeName = pod.spec?.nodeName;
   const subjects = [podSubject(pod), ...pvs.map(claimSubject)];
-  // Asked anew for each pod. An answer also shows that this controller is not the one that is cut off.
+  // The nodes are listed anew for each pod. An answer also shows that this controller is not the one that is cut off.
   const nodes: V1Node[] = [];
   await listAll(client, collections.nodes, ({ metadata, status }) =>
     nodes.push({ metadata: { name: metadata?.name }, status: { conditions: status?.conditions } }),
@@ -66,10 +66,8 @@ async function findCandidate(client: KubeClient, pod: V1Pod): Promise<Candidate 
   const candidate: Candidate = { pod, pvs: [], afterMs: 0 };
   for (const name of claimNamesOf(pod)) {
     const claim = await client.claim({ namespace: pod.metadata?.namespace, name });
-    const pvName = claim?.spec?.volumeName;
-    const pv = pvName ? await client.volume(pvName) : undefined;
-    const afterMs =
-      pv && pv.spec?.claimRef?.uid === claim?.metadata?.uid && (await failoverAfterMs(client, pv));
+    const pv = await boundPvOf(client, claim);
+    const afterMs = pv && (await failoverAfterMs(client, pv));
     if (!afterMs) return undefined;
     candidate.pvs.push(pv);
     candidate.afterMs = Math.max(candidate.afterMs, afterMs);
@@ -79,16 +77,6 @@ async function findCandidate(client: KubeClient, pod: V1Pod): Promise<Candidate 
 
 /** Read from the class as it is now, so that replacing a class changes it for the volumes that exist. 0 is off. */
 async function failoverAfterMs(client: KubeClient, pv: V1PersistentVolume): Promise<number> {
-  const { storageClassName, claimRef } = pv.spec ?? {};
-  try {
-    if (!storageClassName || readVolume(pv)?.location.volumeType !== 'image') return 0;
-    const storageClass = await client.storageClass(storageClassName);
-    if (storageClass?.provisioner !== LOOPNAS) return 0;
-    const claim = { namespace: claimRef?.namespace ?? '', name: claimRef?.name ?? '' };
-    return parseClass(storageClass.parameters ?? {}, [], { pvName: pv.metadata?.name ?? '', claim })
-      .failoverAfterMs;
-  } catch (error) {
-    if (isProblem(error, 'invalid')) return 0;
-    throw error;
-  }
+  if (ifValid(() => readVolume(pv))?.location.volumeType !== 'image') return 0;
+  return rulesOf(await client.storageClass(pv.spec?.storageClassName))?.failoverAfterMs ?? 0;
 }

@@ -1,17 +1,11 @@
-import type { V1StorageClass } from '@kubernetes/client-node';
-import { isProblem, Problem } from '../../base/errors.ts';
-import { LOOPNAS } from '../../base/names.ts';
-import type { Reference } from '../../base/reference.ts';
+import { Problem } from '../../base/errors.ts';
+import { referenceTo, type Reference } from '../../base/reference.ts';
 import { quote } from '../../base/text.ts';
 import type { NamedSnapshot } from '../../csi/snapshot-id.ts';
 import type { KubeClient } from '../../kube/client.ts';
-import { collections } from '../../kube/collections.ts';
-import { listAll } from '../../kube/follow.ts';
 import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 import type { ShareAccess } from '../../share/access.ts';
-import { pathIdentity, shareIdentity } from '../../share/source.ts';
-import type { VolumeClass, VolumeNames } from '../../volume/settings/parameters.ts';
-import { applyClass } from '../claim-request.ts';
+import { classOfSource, listClasses } from '../classes.ts';
 import { accessWithSecret } from '../secrets.ts';
 import { DELETION_SECRET } from './api.ts';
 
@@ -50,40 +44,14 @@ export async function accessToSnapshot(
     );
   };
   const ofShare = async (): Promise<Reference | undefined> => {
-    const { namespace = '', name = '' } = content.spec.volumeSnapshotRef;
-    const near = (
-      await listClasses(client, { pvName: snapshot.place.pvName, claim: { namespace, name } })
-    ).filter(({ location }) => shareIdentity(location.source) === shareIdentity(snapshot.source));
-    const same = near.find(({ location }) => pathIdentity(location.source) === pathIdentity(snapshot.source));
-    return (same ?? near[0])?.controllerSecret;
+    const names = { pvName: snapshot.place.pvName, claim: referenceTo(content.spec.volumeSnapshotRef) };
+    return classOfSource(await listClasses(client, names), snapshot.source)?.controllerSecret;
   };
   return accessWithSecret(
     client,
     snapshot,
     annotatedSecret(content) ?? (await ofClass()) ?? (await ofShare()),
   );
-}
-
-/** The valid StorageClasses of loopnas, applied to a claim. The newest is first. */
-export async function listClasses(
-  client: KubeClient,
-  names: VolumeNames,
-): Promise<(VolumeClass & { name: string })[]> {
-  const all: V1StorageClass[] = [];
-  await listAll(client, collections.classes, (one) => one.provisioner === LOOPNAS && all.push(one));
-  const madeAt = ({ metadata }: V1StorageClass): number => metadata?.creationTimestamp?.getTime() ?? 0;
-  const classes = [];
-  for (const storageClass of all.sort((a, b) => madeAt(b) - madeAt(a))) {
-    try {
-      classes.push({
-        ...(await applyClass(client, storageClass, names)),
-        name: storageClass.metadata?.name ?? '',
-      });
-    } catch (error) {
-      if (!isProblem(error, 'invalid')) throw error;
-    }
-  }
-  return classes;
 }
 
 /** One with a `${…}` is left to the snapshot controller, which expands it into the annotations. */

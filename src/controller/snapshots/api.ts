@@ -12,16 +12,16 @@ export const CONTENT_FINALIZER = `${PREFIX}volumesnapshotcontent-bound-protectio
 /** Written before the copy, so that a content which is deleted before it has a status leaks nothing. */
 export const PLANNED_HANDLE = 'loopnas/snapshot-handle';
 
-export type ContentStep = 'createSnapshot' | 'findSnapshot' | 'settleSnapshot' | 'deleteSnapshot';
+export type ContentStepName = 'createSnapshot' | 'findSnapshot' | 'unmarkSnapshot' | 'deleteSnapshot';
 
 /** What a content needs of us now, if anything. */
-export function contentStep({ metadata, spec, status }: VolumeSnapshotContent): ContentStep | undefined {
+export function contentStep({ metadata, spec, status }: VolumeSnapshotContent): ContentStepName | undefined {
   if (spec.driver !== LOOPNAS) return undefined;
   const { annotations = {}, finalizers = [], deletionTimestamp } = metadata ?? {};
   // Deleting a content that a VolumeSnapshot still has does nothing until that is deleted too.
   const isUnbound = spec.source.snapshotHandle !== undefined && !spec.volumeSnapshotRef.uid;
   if (deletionTimestamp && (isUnbound || BEING_DELETED in annotations))
     return finalizers.includes(CONTENT_FINALIZER) ? 'deleteSnapshot' : undefined;
-  if (status?.readyToUse) return BEING_CREATED in annotations ? 'settleSnapshot' : undefined;
+  if (status?.readyToUse) return BEING_CREATED in annotations ? 'unmarkSnapshot' : undefined;
   return spec.source.snapshotHandle === undefined ? 'createSnapshot' : 'findSnapshot';
 }

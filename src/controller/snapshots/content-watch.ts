@@ -3,7 +3,7 @@ import { collections } from '../../kube/collections.ts';
 import { follow, mirror } from '../../kube/follow.ts';
 import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 import type { Services } from '../context.ts';
-import type { Task, WorkQueue } from '../work-queue.ts';
+import type { WorkQueue } from '../work-queue.ts';
 import { contentTask } from './contents.ts';
 
 /** Files the tasks of VolumeSnapshotContents for as long as the cluster has their CRD, which may come or go at any time. */
@@ -13,12 +13,7 @@ export async function followContents(
   signal: AbortSignal,
 ): Promise<void> {
   const { client } = services;
-  const tasks = new Map<string, Task>();
-  const contents = mirror(
-    tasks,
-    (content: VolumeSnapshotContent) => contentTask(services, content),
-    (uid) => queue.set(`${collections.contents.path}/${uid}`, tasks.get(uid)),
-  );
+  const contents = queue.follower((content: VolumeSnapshotContent) => contentTask(services, content));
   const definitions = new Map<string, true>();
   let watch: AbortController | undefined;
   const startOrStop = (): void => {

@@ -8,7 +8,7 @@ import { folderSafeName } from '../../csi/volume-id.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
-import type { VolumeSnapshotContent as Content } from '../../kube/snapshot-objects.ts';
+import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 import { directoryRefusal } from '../../volume/snapshots/create.ts';
 import { snapshotSetOf, type SnapshotRecord } from '../../volume/snapshots/store.ts';
 import { refOf } from '../bound-volume.ts';
@@ -23,17 +23,17 @@ import {
   contentStep,
   DELETION_SECRET,
   PLANNED_HANDLE,
-  type ContentStep,
+  type ContentStepName,
 } from './api.ts';
 
-const steps: Record<ContentStep, Step<Content>> = {
+const steps: Record<ContentStepName, Step<VolumeSnapshotContent>> = {
   createSnapshot: { perform: reporting(create), slow: 'CreatingSnapshot', failed: 'SnapshotCreationFailed' },
   findSnapshot: { perform: reporting(find), slow: 'Updating', failed: 'SnapshotContentCheckandUpdateFailed' },
-  settleSnapshot: { perform: settle, slow: 'Updating', failed: 'UpdateFailed' },
+  unmarkSnapshot: { perform: unmark, slow: 'Updating', failed: 'UpdateFailed' },
   deleteSnapshot: { perform: remove, slow: 'DeletingSnapshot', failed: 'SnapshotDeleteError' },
 };
 
-export function contentTask(services: Services, content: Content): Task | undefined {
+export function contentTask(services: Services, content: VolumeSnapshotContent): Task | undefined {
   const step = contentStep(content);
   if (!step) return undefined;
   const { metadata, spec } = content;
@@ -47,7 +47,7 @@ export function contentTask(services: Services, content: Content): Task | undefi
   };
 }
 
-async function create({ client, volumes, progress }: Context, content: Content): Promise<void> {
+async function create({ client, volumes, progress }: Context, content: VolumeSnapshotContent): Promise<void> {
   const { metadata, spec } = content;
   await readSnapshotClass(client, content);
   const { pvName, location, secret: ofVolume } = await findVolume(client, spec.source.volumeHandle ?? '');
@@ -73,7 +73,7 @@ async function create({ client, volumes, progress }: Context, content: Content):
   await markReady(client, content, handle, record);
 }
 
-async function find({ client, volumes }: Context, content: Content): Promise<void> {
+async function find({ client, volumes }: Context, content: VolumeSnapshotContent): Promise<void> {
   const handle = content.spec.source.snapshotHandle ?? '';
   const named = requireSnapshotId(handle);
   const access = await accessToSnapshot(client, content, named);
@@ -81,11 +81,11 @@ async function find({ client, volumes }: Context, content: Content): Promise<voi
   await markReady(client, content, handle, record);
 }
 
-function settle({ client }: Context, content: Content): Promise<void> {
+function unmark({ client }: Context, content: VolumeSnapshotContent): Promise<void> {
   return annotate(client, content, { [BEING_CREATED]: null });
 }
 
-async function remove({ client, volumes }: Context, seen: Content): Promise<void> {
+async function remove({ client, volumes }: Context, seen: VolumeSnapshotContent): Promise<void> {
   // The watch may be behind someone's change of the policy to Retain.
   const content = await client.snapshotContent(seen.metadata?.name);
   if (!content || content.metadata?.uid !== seen.metadata?.uid || contentStep(content) !== 'deleteSnapshot')
@@ -102,10 +102,10 @@ async function remove({ client, volumes }: Context, seen: Content): Promise<void
   });
 }
 
-/** CloudNativePG takes `creationTime` to mean that the data is fixed, so it comes no sooner than the rest. */
+/** CloudNativePG takes `creationTime` to mean that the data is fixed, so it is set only together with `readyToUse`. */
 async function markReady(
   client: KubeClient,
-  content: Content,
+  content: VolumeSnapshotContent,
   snapshotHandle: string,
   { createdAt, sizeBytes }: SnapshotRecord,
 ): Promise<void> {
@@ -120,7 +120,7 @@ async function markReady(
 }
 
 /** The snapshot controller shows a content's error on its VolumeSnapshot, where the user looks. */
-function reporting(step: Step<Content>['perform']): Step<Content>['perform'] {
+function reporting(step: Step<VolumeSnapshotContent>['perform']): Step<VolumeSnapshotContent>['perform'] {
   return async (context, content) => {
     try {
       await step(context, content);
@@ -135,14 +135,22 @@ function reporting(step: Step<Content>['perform']): Step<Content>['perform'] {
   };
 }
 
-async function setStatus(client: KubeClient, { metadata }: Content, status: object): Promise<void> {
+async function setStatus(
+  client: KubeClient,
+  { metadata }: VolumeSnapshotContent,
+  status: object,
+): Promise<void> {
   await client.patchSnapshotContentStatus(metadata?.name, {
     metadata: { uid: metadata?.uid },
     status,
   });
 }
 
-async function annotate(client: KubeClient, { metadata }: Content, annotations: object): Promise<void> {
+async function annotate(
+  client: KubeClient,
+  { metadata }: VolumeSnapshotContent,
+  annotations: object,
+): Promise<void> {
   await client.patchSnapshotContent(metadata?.name, {
     metadata: { uid: metadata?.uid, annotations },
   });

@@ -6,16 +6,17 @@ import { quote } from '../../base/text.ts';
 import type { ShareAccess } from '../../share/access.ts';
 import { MissingFolder } from '../../share/connect.ts';
 import { lineage, splitPath } from '../../share/path.ts';
-import { isPlantable, type KnownVolume } from '../../volume/catalogue.ts';
+import { isPlantable } from '../../volume/catalogue.ts';
 import type { Content } from '../../volume/content/content.ts';
 import { hasClaim, lastClaimed, pvNamesOf } from '../../volume/format/identity.ts';
+import type { KnownVolume } from '../../volume/scan.ts';
 import { directoryRefusal } from '../../volume/snapshots/create.ts';
 import { isSnapshotName, type Snapshot } from '../../volume/snapshots/store.ts';
 import { boundVolumeOf, refOf } from '../bound-volume.ts';
 import { FROM_SNAPSHOT } from '../claim-policies.ts';
+import { listClasses } from '../classes.ts';
 import type { Context } from '../context.ts';
 import { accessWithSecret } from '../secrets.ts';
-import { listClasses } from './access.ts';
 
 /** On a namespace: it may restore what an earlier namespace of its name had, also in another cluster. */
 const INHERIT = 'loopnas/inherit-snapshots';

@@ -1,6 +1,6 @@
 import { isProblem, Problem } from '../../base/errors.ts';
-import type { MountedShare } from '../../share/pool.ts';
 import type { ShareFile } from '../../share/share.ts';
+import type { MountedShare } from '../../share/store.ts';
 import { withImage } from '../fencing/lock.ts';
 import { headerBytesOf, requireVolume, type VolumeRecord } from '../format/record.ts';
 import { createImageVolume } from '../kinds/image/create.ts';
@@ -9,25 +9,23 @@ import { HolderSilent } from '../snapshots/request.ts';
 import type { Content, Creation } from './content.ts';
 import { fillFrom, planCopy } from './copy-plan.ts';
 
-type Cloning = Creation<Extract<Content, { from: 'clone' }>>;
+type Original = Extract<Content, { from: 'clone' }>;
 
-export async function createClone(creation: Cloning): Promise<VolumeRecord> {
-  // Asked now as well, so that a refusal does not come after a long copy.
-  await creation.occupy(() => Promise.resolve());
+export async function createClone(creation: Creation, content: Original): Promise<VolumeRecord> {
   try {
-    return await creation.store.use(creation.content.access, (from) => clone(from, creation));
+    return await creation.store.use(content.access, (from) => clone(from, creation, content));
   } catch (error) {
     throw isProblem(error, 'busy') ? new Problem('busy', `the clone waits: ${error.message}`) : error;
   }
 }
 
-async function clone(from: MountedShare, creation: Cloning): Promise<VolumeRecord> {
-  const { content, requester, progress } = creation;
+async function clone(from: MountedShare, creation: Creation, content: Original): Promise<VolumeRecord> {
+  const { requester, progress } = creation;
   const { share } = from;
   const folder = content.location.subDir;
   const record = planCopy(creation, await requireVolume(share, folder, content.pvName), 'source');
 
-  // The original is held only while the new image is filled, and not while that waits for its path.
+  // The original's lock is released before the new volume asks for its path, since paths are locked before images.
   return createImageVolume(creation, record, async (image, path) => {
     const copy = async (original: ShareFile): Promise<void> => {
       // The folder may have changed hands before it was locked.
@@ -40,14 +38,14 @@ async function clone(from: MountedShare, creation: Cloning): Promise<VolumeRecor
       let hasBegun = false;
       try {
         return await withCapture({ mounted: from, folder, requester, progress }, async ({ imagePath }) => {
-          // A second instant must not be laid over a part of the first.
+          // A repeated capture is of a later instant, and the new image already holds a part of the earlier one.
           if (hasBegun) throw new Problem('busy', 'its copy was interrupted, and starts again');
           hasBegun = true;
           await using captured = await share.open(imagePath, 'read');
           await copy(captured);
         });
       } catch (error) {
-        // The lock tells whether a silent holder is dead.
+        // A node that does not answer may be dead. Taking the lock below finds that out.
         if (hasBegun || !(error instanceof HolderSilent)) throw error;
       }
     }

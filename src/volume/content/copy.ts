@@ -1,7 +1,7 @@
 import type { FileHandle } from 'node:fs/promises';
 import { succeeds } from '../../base/errors.ts';
 import { log, warnOnce } from '../../base/log.ts';
-import { formatBytes, MiB } from '../../base/quantity.ts';
+import { MiB } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
 import { cloneRange, copyOnServer, copyRange, UNSUPPORTED, writeAll, type Extent } from '../../linux/file.ts';
 import type { ShareAccess } from '../../share/access.ts';
@@ -10,6 +10,7 @@ import { splitPath } from '../../share/path.ts';
 import { isFromBreak } from '../../share/reconnects.ts';
 import { CacheLost, ServerCache } from '../../share/server-cache.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
+import { forEachChunk, type ChunkHandler } from './chunks.ts';
 import { mapData, mapImage } from './data-map.ts';
 import { leavingRoom } from './room.ts';
 
@@ -25,7 +26,7 @@ export interface NewImage {
   access: ShareAccess;
 }
 
-// More would hold up the writes of pods while the server's disk catches up.
+// A larger flush would hold up the writes of pods while the server's disk catches up.
 const FLUSH_BYTES = 256 * MiB;
 const CLIENT_CHUNK_BYTES = 4 * MiB;
 const SERVER_CHUNK_BYTES = 64 * MiB;
@@ -72,7 +73,7 @@ async function copyThroughCache(
   await using file = await share.openUnsynced(path);
   const copy = leavingRoom(share, serverCopier(from, file));
   let unflushedBytes = 0;
-  const step: ChunkStep = async (extent) => {
+  const handleChunk: ChunkHandler = async (extent) => {
     const bytes = await copy(extent);
     unflushedBytes += bytes;
     if (unflushedBytes >= FLUSH_BYTES) {
@@ -82,7 +83,7 @@ async function copyThroughCache(
     return bytes;
   };
   try {
-    await forEachChunk(extents, 'copying', step, progress);
+    await forEachChunk(extents, 'copying', handleChunk, progress);
     await cache.flush(path);
     return true;
   } catch (error) {
@@ -135,34 +136,11 @@ export function findData(buffer: Buffer): Extent[] {
   return runs;
 }
 
-/** Handles the start of an extent, and returns how many bytes that was. */
-export type ChunkStep = (extent: Extent) => Promise<number>;
-
-export async function forEachChunk(
-  extents: Extent[],
-  verb: string,
-  step: ChunkStep,
-  progress: Progress,
-): Promise<void> {
-  const totalBytes = extents.reduce((sum, extent) => sum + extent.bytes, 0);
-  let doneBytes = 0;
-  for (const { start, bytes } of extents) {
-    for (let offset = 0; offset < bytes;) {
-      progress.signal.throwIfAborted();
-      progress.report(`${verb}: ${formatBytes(doneBytes + offset)} of ${formatBytes(totalBytes)}`);
-      const stepBytes = await step({ start: start + offset, bytes: bytes - offset });
-      if (stepBytes === 0) throw new Error(`${verb} stopped short at byte ${start + offset}`);
-      offset += stepBytes;
-    }
-    doneBytes += bytes;
-  }
-}
-
 /**
  * Clones blocks where the server can, and else has it copy them. A call holds up all other I/O on
  * its source, so for one that `isMounted` their size follows the server's speed.
  */
-export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false } = {}): ChunkStep {
+export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false } = {}): ChunkHandler {
   let chunkBytes = isMounted ? SHORT_CALL.leastBytes : SERVER_CHUNK_BYTES;
   let canClone = true;
   const copy = async (chunk: Extent): Promise<number> => {
@@ -191,7 +169,7 @@ export function serverCopier(from: AnyFile, to: ShareFile, { isMounted = false }
   };
 }
 
-export function clientCopier(from: AnyFile, to: ShareFile): ChunkStep {
+export function clientCopier(from: AnyFile, to: ShareFile): ChunkHandler {
   let buffer = Buffer.alloc(0);
   return async ({ start, bytes }) => {
     const length = Math.min(bytes, CLIENT_CHUNK_BYTES);

@@ -6,7 +6,7 @@ import type { ShareFile } from '../../share/share.ts';
 
 export interface DataMap {
   extents: Extent[];
-  /** If not, the extents cover holes too. */
+  /** False if the extents may include holes. */
   isExact: boolean;
 }
 
@@ -16,7 +16,7 @@ export async function mapData(file: Pick<ShareFile, 'use'>): Promise<DataMap> {
     UNSUPPORTED,
     file.use(({ fd }) => listExtents(fd, size)),
   );
-  // No image is all holes for sure, and reading one that is costs only time.
+  // An empty answer may be the server's mistake. Reading the whole file instead costs only time.
   if (!extents?.length) {
     if (!extents)
       warnOnce('a disk or server does not say where a file has holes, so copies from it read every byte');

@@ -7,7 +7,7 @@ import { findFilesystem } from '../encryption/plaintext.ts';
 import { lockBareImage } from '../fencing/lock.ts';
 import { imageName, survey } from '../format/layout.ts';
 import { createRecord, formatFields, recordPath, type VolumeRecord } from '../format/record.ts';
-import { inStagingFolder } from '../format/staging.ts';
+import { inStagingFolder } from '../format/work-folder.ts';
 import {
   findOwnVolume,
   firstGeneration,
@@ -22,7 +22,12 @@ import type { Creation } from './content.ts';
  * first and the move last, so the image is never anywhere that gets cleaned up, and a repeat finishes the job.
  */
 export async function importImage(
-  { mounted, plan: wanted, occupy, readPassphrases }: Omit<Creation, 'content'>,
+  {
+    mounted,
+    owners,
+    plan: wanted,
+    readPassphrases,
+  }: Pick<Creation, 'mounted' | 'owners' | 'plan' | 'readPassphrases'>,
   imagePath: string,
 ): Promise<VolumeRecord> {
   const { share } = mounted;
@@ -78,7 +83,7 @@ export async function importImage(
     earlier ??
     (await inStagingFolder(share, stagingFor(wanted), async (staging) => {
       await createRecord(share, recordPath(staging.path), fresh);
-      return occupy(() => publishFolder(share, staging, fresh));
+      return owners.occupy(mounted, fresh, () => publishFolder(staging, fresh));
     }));
   await share.rename(imagePath, joinPath(record.subDir, imageName(firstGeneration(record))));
   return record;

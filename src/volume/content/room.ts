@@ -2,9 +2,9 @@
 import { formatBytes, GiB, MiB } from '../../base/quantity.ts';
 import type { Share } from '../../share/share.ts';
 import { TooFull, workingSpaceBytes } from '../format/size.ts';
-import type { ChunkStep } from './copy.ts';
+import type { ChunkHandler } from './chunks.ts';
 
-/** How much is copied on the strength of one answer about the free space. Other writers get the rest of it. */
+/** The part of the spare space that a copy may fill before it asks again, since others write to the share too. */
 const TRUSTED = { part: 1 / 16, leastBytes: 64 * MiB, mostBytes: GiB };
 
 export function tooFull(share: Share, freeBytes: number, reservedBytes: number, neededBytes = 0): TooFull {
@@ -16,7 +16,7 @@ export function tooFull(share: Share, freeBytes: number, reservedBytes: number, 
 }
 
 /** Keeps a copy out of the volumes' working space. A timer would be too late, since a server can copy that much in an instant. */
-export function leavingRoom(share: Share, step: ChunkStep): ChunkStep {
+export function leavingRoom(share: Share, handle: ChunkHandler): ChunkHandler {
   let allowedBytes = 0;
   return async ({ start, bytes }) => {
     if (Math.min(bytes, TRUSTED.leastBytes) > allowedBytes) {
@@ -25,7 +25,7 @@ export function leavingRoom(share: Share, step: ChunkStep): ChunkStep {
       allowedBytes = trustedPartOf(space.freeBytes - reservedBytes);
       if (allowedBytes <= 0) throw tooFull(share, space.freeBytes, reservedBytes, bytes);
     }
-    const copiedBytes = await step({ start, bytes: Math.min(bytes, allowedBytes) });
+    const copiedBytes = await handle({ start, bytes: Math.min(bytes, allowedBytes) });
     allowedBytes -= copiedBytes;
     return copiedBytes;
   };

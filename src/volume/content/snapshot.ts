@@ -9,11 +9,10 @@ import type { Content, Creation } from './content.ts';
 import { fillFrom, planCopy } from './copy-plan.ts';
 
 export async function createFromSnapshot(
-  creation: Creation<Extract<Content, { from: 'snapshot' }>>,
+  creation: Creation,
+  content: Extract<Content, { from: 'snapshot' }>,
 ): Promise<VolumeRecord> {
-  const { store, plan, content } = creation;
-  // Asked now as well, so that a refusal does not come after a long copy.
-  await creation.occupy(() => Promise.resolve());
+  const { store, plan } = creation;
   return store.use(content.access, async ({ share }) => {
     const { volume } = (await requireSnapshot(share, content.place)).record;
     await using original = await share.open(imagePathOf(content.place), 'read');

@@ -1,5 +1,5 @@
 import { openCrypt, type VolumeKey } from '../../linux/dm-crypt.ts';
-import { attachLoop, readHead, whenDetached, type LoopDevice } from '../../linux/loop.ts';
+import { attachLoop, readHead, whenDetached, type Device, type LoopDevice } from '../../linux/loop.ts';
 import { parseSuperblock, type Superblock } from '../../linux/superblock.ts';
 import type { AnyFile } from '../content/copy.ts';
 import { readSuperblock } from '../kinds/image/file.ts';
@@ -8,7 +8,7 @@ import { readSuperblock } from '../kinds/image/file.ts';
 export async function withPlaintext<T>(
   image: AnyFile,
   { key, readOnly }: { key: VolumeKey | undefined; readOnly: boolean },
-  work: (device: { name: string }, loop: LoopDevice) => Promise<T>,
+  work: (device: Device, loop: LoopDevice) => Promise<T>,
 ): Promise<T> {
   const { device: loop, handle } = await image.use(({ fd }) => attachLoop(fd, { readOnly, blockBytes: 512 }));
   try {

@@ -8,9 +8,9 @@ import type { Progress } from '../../base/time.ts';
 import { hasWriteLease, tryLock } from '../../linux/file.ts';
 import { canRead, PROBE_PREFIX } from '../../share/locking.ts';
 import { joinPath } from '../../share/path.ts';
-import type { MountedShare } from '../../share/pool.ts';
 import type { Share, ShareFile } from '../../share/share.ts';
 import { pathIdentity } from '../../share/source.ts';
+import type { MountedShare } from '../../share/store.ts';
 import { imageName, markerName, survey, type LockMode } from '../format/layout.ts';
 import {
   acquire,
@@ -75,13 +75,11 @@ export async function lockImage(
 }
 
 /** Removes a holder's markers, and any probe that it left. Safe only once it has the image open nowhere. */
-export function unmark(whole: Share, folder: string, holderId: string): Promise<void> {
-  return whole.withFolder(folder, async (share) => {
-    const names = (await share.names(folder)) ?? [];
-    const markers = survey(names).markers.filter((marker) => marker.holderId === holderId);
-    for (const name of [...markers.map(markerName), ...names.filter((name) => name.startsWith(PROBE_PREFIX))])
-      await share.removeFile(joinPath(folder, name));
-  });
+export async function unmark(share: Share, folder: string, holderId: string): Promise<void> {
+  const names = (await share.names(folder)) ?? [];
+  const markers = survey(names).markers.filter((marker) => marker.holderId === holderId);
+  for (const name of [...markers.map(markerName), ...names.filter((name) => name.startsWith(PROBE_PREFIX))])
+    await share.removeFile(joinPath(folder, name));
 }
 
 /** Holds a volume's image for the length of `work`. */

@@ -55,7 +55,7 @@ const POLL_MS = 1000;
 // A look that took longer has met an outage, from which the holder needs time to recover too.
 const SLOW_POLL_MS = 4000;
 /** Without leases: how long a kernel that reopened the image just before the rename gets to lock it again. */
-export const SETTLE_MS = 10_000;
+export const RELOCK_MS = 10_000;
 
 interface Listing {
   generation: number;
@@ -135,7 +135,7 @@ function markAndLock<H extends ImageHandle>(
     if (isTakeover) {
       if (await isOpenElsewhere(folder, listing)) throw inUse(folder, listing.rivals);
       await folder.rename(imageName(listing.generation), image).catch(lostRace(folder));
-      if (!folder.locking.grantsLeases) await folder.pause(SETTLE_MS);
+      if (!folder.locking.grantsLeases) await folder.pause(RELOCK_MS);
     }
     const handle = await folder.open(image, holder.mode).catch(lostRace(folder));
     onFailure(() => handle.close());

@@ -1,8 +1,9 @@
+import type { Dirent } from 'node:fs';
 import { Problem } from '../../base/errors.ts';
-import type { DirectoryEntry } from '../../linux/directory.ts';
 import { PROBE_PREFIX } from '../../share/locking.ts';
 
 export const RECORD_NAME = 'volume.json';
+export const SNAPSHOT_IMAGE = 'disk.img';
 
 export type LockMode = 'read' | 'write';
 
@@ -25,7 +26,7 @@ export interface Survey {
 const IMAGE = /^disk-(0|[1-9]\d{0,14})\.img$/;
 const MARKER = /^hold-(0|[1-9]\d{0,14})-(read|write)-([0-9a-f]+)-([\w.-]+)\.lock$/;
 
-export function hasRecord(entries: DirectoryEntry[]): boolean {
+export function hasRecord(entries: Dirent[]): boolean {
   return entries.some((entry) => entry.name === RECORD_NAME && entry.isFile());
 }
 

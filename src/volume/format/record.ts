@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import { Problem, unless } from '../../base/errors.ts';
+import { Problem, unless, unlessProblem } from '../../base/errors.ts';
 import { referenceSchema as reference } from '../../base/reference.ts';
 import { joinPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
@@ -7,7 +7,7 @@ import { policiesSchema } from '../settings/policies.ts';
 import { RECORD_NAME } from './layout.ts';
 
 export const FORMAT_VERSION = 1;
-/** That of an encrypted volume, whose image the first release would take for a damaged filesystem or a raw disk. */
+/** An encrypted volume has a version of its own, so that the first release refuses it and does not try to repair it. */
 const ENCRYPTED_VERSION = 2;
 
 // Loose, so that rewriting a record keeps what a later release of the same format added.
@@ -22,7 +22,7 @@ export const recordSchema = z.looseObject({
   policies: policiesSchema.optional(),
   volumeType: z.enum(['image', 'directory']),
   subDir: z.string(),
-  /** The same from the share's root, which tells a volume from a copy of its folder. */
+  /** `subDir` as seen from the share's root. A copy of the volume's folder lies elsewhere, and is known by that. */
   path: z.string().optional(),
   /** How many folders at the end of `subDir` depend on the claim's name, counted from the first that does. */
   claimNamedDepth: z.number().int().positive().optional(),
@@ -53,7 +53,7 @@ export const recordSchema = z.looseObject({
   archivedAs: z.string().optional(),
   /** Of a directory: it was to be archived, but is shared with other volumes. */
   awaitsArchive: z.boolean().optional(),
-  /** Set just before the record is removed, so that its copy in a recycle bin is known for one. */
+  /** Set just before the record is removed, so that a copy in the server's recycle bin is not taken for a volume. */
   deletedAt: z.string().optional(),
   // The rest only serves to rebuild the PV.
   storageClass: z.string().optional(),
@@ -118,6 +118,14 @@ export function parseVersioned<T>(schema: z.ZodType<T>, kind: string, text: stri
     'damaged',
     `${where} is not a loopnas ${kind} record (${fault}): restore it from a backup`,
   );
+}
+
+/** Passes over a record that is damaged or of a newer format. */
+export function unlessUnreadable<T>(
+  reading: Promise<T>,
+  onUnreadable?: (problem: Problem) => void,
+): Promise<T | undefined> {
+  return unlessProblem(['damaged', 'unsupported'], reading, onUnreadable);
 }
 
 /** Undefined if there is no such file. */

@@ -1,6 +1,6 @@
 import type { Reference } from '../../base/reference.ts';
 import type { Progress } from '../../base/time.ts';
-import type { MountedShare } from '../../share/pool.ts';
+import type { MountedShare } from '../../share/store.ts';
 import type { Requester } from '../fencing/lock.ts';
 import type { Owners } from '../owners/owners.ts';
 import type { Removal } from '../owners/rules.ts';

@@ -1,17 +1,17 @@
-import { isProblem, Problem } from '../../base/errors.ts';
+import { Problem, unlessProblem } from '../../base/errors.ts';
 import { isProvisionedName } from '../../base/names.ts';
 import { rootAccess } from '../../share/access.ts';
 import { isSamePath, isWithin, joinPath, lineage, overlaps, splitPath } from '../../share/path.ts';
-import type { MountedShare } from '../../share/pool.ts';
 import type { Share } from '../../share/share.ts';
 import { isSameShare, pathIdentity, shareIdentity, type Source } from '../../share/source.ts';
-import { type ClusterOwner, type Owner } from './owner.ts';
+import type { VolumeRecord } from '../format/record.ts';
+import { ownerOf, type ClusterOwner, type Owner } from './owner.ts';
 import { directoriesOf, ownersInside } from './recorded.ts';
 import { objectionTo, reasonToKeep, type Removal } from './rules.ts';
-import type { Store } from '../../share/store.ts';
+import type { MountedShare, Store } from '../../share/store.ts';
 
-/** The cluster's PVs: all, or at least those whose folders overlap a path, on any share. */
-type ListVolumes = (path: string) => Promise<ClusterOwner[]>;
+/** The cluster's PVs, on any share. */
+type ListVolumes = () => Promise<ClusterOwner[]>;
 
 /** How much of a share must be read to know a folder's owners. */
 interface Search {
@@ -37,34 +37,31 @@ export class Owners {
     this.#listVolumes = listVolumes;
   }
 
-  /** Runs the step that gives a new volume its folder, unless it must not have that. `step` is told who else has it. */
-  occupy<T>(mounted: MountedShare, wanted: Owner, step: (others: Owner[]) => Promise<T>): Promise<T> {
+  /** Has `work` give a volume its folder, unless the volume must not have that. `work` is told who else has it. */
+  occupy<T>(mounted: MountedShare, record: VolumeRecord, work: (others: Owner[]) => Promise<T>): Promise<T> {
+    const wanted = ownerOf(record, mounted.share.fromRoot(record.subDir));
     return this.withPath(mounted, wanted.path, async () => {
       const isDirectory = wanted.volumeType === 'directory';
       // An image's folder is new, so it can only lie in another's.
       const sources = ancestorsOf(isDirectory ? wanted.path : splitPath(wanted.path).parent);
-      // A fixed folder may be a large library, and whoever wrote the class knows what is in it.
+      // A folder that the class fixes is not searched: it may be a large library, and no claim's name can lead to it.
       const inside = isDirectory && wanted.fixedPath !== undefined;
       const others = await this.#find(mounted, wanted, { sources, inside, isStrict: false });
       const objection = objectionTo(wanted, others);
-      if (objection)
-        throw new Problem(
-          'exists',
-          `${mounted.share.describe(belowSource(mounted.share, wanted.path))} ${objection}`,
-        );
-      return step(others);
+      if (objection) throw new Problem('exists', `${mounted.share.describe(record.subDir)} ${objection}`);
+      return work(others);
     });
   }
 
-  /** Runs the step that deletes or archives a volume. It is told why the data must stay, if it must. */
+  /** Has `work` delete or archive a volume. It is told why the data must stay, if it must. */
   vacate<T>(
     mounted: MountedShare,
     volume: Owner,
     removal: Removal,
-    step: (reasonToKeep: string | undefined, isTaken: (subDir: string) => boolean) => Promise<T>,
+    work: (reasonToKeep: string | undefined, isTaken: (subDir: string) => boolean) => Promise<T>,
   ): Promise<T> {
     const isArchiving = removal === 'archive';
-    // An archive gets a name beside its volume's.
+    // An archive needs a free name in the volume's parent, so that whole folder is locked.
     const scope = isArchiving ? splitPath(volume.path).parent : volume.path;
     return this.withPath(mounted, scope, async () => {
       const isDirectory = volume.volumeType === 'directory';
@@ -75,27 +72,30 @@ export class Owners {
       // Its own record may have an archive's name from an attempt that was killed before the rename.
       const neighbours = near.filter(({ recordPath }) => !recordPath || recordPath !== volume.recordPath);
       const isTaken = (subDir: string): boolean =>
-        neighbours.some(({ path }) => isWithin(path, joinPath(mounted.share.source.folder, subDir)));
+        neighbours.some(({ path }) => isWithin(path, mounted.share.fromRoot(subDir)));
       const reason = reasonToKeep(volume, others, removal);
       if (isDirectory && isArchiving && !reason) await this.#forgetWaiting(mounted, others);
-      return step(reason, isTaken);
+      return work(reason, isTaken);
     });
   }
 
   /** The cluster's PVs that have this very folder. */
   async pvsAt(share: Share, subDir: string): Promise<Owner[]> {
-    const path = joinPath(share.source.folder, subDir);
+    const path = share.fromRoot(subDir);
     return (await this.#pvsOverlapping(share, path)).filter((pv) => isSamePath(pv.path, path));
   }
 
   /** A PV that was made for a claim in this very source, which therefore cannot be empty. */
   async findProvisionedIn(source: Source): Promise<Owner | undefined> {
-    return (await this.#listVolumes(source.folder)).find(
+    return (await this.#listVolumes()).find(
       (pv) => isProvisionedName(pv.pvName) && pathIdentity(pv.source) === pathIdentity(source),
     );
   }
 
-  /** Their data goes into this volume's archive. Their records would name the folder's next user. */
+  /**
+   * Removes the records of volumes that share this folder and waited to be archived with it. If they stayed, they
+   * would point at the data of whichever volume gets the folder next.
+   */
   async #forgetWaiting({ share, access }: MountedShare, others: Owner[]): Promise<void> {
     for (const { state, recordPath } of others) {
       if (state !== 'awaitsArchive' || !recordPath) continue;
@@ -115,7 +115,7 @@ export class Owners {
       ...(await this.#directoriesAround(mounted, search)),
       ...(search.inside ? await ownersInside(share, belowSource(share, volume.path)) : []),
     ].filter(isOther);
-    // A record knows more, and a PV knows better whose it is now.
+    // Where a volume has both, its record has more details, but its PV has the present namespace and state.
     const twinOf = (owner: Owner, among: Owner[]): Owner | undefined =>
       among.find(({ pvName, path }) => pvName === owner.pvName && isSamePath(path, owner.path));
     return [
@@ -129,7 +129,7 @@ export class Owners {
 
   async #pvsOverlapping(share: Share, path: string): Promise<Owner[]> {
     const pvs: Owner[] = [];
-    for (const pv of await this.#listVolumes(path))
+    for (const pv of await this.#listVolumes())
       if (overlaps(pv.path, path) && (await isSameShare(pv.source, share.source))) pvs.push(pv);
     return pvs;
   }
@@ -147,14 +147,9 @@ export class Owners {
       below.map((path) => joinPath(...path.split('/').slice(depth))),
     );
     if (above.length === 0) return own;
-    try {
-      const readAbove = (whole: MountedShare): Promise<Owner[]> => readAll(whole.share, above);
-      return [...own, ...(await this.#store.use(rootAccess(access), readAbove, { hasJustAnswered: true }))];
-    } catch (error) {
-      // A login may open only its own folder. What lies above it is then known by its PVs alone.
-      if (isProblem(error, 'denied')) return own;
-      throw error;
-    }
+    // A login may open only its own folder. What lies above it is then known by its PVs alone.
+    const reading = this.#store.use(rootAccess(access), (whole) => readAll(whole.share, above));
+    return [...own, ...((await unlessProblem(['denied'], reading)) ?? [])];
   }
 
   /**

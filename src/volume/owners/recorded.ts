@@ -1,10 +1,9 @@
 // The owners that the records on a share tell of.
-import { isProblem } from '../../base/errors.ts';
 import { joinPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
 import { isArchive } from '../format/archive.ts';
 import { hasRecord, survey } from '../format/layout.ts';
-import { readRecord, recordPath } from '../format/record.ts';
+import { readRecord, recordPath, unlessUnreadable } from '../format/record.ts';
 import { DIRECTORY_RECORDS, listDirectoryRecords, stateOf } from '../kinds/directory/records.ts';
 import { folderOf, listSnapshots, listSnapshotSets, SNAPSHOTS } from '../snapshots/store.ts';
 import { TRASHED_PREFIX } from '../trash/entries.ts';
@@ -18,21 +17,9 @@ export async function directoriesOf(
 ): Promise<Owner[]> {
   const inner = share.below(folder);
   return [...(await listDirectoryRecords(inner, onUnreadable))].map(([path, record]) => ({
-    ...ownerOf(record, joinPath(inner.source.folder, record.archivedAs ?? record.subDir), stateOf(record)),
-    recordPath: joinPath(inner.source.folder, path),
+    ...ownerOf(record, inner.fromRoot(record.archivedAs ?? record.subDir), stateOf(record)),
+    recordPath: inner.fromRoot(path),
   }));
-}
-
-/** The image volume whose folder this is. */
-export async function imageAt(share: Share, folder: string): Promise<Owner[]> {
-  const path = joinPath(share.source.folder, folder);
-  try {
-    const record = await readRecord(share, recordPath(folder));
-    return record ? [ownerOf(record, path, isArchive(folder, record.subDir) ? 'archived' : 'live')] : [];
-  } catch (error) {
-    if (!isProblem(error, 'damaged', 'unsupported')) throw error;
-    return [unknownOwner(path, 'image')];
-  }
 }
 
 /** Looks through all of a folder, however deep. */
@@ -40,18 +27,18 @@ export async function ownersInside(share: Share, folder: string): Promise<Owner[
   const entries = (await share.entries(folder)) ?? [];
   const names = entries.map(({ name }) => name);
   const owners: Owner[] = [];
-  if (hasRecord(entries) && survey(names).generations.length > 0)
-    owners.push(...(await imageAt(share, folder)));
-  if (names.includes(DIRECTORY_RECORDS)) {
-    const unreadable = (): void =>
-      void owners.push(unknownOwner(joinPath(share.source.folder, folder), 'directory'));
-    owners.push(...(await directoriesOf(share, folder, unreadable)));
+  const path = share.fromRoot(folder);
+  const unreadable = (type: Owner['volumeType']) => (): void => void owners.push(unknownOwner(path, type));
+  if (hasRecord(entries) && survey(names).generations.length > 0) {
+    const record = await unlessUnreadable(readRecord(share, recordPath(folder)), unreadable('image'));
+    if (record) owners.push(ownerOf(record, path, isArchive(folder, record.subDir) ? 'archived' : 'live'));
   }
+  if (names.includes(DIRECTORY_RECORDS))
+    owners.push(...(await directoriesOf(share, folder, unreadable('directory'))));
   if (names.includes(SNAPSHOTS)) owners.push(...(await snapshotOwners(share, folder)));
   for (const entry of entries) {
     const inner = joinPath(folder, entry.name);
-    if (entry.name.startsWith(TRASHED_PREFIX))
-      owners.push(trashedOwner(joinPath(share.source.folder, inner)));
+    if (entry.name.startsWith(TRASHED_PREFIX)) owners.push(trashedOwner(share.fromRoot(inner)));
     else if (entry.isDirectory()) owners.push(...(await ownersInside(share, inner)));
   }
   return owners;

@@ -28,7 +28,7 @@ export function objectionTo(wanted: Owner, others: Owner[]): string | undefined 
 export function reasonToKeep(volume: Owner, others: Owner[], removal: Removal): string | undefined {
   if (volume.volumeType === 'directory' && !volume.ownsFolder) return 'loopnas did not make it';
   const user = others.find((other) => {
-    // Around an image, a directory volume sees only files that are the image's own.
+    // A directory volume further up does not keep an image: retiring that removes only the image's own files.
     if (volume.volumeType === 'image')
       return removal === 'archive' ? isWithin(other.path, volume.path) : isSamePath(other.path, volume.path);
     // Two that both wait to be archived go together, if they have the same folder.

@@ -1,30 +1,29 @@
 // `onExisting: reuse`: finds the volume that last had a claim's name, and does what `decideReuse` says.
 import { Problem } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
-import { joinPath, lineage } from '../../share/path.ts';
-import { isPlantable, readCatalogue, type KnownVolume } from '../catalogue.ts';
+import { lineage } from '../../share/path.ts';
+import { isPlantable, readCatalogue } from '../catalogue.ts';
 import type { Creation } from '../content/content.ts';
 import { hasClaim, lastClaimed } from '../format/identity.ts';
 import { recordPath, rewriteRecord, type VolumeRecord } from '../format/record.ts';
 import { findRecord } from '../kinds/image/create.ts';
 import { retireVolume } from '../retire.ts';
+import type { KnownVolume } from '../scan.ts';
 import { DEFAULT_KEEP_DELETED, parseKeepDeleted, trashMsOf } from '../settings/policies.ts';
 import { amendEntry } from '../trash/entries.ts';
 import { decideReuse, isRetained, type NamedSource } from './decide.ts';
 import { requireNoPv, takeBack } from './take-back.ts';
 
-type Reusing = Omit<Creation, 'content' | 'occupy'>;
-
 /** The volume that the claim gets. Undefined if it needs a new one. */
 export async function reuseVolume(
-  creation: Reusing,
+  creation: Creation,
   source: NamedSource | undefined,
 ): Promise<VolumeRecord | undefined> {
   const { plan } = creation;
   const candidates = await findCandidates(creation);
   const taken = candidates.find(({ record, state }) => record.pvName === plan.pvName && state === 'live');
   if (taken) return { ...taken.record, subDir: taken.path };
-  // With two clusters on one source, each goes on with its own.
+  // If two clusters use one source, each prefers the volumes that it has had itself.
   const own = candidates.filter(({ record }) => record.uids?.cluster === plan.uids?.cluster);
   const earlier = lastClaimed(own.length > 0 ? own : candidates);
   if (!earlier) return undefined;
@@ -37,7 +36,7 @@ export async function reuseVolume(
  * Clears the new volume's folder of an earlier volume of its claim, which is never erased for that. It runs when
  * the new one is whole, so a copy that fails changes nothing.
  */
-export async function makeWay(creation: Reusing): Promise<void> {
+export async function makeWay(creation: Creation): Promise<void> {
   const { mounted, plan, notify } = creation;
   const { share } = mounted;
   const record = await findRecord(share, plan.subDir);
@@ -53,8 +52,8 @@ export async function makeWay(creation: Reusing): Promise<void> {
   notify('VolumeSetAside', `${record.pvName}, of an earlier claim of this name, made way: ${movedTo}`);
 }
 
-/** Marks the earlier volumes of a claim's name, so that none passes for its last one when the new volume has gone. */
-export async function supersedeEarlier(creation: Reusing): Promise<void> {
+/** Marks the earlier volumes of a claim's name, so that a later claim is not given one of them once the new volume has gone. */
+export async function supersedeEarlier(creation: Creation): Promise<void> {
   const { mounted, owners, plan } = creation;
   const { share } = mounted;
   const supersededBy = plan.pvName;
@@ -62,7 +61,7 @@ export async function supersedeEarlier(creation: Reusing): Promise<void> {
     // One of another cluster may still be in use there.
     if (record.pvName === plan.pvName || (record.uids && record.uids.cluster !== plan.uids?.cluster))
       continue;
-    await owners.withPath(mounted, joinPath(share.source.folder, path), async () => {
+    await owners.withPath(mounted, share.fromRoot(path), async () => {
       if (trashed) return amendEntry(share, trashed, { supersededBy });
       const current = await findRecord(share, path);
       if (current?.pvName === record.pvName && (await owners.pvsAt(share, path)).every((pv) => pv.releasedBy))
@@ -71,7 +70,7 @@ export async function supersedeEarlier(creation: Reusing): Promise<void> {
   }
 }
 
-async function findCandidates({ mounted: { share }, plan, progress }: Reusing): Promise<KnownVolume[]> {
+async function findCandidates({ mounted: { share }, plan, progress }: Creation): Promise<KnownVolume[]> {
   const all = await readCatalogue(share, {
     progress,
     warn: (message) => log.debug(message),

@@ -1,9 +1,8 @@
 import { Problem } from '../../base/errors.ts';
 import { MiB } from '../../base/quantity.ts';
 import { checkFilesystemOptions } from '../../share/options.ts';
-import { isSamePath, joinPath } from '../../share/path.ts';
+import { isSamePath } from '../../share/path.ts';
 import type { ShareFile } from '../../share/share.ts';
-import type { KnownVolume } from '../catalogue.ts';
 import type { Creation } from '../content/content.ts';
 import { reserve } from '../content/copy.ts';
 import { imageIn, unlock } from '../encryption/header.ts';
@@ -18,19 +17,18 @@ import {
 } from '../format/record.ts';
 import { requireSpace } from '../format/size.ts';
 import { kindOf } from '../kinds/kind.ts';
-import { ownerOf, type Owner } from '../owners/owner.ts';
+import type { Owner } from '../owners/owner.ts';
+import type { KnownVolume } from '../scan.ts';
 import { undelete } from '../trash/undelete.ts';
 
-type Reusing = Omit<Creation, 'content' | 'occupy'>;
-
 /** Makes an earlier volume the planned one. It stays in its folder, since its snapshots lie beside that. */
-export async function takeBack(creation: Reusing, earlier: KnownVolume): Promise<VolumeRecord> {
+export async function takeBack(creation: Creation, earlier: KnownVolume): Promise<VolumeRecord> {
   const { mounted, owners, plan, requester, progress, readPassphrases } = creation;
   const { share } = mounted;
   refuseMismatch(creation, earlier);
   const subDir = earlier.trashed ? (await undelete(mounted, owners, earlier.trashed)).subDir : earlier.path;
-  const path = joinPath(share.source.folder, subDir);
-  return owners.occupy(mounted, ownerOf(earlier.record, path), (others) => {
+  const path = share.fromRoot(subDir);
+  return owners.occupy(mounted, { ...earlier.record, subDir }, (others) => {
     refuseOwned(creation, subDir, others);
     return withImage(mounted, subDir, { requester, mode: 'write', progress }, async ({ file }) => {
       const found = await requireRecord(share, subDir);
@@ -48,7 +46,7 @@ export async function takeBack(creation: Reusing, earlier: KnownVolume): Promise
 
 /** Fails if a PV that is not Released has the volume's folder. */
 export async function requireNoPv(
-  creation: Reusing,
+  creation: Creation,
   { path, state }: Pick<KnownVolume, 'path' | 'state'>,
 ): Promise<{ hasReleasedPv: boolean }> {
   const others = state === 'trashed' ? [] : await creation.owners.pvsAt(creation.mounted.share, path);
@@ -56,14 +54,12 @@ export async function requireNoPv(
   return { hasReleasedPv: others.length > 0 };
 }
 
-function refuseOwned({ mounted: { share }, plan }: Reusing, subDir: string, others: Owner[]): void {
+function refuseOwned({ mounted: { share }, plan }: Creation, subDir: string, others: Owner[]): void {
   const isGivenUp = ({ releasedBy }: Owner): boolean =>
     releasedBy !== undefined &&
     releasedBy.namespace === plan.claim?.namespace &&
     releasedBy.name === plan.claim.name;
-  const owner = others.find(
-    (other) => isSamePath(other.path, joinPath(share.source.folder, subDir)) && !isGivenUp(other),
-  );
+  const owner = others.find((other) => isSamePath(other.path, share.fromRoot(subDir)) && !isGivenUp(other));
   if (!owner) return;
   throw new Problem(
     'exists',
@@ -85,7 +81,7 @@ function handOver(earlier: VolumeRecord, plan: VolumeRecord): VolumeRecord {
 }
 
 function refuseMismatch(
-  { mounted, plan, options }: Reusing,
+  { mounted, plan, options }: Creation,
   { record: found, path, state }: KnownVolume,
 ): void {
   const refuse = (fault: string): never => {
@@ -106,7 +102,7 @@ function refuseMismatch(
 async function lengthen(
   file: ShareFile,
   record: VolumeRecord,
-  { mounted, progress }: Reusing,
+  { mounted, progress }: Creation,
 ): Promise<void> {
   const { size } = await file.use((handle) => handle.stat());
   const bytes = record.sizeBytes + headerBytesOf(record) - size;

@@ -2,17 +2,17 @@
 import { hasCode } from '../../base/errors.ts';
 import type { Progress } from '../../base/time.ts';
 import { joinPath, splitPath } from '../../share/path.ts';
-import type { MountedShare } from '../../share/pool.ts';
 import { isFromBreak } from '../../share/reconnects.ts';
 import { CacheLost, ServerCache } from '../../share/server-cache.ts';
 import type { Share } from '../../share/share.ts';
+import type { MountedShare } from '../../share/store.ts';
 import { copyImage } from '../content/copy.ts';
 import { withImage, type LockedImage, type Requester } from '../fencing/lock.ts';
 import { currentGeneration, imageName, survey, type Marker } from '../format/layout.ts';
+import { inCopyFolder, Interrupted, type WorkFolder } from '../format/work-folder.ts';
 import { writeImage } from '../kinds/image/file.ts';
 import { askHolder, type CopyResult } from './request.ts';
 import { withRoomFor } from './space.ts';
-import { inWorkFolder, Interrupted, type WorkFolder } from './work-folder.ts';
 
 export interface CaptureJob {
   mounted: MountedShare;
@@ -40,7 +40,7 @@ export async function withCapture<T>(
 ): Promise<T> {
   for (let attempt = 1; ; attempt++) {
     try {
-      return await inWorkFolder(job.mounted, splitPath(job.folder), async (work) =>
+      return await inCopyFolder(job.mounted, job.folder, async (work) =>
         use(work, await capture(job, work, attempt === 1)),
       );
     } catch (error) {

@@ -8,7 +8,7 @@ import type { ServerCache } from '../../share/server-cache.ts';
 import type { Share } from '../../share/share.ts';
 import { survey, type Marker } from '../format/layout.ts';
 import { parseJson } from '../format/record.ts';
-import { Interrupted, type WorkFolder } from './work-folder.ts';
+import { Interrupted, type WorkFolder } from '../format/work-folder.ts';
 
 const requestSchema = z.discriminatedUnion('state', [
   z.object({
@@ -38,7 +38,7 @@ interface Question {
   cache?: ServerCache;
 }
 
-// It has its space from the start, so that a holder can answer on a full share.
+// The file is padded to this length when it is made, so that a holder can answer on a full share.
 const REQUEST_BYTES = 4096;
 const POLL_MS = { usual: 250, silent: 1000 };
 /** A holder at work writes more often than this. */
@@ -99,7 +99,7 @@ export async function askHolder(
     progress.report(answer?.activity ?? `waiting for the agent on ${marker.holderName}`);
     silentMs = text === last ? silentMs + pauseMs : 0;
     last = text;
-    // Often, since a flush holds up the copy's call, and that call holds up the writes of pods.
+    // Flushing at each poll keeps each flush short. A long one would hold up the copy, and with it the writes of pods.
     if (cache && answer?.activity && silentMs < SILENCE_MS)
       await unless(['ENOENT'], cache.flush(work.imagePath));
     if (silentMs > 0 && silentMs % SILENCE_MS === 0 && !(await isStillHolder(share, folder, marker)))

@@ -1,8 +1,8 @@
 import { Problem } from '../../base/errors.ts';
 import type { Progress } from '../../base/time.ts';
 import { joinPath, splitPath } from '../../share/path.ts';
-import type { MountedShare } from '../../share/pool.ts';
 import type { Share } from '../../share/share.ts';
+import type { MountedShare } from '../../share/store.ts';
 import { copyImage } from '../content/copy.ts';
 import { unmark, withImage, type LockedImage, type Requester } from '../fencing/lock.ts';
 import { currentGeneration, imageName, survey } from '../format/layout.ts';
@@ -15,6 +15,7 @@ import {
   rewriteRecord,
 } from '../format/record.ts';
 import { requireSpace } from '../format/size.ts';
+import { clearAbandoned, copiesIn, inCopyFolder, type WorkFolder } from '../format/work-folder.ts';
 import { writeImage } from '../kinds/image/file.ts';
 import { confirmStillOurs } from './capture.ts';
 import { withRoomFor } from './space.ts';
@@ -29,7 +30,6 @@ import {
   writeSnapshotRecord,
   type Snapshot,
 } from './store.ts';
-import { clearAbandoned, inWorkFolder, type WorkFolder } from './work-folder.ts';
 
 export interface Rollback {
   mounted: MountedShare;
@@ -65,7 +65,7 @@ export async function rollBack(job: Rollback): Promise<string> {
     await requireVolume(share, folder, job.pvName);
     for (const kept of unfinished)
       if (!(await share.stat(imagePathOf(kept)))) await removeSnapshot(share, kept);
-    return inWorkFolder(mounted, splitPath(folder), async (work) => {
+    return inCopyFolder(mounted, folder, async (work) => {
       await copySnapshot(job, snapshot, current, work);
       return swap(job, current, work);
     });
@@ -128,6 +128,6 @@ async function finishSwap(share: Share, folder: string, kept: Snapshot): Promise
   await share.rename(joinPath(folder, imageName(generation)), imagePathOf(kept));
   for (const marker of markers)
     if (marker.generation === generation) await unmark(share, folder, marker.holderId);
-  await clearAbandoned(share, kept.parent);
+  await clearAbandoned(share, copiesIn(kept.parent));
   return true;
 }

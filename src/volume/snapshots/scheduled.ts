@@ -17,7 +17,7 @@ export interface Turn {
   state: { dueMs?: number };
   /** Whether a VolumeSnapshot offers it, which keeps it from being pruned. */
   isOffered: (snapshot: Snapshot) => Promise<boolean>;
-  /** Is told before more go than the one whose place the new snapshot takes. */
+  /** Is told before a run prunes more snapshots than it has made. */
   onShrinking: (names: string[]) => Promise<void>;
 }
 
@@ -27,7 +27,7 @@ export function dueMsOf({ expression }: Schedule, volume: VolumeRecord, snapshot
   return nextRunMs(expression, Date.parse((newest?.record ?? volume).createdAt) || 0);
 }
 
-/** Only a schedule's own snapshots, and only those beyond `keep` whole ones. `newest` stays whatever a clock has said. */
+/** The scheduled snapshots beyond `keep` whole ones. `newest` is never among them, even if a wrong clock made it look old. */
 export function surplusOf(
   { keep }: Schedule,
   volume: VolumeRecord,

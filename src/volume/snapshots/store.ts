@@ -1,24 +1,25 @@
 // Snapshots lie beside their volume's folder, so that every source which reaches the one reaches the others:
 //   <parent>/.loopnas-snapshots/<pv>/<name>/{disk.img,snapshot.json}
 import * as z from 'zod';
-import { isProblem, Problem } from '../../base/errors.ts';
+import { Problem } from '../../base/errors.ts';
 import { isObjectName } from '../../base/reference.ts';
 import { quote } from '../../base/text.ts';
 import { faultInName, joinPath, RESERVED_PREFIX, splitPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
 import { markStorage, requireStorage } from '../../share/storage-presence.ts';
 import { isSameVolume, pvNamesOf } from '../format/identity.ts';
+import { SNAPSHOT_IMAGE } from '../format/layout.ts';
 import {
   asDeleted,
   FORMAT_VERSION,
   parseVersioned,
   recordSchema,
   removeRecord,
+  unlessUnreadable,
   type VolumeRecord,
 } from '../format/record.ts';
 
 export const SNAPSHOTS = `${RESERVED_PREFIX}-snapshots`;
-export const SNAPSHOT_IMAGE = 'disk.img';
 const SNAPSHOT_RECORD = 'snapshot.json';
 
 const snapshotSchema = z.looseObject({
@@ -134,20 +135,19 @@ export async function listSnapshotSets(share: Share, parent: string): Promise<Sn
 export async function listSnapshots(
   share: Share,
   set: SnapshotSet,
-  onUnreadable: (problem: Problem) => void = () => undefined,
+  onUnreadable?: (problem: Problem) => void,
 ): Promise<Snapshot[]> {
   const snapshots: Snapshot[] = [];
   for (const entry of (canHaveSnapshots(set.pvName) && (await share.entries(folderOf(set)))) || []) {
     if (!entry.isDirectory() || !isSnapshotName(entry.name)) continue;
-    try {
-      const snapshot = await readSnapshot(share, { ...set, name: entry.name });
-      if (snapshot) snapshots.push(snapshot);
-    } catch (error) {
-      if (!isProblem(error, 'damaged', 'unsupported')) throw error;
-      onUnreadable(error);
-    }
+    const snapshot = await unlessUnreadable(readSnapshot(share, { ...set, name: entry.name }), onUnreadable);
+    if (snapshot) snapshots.push(snapshot);
   }
-  return snapshots.sort((a, b) => a.record.createdAt.localeCompare(b.record.createdAt));
+  return oldestFirst(snapshots);
+}
+
+export function oldestFirst(snapshots: Snapshot[]): Snapshot[] {
+  return snapshots.toSorted((a, b) => a.record.createdAt.localeCompare(b.record.createdAt));
 }
 
 /** All of a volume's, oldest first. Each stays under the PV that the volume had when it was taken, so that its handle stays good. */
@@ -159,12 +159,10 @@ export async function listSnapshotsOf(
   const snapshots: Snapshot[] = [];
   for (const pvName of new Set(pvNamesOf(volume)))
     snapshots.push(...(await listSnapshots(share, snapshotSetOf(folder, { pvName }))));
-  return snapshots
-    .filter((snapshot) => isSnapshotOf(snapshot, volume))
-    .sort((a, b) => a.record.createdAt.localeCompare(b.record.createdAt));
+  return oldestFirst(snapshots.filter((snapshot) => isSnapshotOf(snapshot, volume)));
 }
 
-/** A whole one. */
+/** Passes over one that is not whole. */
 export async function findSnapshotOf(
   share: Share,
   folder: string,
@@ -193,7 +191,10 @@ export async function removeSnapshot(share: Share, place: SnapshotPlace): Promis
     if (!(await share.removeEmptyFolder(empty))) break;
 }
 
-/** Removes a snapshot that may outlast its volume: so a source without its disks is not taken for one without it, nor left empty. */
+/**
+ * Removes a snapshot whose volume may have gone. It fails on a NAS that has not mounted its disks, where the snapshot
+ * only seems to be gone, and it leaves a mark, so that an emptied source does not look like such a NAS.
+ */
 export async function deleteSnapshot(share: Share, place: SnapshotPlace): Promise<void> {
   await requireStorage(share);
   await removeSnapshot(share, place);

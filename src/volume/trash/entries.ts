@@ -4,7 +4,7 @@
 //   <parent>/.loopnas-trashed-<id>/
 import { createHash } from 'node:crypto';
 import * as z from 'zod';
-import { isProblem, Problem, unless } from '../../base/errors.ts';
+import { Problem, unless } from '../../base/errors.ts';
 import { shellWord } from '../../base/text.ts';
 import { faultInName, joinPath, RESERVED_PREFIX, splitPath } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
@@ -15,6 +15,7 @@ import {
   parseVersioned,
   recordSchema,
   rewriteRecord,
+  unlessUnreadable,
   type VolumeRecord,
 } from '../format/record.ts';
 
@@ -80,18 +81,13 @@ export function removeEntry(share: Share, { id }: TrashEntry): Promise<void> {
 /** Oldest first. An entry that cannot be read is left out, and its data is never erased. */
 export async function listTrash(
   share: Share,
-  onUnreadable: (problem: Problem) => void = () => undefined,
+  onUnreadable?: (problem: Problem) => void,
 ): Promise<TrashEntry[]> {
   const entries: TrashEntry[] = [];
   for (const name of (await share.names(TRASH)) ?? []) {
     const [, id] = /^([\da-f]{16})\.json$/.exec(name) ?? [];
-    try {
-      const entry = id && (await readEntry(share, id));
-      if (entry) entries.push(entry);
-    } catch (error) {
-      if (!isProblem(error, 'damaged', 'unsupported')) throw error;
-      onUnreadable(error);
-    }
+    const entry = id && (await unlessUnreadable(readEntry(share, id), onUnreadable));
+    if (entry) entries.push(entry);
   }
   return entries.sort((a, b) => a.deletedAt.localeCompare(b.deletedAt));
 }

@@ -1,8 +1,8 @@
 // The end of what is in the trash: at its time, on request, or early when the share needs the space.
-import { isProblem, unless } from '../../base/errors.ts';
+import { isProblem } from '../../base/errors.ts';
 import { formatReference } from '../../base/reference.ts';
 import { joinPath, RESERVED_PREFIX, splitPath } from '../../share/path.ts';
-import { removeTree } from '../../share/remove-tree.ts';
+import { discardTree } from '../../share/remove-tree.ts';
 import type { Share } from '../../share/share.ts';
 import { listTrash, removeEntry, usedBytesOf, type TrashEntry } from './entries.ts';
 
@@ -20,14 +20,9 @@ const ARRIVAL_MS = 3_600_000;
 
 /** Returns what was left on the share and why, if anything. */
 export async function erase(share: Share, entry: TrashEntry): Promise<string | undefined> {
-  // The rename comes first, so that nobody can bring back a half-erased volume.
-  const scrap = scrapOf(entry);
-  const remove = (): Promise<string | undefined> => removeTree(share, scrap, { mayHaveLinks: true });
-  const keptEarlier = await remove();
-  await unless(['ENOENT'], share.rename(entry.folder, scrap));
-  const kept = await remove();
+  const kept = await discardTree(share, entry.folder, scrapOf(entry), { mayHaveLinks: true });
   await removeEntry(share, entry);
-  return kept ?? keptEarlier;
+  return kept;
 }
 
 /** Erases what has had its time, and what a kill left half erased. Returns when to come back, which is Infinity for an empty trash. */

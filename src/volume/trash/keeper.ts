@@ -3,10 +3,9 @@ import { log } from '../../base/log.ts';
 import { MiB } from '../../base/quantity.ts';
 import { backoffMs } from '../../base/time.ts';
 import type { ShareAccess } from '../../share/access.ts';
-import type { MountedShare } from '../../share/pool.ts';
 import { pathIdentity, type Source } from '../../share/source.ts';
 import { requireStorage } from '../../share/storage-presence.ts';
-import type { Store } from '../../share/store.ts';
+import type { MountedShare, Store } from '../../share/store.ts';
 import { headroomBytes } from '../format/size.ts';
 import { eraseExpired, eraseOldest, type OnErased } from './erase.ts';
 
@@ -20,13 +19,13 @@ interface Watched {
   /** Infinity while its trash is known to be empty. */
   dueMs: number;
   failures: number;
-  /** If not, it is only a source that may have one. */
+  /** Set once its trash is known to hold something. */
   hasTrash?: boolean;
   isBusy?: boolean;
 }
 
 const ROUND_MS = 2000;
-/** They take some hours. A class that was never used has no folder, and must not keep its NAS awake. */
+/** After so many failures, a source with no known trash is left alone: an unused class must not keep its NAS awake. */
 const BLIND_ATTEMPTS = 12;
 const WAIT_MS = { least: 5000, afterErasing: 15_000, most: 3_600_000 };
 /** The next look comes before writers of this speed could use up the spare space. So a NAS with much of it may sleep. */
@@ -85,7 +84,7 @@ export class TrashKeeper {
     // A NAS that has not mounted its disks shows an empty trash too.
     if (nextMs === Infinity) return requireStorage(share).then(() => Infinity);
     const spareBytes = space.freeBytes - headroomBytes(space);
-    // What has just expired may have been enough.
+    // If entries have just expired, the server may not have counted their space yet.
     if (spareBytes < 0 && count === 0)
       await eraseOldest(share, { bytes: -spareBytes, orNone: false }, this.#onErased);
     const untilShortMs =

@@ -10,7 +10,7 @@ export function entriesCalled(entries: TrashEntry[], name: string): TrashEntry[]
   );
 }
 
-/** A claim that was made and deleted again has several. The newest may be an empty one, so nothing is guessed. */
+/** Fails if the name has several entries, as after a claim was deleted twice. The newest may well be the empty one. */
 export function requireEntry(entries: TrashEntry[], name: string): TrashEntry {
   const [entry, ...others] = entriesCalled(entries, name);
   const claims = entries.flatMap(({ record }) => (record.claim ? formatReference(record.claim) : []));

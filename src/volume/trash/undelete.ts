@@ -2,13 +2,12 @@ import { randomBytes } from 'node:crypto';
 import { Problem } from '../../base/errors.ts';
 import type { Reference } from '../../base/reference.ts';
 import { joinPath, splitPath } from '../../share/path.ts';
-import type { MountedShare } from '../../share/pool.ts';
 import type { Share } from '../../share/share.ts';
+import type { MountedShare } from '../../share/store.ts';
 import { isSameVolume } from '../format/identity.ts';
 import { createRecord, readRecord, recordPath, rewriteRecord, type VolumeRecord } from '../format/record.ts';
 import { DIRECTORY_RECORDS, directoryRecordPath } from '../kinds/directory/records.ts';
 import { refuseNesting } from '../kinds/image/create.ts';
-import { ownerOf } from '../owners/owner.ts';
 import type { Owners } from '../owners/owners.ts';
 import { removeEntry, type TrashEntry } from './entries.ts';
 
@@ -23,10 +22,10 @@ export async function undelete(
   const { parent, name } = splitPath(entry.record.subDir);
   const isTaken = await share.stat(entry.record.subDir);
   const subDir = joinPath(parent, isTaken ? `${name.slice(0, 180)}-${randomBytes(4).toString('hex')}` : name);
-  const path = joinPath(share.source.folder, subDir);
+  const path = share.fromRoot(subDir);
   const record = { ...entry.record, subDir, path, claim: claim ?? entry.record.claim };
   await refuseNesting(share, parent);
-  await owners.occupy(mounted, ownerOf(record, path), async () => {
+  await owners.occupy(mounted, record, async () => {
     await (record.volumeType === 'image'
       ? rewriteRecord(share, recordPath(entry.folder), record)
       : writeDirectoryRecord(share, record));

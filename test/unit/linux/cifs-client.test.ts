@@ -1,5 +1,5 @@
-import { constants } from 'node:fs';
-import { open } from 'node:fs/promises';
+import { constants, mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { expect, test, vi } from 'vitest';
 import { identifyCifsClient, wholeWriteBytes } from '../../../src/linux/cifs-client.ts';
 import { parseDebugData, parseLogins } from '../../../src/linux/cifs-connections.ts';
@@ -7,8 +7,6 @@ import { writeAll } from '../../../src/linux/file.ts';
 import { Share } from '../../../src/share/share.ts';
 import { parseSource } from '../../../src/share/source.ts';
 import { fc } from '../seeded.ts';
-
-vi.mock('node:fs/promises', async (original) => ({ ...(await original()), open: vi.fn() }));
 
 const OWN = ['cifs_uncached_writev_complete'];
 const COLLECTOR = ['cifs_issue_write', 'netfs_write_collection_worker'];
@@ -99,18 +97,18 @@ test.for([0, 4097, 2 ** 63, -1])(
   },
 );
 
-test('a new file is written through a second, write-through handle, not the one that made it', async () => {
-  const calls = [];
-  open.mockImplementation(async (_, flags) => {
-    const name =
-      flags & constants.O_CREAT
-        ? 'creating'
-        : (flags & constants.O_SYNC) === constants.O_SYNC && 'write-through';
-    return {
-      close: async () => calls.push(`close ${name}`),
-      write: async (data) => (calls.push(`write ${name}`), { bytesWritten: data.length }),
-    };
-  });
-  await new Share(parseSource('//nas/vols'), '/share').writeText('volume.json', '{}', 'create');
-  expect(calls).toEqual(['close creating', 'write write-through', 'close write-through']);
+test('a new file is written through a second, write-through handle, not the one that made it', async ({
+  onTestFinished,
+}) => {
+  const folder = mkdtempSync(`${tmpdir()}/loopnas-share-`);
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const share = new Share(parseSource('//nas/vols'), folder, { isLocal: true });
+  const calls = vi.spyOn(share, 'run');
+  const file = await share.open('volume.json', 'create');
+  onTestFinished(async () => file[Symbol.asyncDispose]());
+
+  const creating = await calls.mock.results[0].value;
+  expect(creating.fd, 'it is closed').toBe(-1);
+  const info = readFileSync(`/proc/self/fdinfo/${await file.use(async ({ fd }) => fd)}`, 'utf8');
+  expect(parseInt(/^flags:\s+(\d+)/m.exec(info)[1], 8) & constants.O_SYNC).toBe(constants.O_SYNC);
 });

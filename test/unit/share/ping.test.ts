@@ -1,24 +1,23 @@
-import { expect, test, vi } from 'vitest';
+import { tmpdir } from 'node:os';
+import { expect, test } from 'vitest';
 import { Share } from '../../../src/share/share.ts';
 import { parseSource } from '../../../src/share/source.ts';
 
-const SMB2_MAGIC = 0xfe534d42;
-const CALLS = 50;
-
-vi.mock('node:fs/promises', async (original) => ({
-  ...(await original()),
-  statfs: async () => ({ type: SMB2_MAGIC, bsize: 1024, blocks: 4, bavail: 3 }),
-}));
+const THREADS = 8;
 
 test('a busy share is not taken for a dead one: a ping goes ahead of the calls that wait', async () => {
-  const share = new Share(parseSource('//nas/busy'), '/unused');
-  let ended = 0;
-  const calls = Array.from({ length: CALLS }, () =>
-    share.run(() => new Promise(setImmediate).then(() => ended++)),
-  );
+  const share = new Share(parseSource('//nas/busy'), tmpdir(), { isLocal: true });
+  const blocked = [];
+  let isBlocking = true;
+  const block = () => (isBlocking ? new Promise((end) => blocked.push(end)) : Promise.resolve());
+  const calls = Array.from({ length: 50 }, () => share.run(block));
+  const ping = share.ping();
+  await expect.poll(() => blocked.length).toBe(THREADS);
 
-  expect(await share.ping()).toEqual({ totalBytes: 4096, freeBytes: 3072 });
-  expect(ended).toBeGreaterThan(0);
-  expect(ended).toBeLessThan(CALLS / 4);
+  // One thread comes free, and any other call that got it would keep it.
+  blocked[0]();
+  expect((await ping).totalBytes).toBeGreaterThan(0);
+  isBlocking = false;
+  for (const end of blocked) end();
   await Promise.all(calls);
 });

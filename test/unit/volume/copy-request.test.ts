@@ -2,7 +2,7 @@ import { expect, test, vi } from 'vitest';
 import { unattended } from '../../../src/base/time.ts';
 import { markerName } from '../../../src/volume/format/layout.ts';
 import { askHolder } from '../../../src/volume/snapshots/request.ts';
-import { WorkFolder } from '../../../src/volume/snapshots/work-folder.ts';
+import { WorkFolder } from '../../../src/volume/format/work-folder.ts';
 
 const clock = vi.hoisted(() => ({ seconds: 0 }));
 vi.mock('node:timers/promises', () => ({ setTimeout: async (ms) => void (clock.seconds += ms / 1000) }));

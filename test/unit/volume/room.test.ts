@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { forEachChunk } from '../../../src/volume/content/copy.ts';
+import { forEachChunk } from '../../../src/volume/content/chunks.ts';
 import { leavingRoom } from '../../../src/volume/content/room.ts';
 import { fc } from '../seeded.ts';
 

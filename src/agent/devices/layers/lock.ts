@@ -26,7 +26,7 @@ export const lockLayer: Layer = {
     try {
       const share = through ?? node.shareOf(attachment);
       if (share && !attachment.bare) {
-        await share.ping({ maxAgeMs: 1000 });
+        await share.ping();
         await unmark(share, attachment.subDir, attachment.holderId);
       }
     } catch (error) {

@@ -14,7 +14,7 @@ import { openCrypt, readVolumeKey } from '../../../linux/dm-crypt.ts';
 import { fitOrigin, fitSnapshot } from '../../../linux/dm-snapshot.ts';
 import { attachLoop, devicePath, widenReadAhead } from '../../../linux/loop.ts';
 import { fitRouter } from '../../../linux/router.ts';
-import { Interrupted } from '../../../volume/snapshots/work-folder.ts';
+import { Interrupted } from '../../../volume/format/work-folder.ts';
 import type { AgentNode } from '../../node.ts';
 import { isLive, latchesOf, type Attachment, type LiveAttachment } from '../attachments.ts';
 import type { Layer } from './layer.ts';

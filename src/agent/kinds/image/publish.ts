@@ -4,8 +4,8 @@ import { DetachedMount } from '../../../linux/mount.ts';
 import { readMountTable, type MountEntry } from '../../../linux/mount-table.ts';
 import type { ShareAccess } from '../../../share/access.ts';
 import { joinPath, splitPath } from '../../../share/path.ts';
-import type { MountedShare } from '../../../share/pool.ts';
 import { shareIdentity } from '../../../share/source.ts';
+import type { MountedShare } from '../../../share/store.ts';
 import { notEncrypted } from '../../../volume/encryption/header.ts';
 import { survey, type LockMode } from '../../../volume/format/layout.ts';
 import { expose } from '../../calls/expose.ts';
@@ -45,7 +45,7 @@ export async function publishImage(
   return await node.volumes.run(id, () => {
     progress.signal.throwIfAborted();
     progress.report('mounting the share');
-    return useFolder(node, access, behaviour.hasMarker ? subDir : undefined, async (mounted) => {
+    return node.pool.use(access, async (mounted) => {
       const job: Job = {
         node,
         request,
@@ -67,18 +67,6 @@ export async function publishImage(
       return attachAndExpose(job);
     });
   });
-}
-
-/** A bare image has no folder. */
-function useFolder(
-  node: AgentNode,
-  access: ShareAccess,
-  folder: string | undefined,
-  work: (mounted: MountedShare) => Promise<void>,
-): Promise<void> {
-  return node.pool.use(access, (mounted) =>
-    folder ? mounted.share.withFolder(folder, (share) => work({ ...mounted, share })) : work(mounted),
-  );
 }
 
 async function findImage(

@@ -3,7 +3,7 @@ import { GiB } from '../../../base/quantity.ts';
 import type { Progress } from '../../../base/time.ts';
 import type { Share } from '../../../share/share.ts';
 import { withFilesystem } from '../../content/empty.ts';
-import { inStagingFolder } from '../../format/staging.ts';
+import { inStagingFolder } from '../../format/work-folder.ts';
 import { writeImage } from '../image/file.ts';
 
 /** Makes the 1 GiB ext4 image that a fnordian/cv volume gets at its first mount, unless the name is taken. */

@@ -1,24 +1,21 @@
 import { Problem } from '../../../base/errors.ts';
-import { isSamePath, joinPath } from '../../../share/path.ts';
+import { isSamePath } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
 import type { Creation } from '../../content/content.ts';
 import { RECORD_NAME } from '../../format/layout.ts';
 import { createRecord, readRecord, type VolumeRecord } from '../../format/record.ts';
-import { inStagingFolder } from '../../format/staging.ts';
-import { type Owner } from '../../owners/owner.ts';
+import { inStagingFolder } from '../../format/work-folder.ts';
+import type { Owner } from '../../owners/owner.ts';
 import { refuseNesting } from '../image/create.ts';
 import { DIRECTORY_RECORDS, directoryRecordPath, stateOf } from './records.ts';
 
 /** Makes the folder, or takes the one that is there. Only one that loopnas made is ever deleted. */
-export function createDirectoryVolume({
-  mounted: { share },
-  plan,
-  occupy,
-}: Omit<Creation, 'content'>): Promise<VolumeRecord> {
-  return occupy(async (others) => {
+export function createDirectoryVolume({ mounted, owners, plan }: Creation): Promise<VolumeRecord> {
+  const { share } = mounted;
+  return owners.occupy(mounted, plan, async (others) => {
     const path = directoryRecordPath(plan.pvName);
     const earlier = await readRecord(share, path);
-    // A CSI caller may use a name again, and the record of its archived namesake stays for `restore`.
+    // A CSI caller may use the name of an archived volume. `restore` still needs that one's record, so it is renamed.
     const isRetired = earlier !== undefined && stateOf(earlier) !== 'live';
     if (isRetired) await share.rename(path, directoryRecordPath(`${plan.pvName}.${Date.now()}`));
     const record = (!isRetired && earlier) || (await writeNewRecord(share, plan, others));
@@ -39,7 +36,7 @@ async function writeNewRecord(share: Share, wanted: VolumeRecord, others: Owner[
   if (existing && !existing.isDirectory()) {
     throw new Problem('exists', `${share.describe(wanted.subDir)} is not a folder: choose another subDir`);
   }
-  const path = joinPath(share.source.folder, wanted.subDir);
+  const path = share.fromRoot(wanted.subDir);
   const twins = others.filter((other) => other.state !== 'archived' && isSamePath(other.path, path));
   const record = { ...wanted, ownsFolder: !isSource && (!existing || twins.some((twin) => twin.ownsFolder)) };
   await share.makeFolders(DIRECTORY_RECORDS);

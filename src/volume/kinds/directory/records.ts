@@ -1,7 +1,7 @@
-import { isProblem, Problem } from '../../../base/errors.ts';
+import { Problem } from '../../../base/errors.ts';
 import { faultInName, RESERVED_PREFIX } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
-import { readRecord, type VolumeRecord } from '../../format/record.ts';
+import { readRecord, unlessUnreadable, type VolumeRecord } from '../../format/record.ts';
 import type { Owner } from '../../owners/owner.ts';
 
 // Pods see all of a directory volume, and several volumes may share one, so the records are kept apart.
@@ -26,15 +26,12 @@ export async function listDirectoryRecords(
     // No PV's name starts with a dot, and what macOS and editors leave beside a file does.
     if (!entry.isFile() || !/^[^.].*\.json$/.test(entry.name)) continue;
     const path = `${DIRECTORY_RECORDS}/${entry.name}`;
-    try {
-      const record = await readRecord(share, path);
-      if (record && (record.archivedAs ?? record.subDir).split(/[/\\]/).some(faultInName))
-        throw new Problem('damaged', `${share.describe(path)} names a folder outside its source: remove it`);
-      if (record) records.set(path, record);
-    } catch (error) {
-      if (!isProblem(error, 'damaged', 'unsupported')) throw error;
-      onUnreadable(error);
-    }
+    const record = await unlessUnreadable(readRecord(share, path), onUnreadable);
+    if (record && (record.archivedAs ?? record.subDir).split(/[/\\]/).some(faultInName))
+      onUnreadable(
+        new Problem('damaged', `${share.describe(path)} names a folder outside its source: remove it`),
+      );
+    else if (record) records.set(path, record);
   }
   return records;
 }

@@ -46,10 +46,10 @@ export async function retireDirectory({
     let movedTo: string | undefined;
     const exists = Boolean(await share.stat(subDir));
     const reason = exists ? reasonToKeep : undefined;
-    // The source itself has no name to archive it under.
+    // A volume that is the source itself has no folder that could be renamed.
     if (exists && removal === 'archive' && subDir) {
-      // Keep the record, so that no other volume deletes a folder that was kept. It learns the
-      // archive's name before the rename, so that a repeat never moves a later volume's folder.
+      // The record is not removed, since it keeps the deletion of another volume from erasing this folder. The archive's
+      // name is written to it before the rename, so that a repeat after a kill never moves a later volume's folder.
       await (reason
         ? amend({ awaitsArchive: true, archivedAs: undefined })
         : archiveFolder(share, subDir, isTaken, (archivedAs) => amend({ archivedAs })));

@@ -2,13 +2,13 @@ import { Problem } from '../../../base/errors.ts';
 import { log } from '../../../base/log.ts';
 import { ownNamespace } from '../../../base/names.ts';
 import { shellWord } from '../../../base/text.ts';
-import { devicePath } from '../../../linux/loop.ts';
+import { devicePath, type Device } from '../../../linux/loop.ts';
 import { attempt, NO_LIMIT } from '../../../linux/run.ts';
 
 const E2FSCK_NEEDS_PERSON = 4;
 
 /** Replays the journal of an ext filesystem and makes the repairs that cannot lose data. */
-export async function preen(device: { name: string }, volume: DamagedVolume): Promise<void> {
+export async function preen(device: Device, volume: DamagedVolume): Promise<void> {
   // It outlasts the mount call's deadline if it must, or each retry would start from the beginning.
   const { exitCode, output } = await attempt('e2fsck', ['-p', devicePath(device)], { limitMs: NO_LIMIT });
   log.info({ volume: volume.label, exitCode, output }, 'checked a volume that was not released cleanly');

@@ -2,11 +2,11 @@ import { Problem } from '../../../base/errors.ts';
 import type { Progress } from '../../../base/time.ts';
 import { probeCifsClient, wholeWriteBytes } from '../../../linux/cifs-client.ts';
 import { mountFilesystem } from '../../../linux/filesystem.ts';
-import { devicePath } from '../../../linux/loop.ts';
+import { devicePath, type Device } from '../../../linux/loop.ts';
 import { withRequestLimit } from '../../../linux/request-queue.ts';
 import { attempt, NO_LIMIT, type Limits } from '../../../linux/run.ts';
 import { splitPath } from '../../../share/path.ts';
-import type { MountedShare } from '../../../share/pool.ts';
+import type { MountedShare } from '../../../share/store.ts';
 import { imageIn, isLuks, unlock } from '../../encryption/header.ts';
 import type { PassphraseReader } from '../../encryption/passphrases.ts';
 import { findFilesystem, withPlaintext } from '../../encryption/plaintext.ts';
@@ -56,7 +56,7 @@ async function examine(
   record: VolumeRecord | undefined,
   job: FsckJob,
 ): Promise<FsckResult> {
-  // Either sign is enough, so that no repair is ever made to ciphertext.
+  // An image counts as encrypted if its record or its header says so, since a repair would destroy ciphertext.
   const key =
     record?.encryption || (await isLuks(file))
       ? await unlock(
@@ -79,7 +79,7 @@ function limitsOf({ repair, progress }: FsckJob): Limits {
   return { limitMs: NO_LIMIT, signal: repair ? undefined : progress.signal };
 }
 
-async function examineExt(device: { name: string }, job: FsckJob): Promise<FsckResult> {
+async function examineExt(device: Device, job: FsckJob): Promise<FsckResult> {
   const { repair, live } = job;
   const args = [repair ? '-fy' : '-fn', ...(live && process.stderr.isTTY ? ['-C0'] : []), devicePath(device)];
   const { exitCode, output } = await attempt('e2fsck', args, { ...limitsOf(job), interactive: live });
@@ -87,7 +87,7 @@ async function examineExt(device: { name: string }, job: FsckJob): Promise<FsckR
   return { state: repair && exitCode < 4 ? 'repaired' : 'damaged', output };
 }
 
-async function examineXfs(device: { name: string }, job: FsckJob): Promise<FsckResult> {
+async function examineXfs(device: Device, job: FsckJob): Promise<FsckResult> {
   const { repair, live } = job;
   // Without -f it looks at every mount on the node, and waits at one whose server is dead.
   const run = (...flags: string[]): ReturnType<typeof attempt> =>

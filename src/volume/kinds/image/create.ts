@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto';
-import { hasCode, isProblem, Problem } from '../../../base/errors.ts';
+import { Problem, unless, unlessProblem } from '../../../base/errors.ts';
+import { isProvisionedName } from '../../../base/names.ts';
 import { MiB } from '../../../base/quantity.ts';
 import { lineage, splitPath } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
@@ -14,7 +15,12 @@ import {
   type VolumeRecord,
 } from '../../format/record.ts';
 import { requireSpace } from '../../format/size.ts';
-import { clearStaging, inStagingFolder, type Staging, type StagingPlace } from '../../format/staging.ts';
+import {
+  clearStaging,
+  inStagingFolder,
+  type StagingPlace,
+  type WorkFolder,
+} from '../../format/work-folder.ts';
 import { warnIfDense, writeImage, type Filler } from './file.ts';
 
 /** The volume, if an earlier attempt made it. Fails if anything else has its folder. */
@@ -34,10 +40,7 @@ export function stagingFor({ pvName, subDir }: Pick<VolumeRecord, 'pvName' | 'su
 
 /** Undefined for whatever is not an image volume's folder. */
 export function findRecord(share: Share, folder: string): Promise<VolumeRecord | undefined> {
-  return readRecord(share, recordPath(folder)).catch((error: unknown) => {
-    if (isProblem(error, 'damaged') || hasCode(error, 'ENOTDIR')) return undefined;
-    throw error;
-  });
+  return unlessProblem(['damaged'], unless(['ENOTDIR'], readRecord(share, recordPath(folder))));
 }
 
 function objectionTo(found: VolumeRecord | undefined, plan: VolumeRecord): string {
@@ -50,13 +53,13 @@ function objectionTo(found: VolumeRecord | undefined, plan: VolumeRecord): strin
 
 /** Builds the volume out of sight, then gives it its name in one rename. */
 export async function createImageVolume(
-  { mounted, progress, occupy, makeWay, isFirstAttempt }: Creation,
+  { mounted, owners, progress, makeWay }: Creation,
   record: VolumeRecord,
   fill: Filler,
 ): Promise<VolumeRecord> {
   const { share } = mounted;
   await refuseNesting(share, splitPath(record.subDir).parent);
-  return inStagingFolder(share, { ...stagingFor(record), isFirstAttempt }, async (staging) => {
+  return inStagingFolder(share, stagingFor(record), async (staging) => {
     requireSpace(
       share.describe(),
       mounted.space.freeBytes,
@@ -64,28 +67,25 @@ export async function createImageVolume(
     );
     await mounted.locking(staging.path);
     const image = `${staging.path}/${imageName(firstGeneration(record))}`;
-    await share.withFolder(staging.path, async (inside) => {
-      const sizeBytes = record.sizeBytes + headerBytesOf(record);
-      await writeImage(inside, image, { ...record, sizeBytes }, fill, progress);
-      await createRecord(inside, recordPath(staging.path), record);
-    });
+    const sizeBytes = record.sizeBytes + headerBytesOf(record);
+    await writeImage(share, image, { ...record, sizeBytes }, fill, progress);
+    await createRecord(share, recordPath(staging.path), record);
     if (record.allocation === 'sparse' && !record.clonedFrom)
       await warnIfDense(share, image, record.sizeBytes);
     progress.signal.throwIfAborted();
     await makeWay?.();
-    return occupy(() => publishFolder(share, staging, record));
+    return owners.occupy(mounted, record, () => publishFolder(staging, record));
   });
 }
 
 /** Renames a finished folder to the volume's `subDir`, unless an equal attempt got there first. */
 export async function publishFolder(
-  share: Share,
-  staging: Staging,
+  { share, path }: WorkFolder,
   record: VolumeRecord,
 ): Promise<VolumeRecord> {
   await share.makeFolders(splitPath(record.subDir).parent);
   try {
-    await staging.renameTo(record.subDir);
+    await share.rename(path, record.subDir);
     return record;
   } catch (error) {
     const found = await findOwnVolume(share, record);
@@ -111,5 +111,5 @@ export async function refuseNesting(share: Share, folder: string): Promise<void>
  * earlier one would reopen its image by name, so the two must not count through the same numbers.
  */
 export function firstGeneration({ subDir, pvName }: VolumeRecord): number {
-  return /^pvc-[0-9a-f-]{36}$/.test(pvName) && subDir.includes(pvName) ? 0 : randomInt(1e5, 1e9) * 1e4;
+  return isProvisionedName(pvName) && subDir.includes(pvName) ? 0 : randomInt(1e5, 1e9) * 1e4;
 }

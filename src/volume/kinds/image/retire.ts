@@ -24,7 +24,7 @@ export async function retireImage(job: Retirement): Promise<Retired> {
   const { mounted, owners, pvName, subDir, removal } = job;
   const { share } = mounted;
   const seen = await readRecord(share, recordPath(subDir));
-  // One that was taken back has data, though this claim never had it.
+  // Only a volume that was made for this claim is discarded. One that it took back holds an earlier claim's data.
   if (removal === 'discard' && (seen?.pvName !== pvName || seen.formerPvNames)) return {};
   if (seen && seen.pvName !== pvName) {
     const isHandedOn = pvNamesOf(seen).includes(pvName) || hasClaim(seen, job.claim);
@@ -33,7 +33,7 @@ export async function retireImage(job: Retirement): Promise<Retired> {
       : { kept: `kept ${share.describe(subDir)}: it belongs to the volume ${seen.pvName}` };
   }
 
-  const path = joinPath(share.source.folder, subDir);
+  const path = share.fromRoot(subDir);
   const volume = seen
     ? ownerOf(seen, path)
     : ({ pvName, namespace: undefined, path, volumeType: 'image', state: 'live' } as const);
@@ -113,7 +113,7 @@ async function hasImage(share: Share, folder: string): Promise<boolean> {
   return (await look()) || look();
 }
 
-/** The record goes after the image, since it is the proof that the image is ours. */
+/** Removes the record once the image has gone. A repeat after a kill needs the record to know whose image it is. */
 async function removeRemains(
   share: Share,
   folder: string,

@@ -1,7 +1,7 @@
 // A model of an SMB server and of the kernels that hold an image on it, around the real protocol.
 import { unattended } from '../../../../src/base/time.ts';
 import { imageName, markerName } from '../../../../src/volume/format/layout.ts';
-import { acquire, SETTLE_MS } from '../../../../src/volume/fencing/protocol.ts';
+import { acquire, RELOCK_MS } from '../../../../src/volume/fencing/protocol.ts';
 
 const failure = (code) => Object.assign(new Error(code), { code });
 
@@ -225,7 +225,7 @@ export class World {
         later(() => {
           this.nowMs += 1;
           // The one assumption about time, made only of servers with no leases.
-          if (ms === SETTLE_MS) for (const { held } of this.nodes) if (held?.mustRelock) this.#relock(held);
+          if (ms === RELOCK_MS) for (const { held } of this.nodes) if (held?.mustRelock) this.#relock(held);
         }),
     };
   }

@@ -1,5 +1,5 @@
 // The API server and Kubernetes's own volume controller, as far as loopnas's controller meets them.
-import { ApiError } from '../../../../src/kube/client.ts';
+import { ApiError } from '../../../../src/kube/errors.ts';
 
 const keyOf = (kind, { namespace = '', name }) => `${kind}/${namespace}/${name}`;
 

@@ -3,7 +3,7 @@ import { closeSync, openSync, writeFileSync, writeSync } from 'node:fs';
 import { unattended } from '../../../../src/base/time.ts';
 import { volumeObjects } from '../../../../src/cli/support/objects.ts';
 import { chooseVolumes } from '../../../../src/volume/restore.ts';
-import { scanShare } from '../../../../src/volume/scan.ts';
+import { readCatalogue } from '../../../../src/volume/catalogue.ts';
 import { Cluster } from './cluster.ts';
 import { startController } from './controller.ts';
 import { allFiles, localPath, makeFolder, server, SHARE, wholeShare } from './server.ts';
@@ -147,7 +147,7 @@ export class World {
       if (!claim.spec.volumeName) claim.metadata.deletionTimestamp = 'now';
     this.cluster.reconcile();
     await this.settle();
-    const found = await scanShare(wholeShare(), { progress: unattended, warn: () => undefined });
+    const found = await readCatalogue(wholeShare(), { progress: unattended, warn: () => undefined });
     const choose = (archived) => chooseVolumes(found, { nested: true, archived }, () => undefined);
 
     const live = [...this.volumes].filter(([, { state, claim }]) => claim && state === 'live');

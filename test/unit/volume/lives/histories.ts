@@ -6,7 +6,7 @@ import { volumeObjects } from '../../../../src/cli/support/objects.ts';
 import { boundVolumeOf, refOf } from '../../../../src/controller/bound-volume.ts';
 import { wishOf } from '../../../../src/controller/snapshots/schedules.ts';
 import { chooseVolumes } from '../../../../src/volume/restore.ts';
-import { scanShare } from '../../../../src/volume/scan.ts';
+import { readCatalogue } from '../../../../src/volume/catalogue.ts';
 import { parseKeep } from '../../../../src/volume/settings/schedule.ts';
 import { Cluster } from './cluster.ts';
 import { startController } from './controller.ts';
@@ -227,7 +227,7 @@ export class World {
       return this.settle();
     }
     const quiet = { progress: unattended, warn: () => undefined };
-    const chosen = chooseVolumes(await scanShare(wholeShare(), quiet), {}, quiet.warn);
+    const chosen = chooseVolumes(await readCatalogue(wholeShare(), quiet), {}, quiet.warn);
     for (const {
       metadata: { name, annotations: had },
       source,
