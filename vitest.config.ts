@@ -1,5 +1,6 @@
 import { availableParallelism, totalmem } from 'node:os';
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer, type TestSpecification } from 'vitest/node';
 
 const MINUTE = 60_000;
 const GiB = 1024 ** 3;
@@ -13,6 +14,7 @@ const projects = [
     test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: MINUTE },
   },
   { test: { name: 'package', include: ['test/package/*.test.ts'], testTimeout: 5 * MINUTE } },
+  inLab('native', { MACHINE: 'uml', KUBELET: 'off' }),
   inLab('kernel', { MACHINE: 'uml', KUBELET: 'off' }),
   // With no reset filter, a busy volume on Linux 6.12 would rightly stop when its server is killed.
   inLab('soak', { MACHINE: 'uml', KUBELET: 'off', KERNELS: '6.1,6.1' }),
@@ -21,10 +23,20 @@ const projects = [
   inLab('stock-cluster', { MACHINE: 'qemu' }, ['test/cluster/pods/main-job.test.ts']),
 ];
 
+/** vitest starts the largest files first. These are small and slow, and would run alone at the end. */
+class SlowFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]) {
+    const isSlow = ({ moduleId }: TestSpecification) =>
+      Number(/\/(healing\/power|soak\/short)\./.test(moduleId));
+    return (await super.sort(files)).toSorted((a, b) => isSlow(b) - isSlow(a));
+  }
+}
+
 export default defineConfig({
   test: {
     reporters: ['verbose'],
     maxWorkers: labs,
+    sequence: { sequencer: SlowFirst },
     tags: [{ name: 'long', description: 'CI leaves these to `npm run test:all`.' }],
     projects,
   },

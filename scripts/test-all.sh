@@ -16,7 +16,7 @@ step() {
 }
 
 started=$(date +%s)
-step '--project=unit --project=package --project=kernel --project=soak' "$@"
+step '--project=unit --project=package --project=native --project=kernel --project=soak' "$@"
 step '--project=cluster --maxWorkers=3' "$@"
 # Two emulated nodes fill two cores.
 step '--project=stock-kernel --project=stock-cluster --maxWorkers=1' "$@"

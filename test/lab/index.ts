@@ -19,4 +19,4 @@ export { profiles, recycleInto } from './samba/profiles.ts';
 export { samba, type SambaServer, type ServerOptions } from './samba/server.ts';
 export { httpPorts, waitUntilServing } from './services/deploy.ts';
 export { controllerNode, currentSettings } from './settings.ts';
-export { up, type UpOptions } from './up.ts';
+export { up, upWithoutNodes, type UpOptions } from './up.ts';

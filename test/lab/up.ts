@@ -58,6 +58,17 @@ export async function up({ bare = false, from }: UpOptions = {}): Promise<void> 
   });
 }
 
+/** A lab with no nodes and no server, for a controller that runs on this machine. */
+export async function upWithoutNodes(): Promise<void> {
+  const settings = requestedSettings();
+  await withLock(labLock, async () => {
+    await installHostPackages(labPackages(settings));
+    await together([ensureKubernetes(settings.kubernetes), ensureIdentity(), ensureClients()]);
+    await layOut({ settings });
+    await together([startDns(), startControlPlane()]);
+  });
+}
+
 async function upWithKubelets(settings: LabSettings, checkout: string | undefined): Promise<void> {
   const [{ tree, disk }] = await together([
     ensureNodes(settings),
@@ -118,7 +129,7 @@ async function ensureNodes(settings: LabSettings): Promise<{ tree: string; disk:
 }
 
 /** Starts afresh, unless the lab is running with this very layout. */
-async function layOut(layout: { disk: string; settings: LabSettings; imageFiles?: string }): Promise<void> {
+async function layOut(layout: { disk?: string; settings: LabSettings; imageFiles?: string }): Promise<void> {
   const text = JSON.stringify(layout);
   // No fault that the lab offers stops its DNS. If that is gone, so is the whole last run.
   if ((await readIfPresent(layoutFile)) === text && existsSync(namespaceFile) && (await isRunning('dns')))
@@ -127,7 +138,7 @@ async function layOut(layout: { disk: string; settings: LabSettings; imageFiles?
   await saveSettings(layout.settings);
   await createNetwork();
   await createServer({ name: mainServerName }, sambaHostNumber);
-  await symlink(layout.disk, diskLink);
+  if (layout.disk) await symlink(layout.disk, diskLink);
   // Last, because it marks the layout as whole.
   await putFile(layoutFile, text);
 }
