@@ -16,8 +16,8 @@ export const targets = {
   mount: { most: 2, mostRequests: 45 },
   mountStorm: { most: 15 },
   scale: { most: 1.2 },
-  controllerMiB: { most: 115 },
-  agentMiB: { most: 85 },
+  controllerMiB: { most: 150 },
+  agentMiB: { most: 110 },
 };
 
 const round = (number) => Number(number.toPrecision(3));

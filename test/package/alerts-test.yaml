@@ -16,6 +16,7 @@ tests:
       - { series: 'loopnas_pod_replacements_total{cause="full"}', values: 0x10 1x20 }
       - { series: 'loopnas_pod_replacements_total{cause="fenced"}', values: 3x30 }
       - { series: loopnas_queue_failing, values: 2x30 }
+      - { series: loopnas_agents_unheard, values: 1x30 }
       - { series: loopnas_schedule_delay_seconds, values: 2700+60x30 }
     alert_rule_test:
       - alertname: LoopnasShareNearlyFull
@@ -57,3 +58,10 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: 'A scheduled snapshot is over an hour late. loopnas_volume_schedule_delay_seconds names the claim, and its events say why.'
+      - { alertname: LoopnasAgentUnheard, eval_time: 10m, exp_alerts: [] }
+      - alertname: LoopnasAgentUnheard
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: 'The controller cannot reach an agent, so stopped volumes on that node are not healed. Its log names the node.'

@@ -41,3 +41,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: 'A scheduled snapshot is over an hour late. loopnas_volume_schedule_delay_seconds names the claim, and its events say why.'
+      - alert: LoopnasAgentUnheard
+        expr: max(loopnas_agents_unheard) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The controller cannot reach an agent, so stopped volumes on that node are not healed. Its log names the node.'
