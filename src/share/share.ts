@@ -20,6 +20,7 @@ const OPEN_FLAGS = {
   /** A new file whose content need not last. */
   scratch: constants.O_RDWR | constants.O_CREAT | constants.O_EXCL,
 };
+const O_PATH = 0o10000000;
 const SMB_MAGIC = [0xfe534d42, 0xff534d42];
 const PING_LIMIT_MS = 10_000;
 const PING_PRIORITY = 1;
@@ -72,6 +73,7 @@ export class Share {
   readonly #root: string;
   readonly #queue: ShareQueue;
   #ping: Promise<Space> | undefined;
+  #shortcut: { folder: string; root: string } | undefined;
 
   constructor(source: Source, root: string, { isLocal = false } = {}) {
     this.source = source;
@@ -100,8 +102,29 @@ export class Share {
     return this.#root === other.#root;
   }
 
+  /**
+   * The kernel asks the server about each folder in a path, at each call. `work` gets the same share, in
+   * which the paths inside `folder` skip that. The server still finds them by name.
+   */
+  async withFolder<T>(folder: string, work: (share: Share) => Promise<T>): Promise<T> {
+    await using handle = await unless(
+      ['ENOENT', 'ENOTDIR'],
+      this.run(() => fs.open(this.localPath(folder), O_PATH | constants.O_DIRECTORY)),
+    );
+    const view = new Share(this.source, this.#root, this);
+    view.#shortcut = handle && { folder, root: `/proc/self/fd/${handle.fd}` };
+    try {
+      return await work(view);
+    } finally {
+      view.#shortcut = undefined;
+    }
+  }
+
   localPath(path: string): string {
-    return `${this.#root}/${path}`;
+    const { folder, root } = this.#shortcut ?? {};
+    return folder && path.startsWith(`${folder}/`)
+      ? `${root}${path.slice(folder.length)}`
+      : `${this.#root}/${path}`;
   }
 
   /** A path below the source, as seen from the share's root. */
@@ -113,8 +136,11 @@ export class Share {
   run<T>(blockingCall: () => Promise<T>): Promise<T> {
     return throughReconnects(this.#queue, blockingCall).catch((error: NodeJS.ErrnoException) => {
       const { path = '' } = error;
-      if (!path.startsWith(`${this.#root}/`)) throw error;
-      const address = this.describe(joinPath(...path.slice(this.#root.length).split('/')));
+      const start = [{ folder: '', root: this.#root }, this.#shortcut].find(
+        (each) => each && path.startsWith(`${each.root}/`),
+      );
+      if (!start) throw error;
+      const address = this.describe(joinPath(start.folder, ...path.slice(start.root.length).split('/')));
       throw Object.assign(error, { address, message: error.message.replace(path, () => address) });
     });
   }

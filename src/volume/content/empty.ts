@@ -15,6 +15,7 @@ import type { Filler } from '../kinds/image/file.ts';
 import { kindOf } from '../kinds/kind.ts';
 import type { Creation } from './content.ts';
 import { copyData, localFile } from './copy.ts';
+import { makeExt4Pieces, MAX_TEMPLATE_BYTES } from './ext4-templates.ts';
 
 const USUAL_ROOT: RootDirectory = { uid: 0, gid: 0, mode: 0o777 };
 
@@ -36,13 +37,14 @@ export function withFilesystem(
 ): Filler {
   return async (image) => {
     progress.report(`making an ${fsType} filesystem`);
-    await using filesystem = await makeFilesystem(
-      fsType,
-      sizeBytes,
-      { ...USUAL_ROOT, ...given },
-      progress.signal,
-    );
-    await copyData(localFile(filesystem), image, progress);
+    const root = { ...USUAL_ROOT, ...given };
+    if (fsType === 'ext4' && sizeBytes <= MAX_TEMPLATE_BYTES) {
+      const pieces = await makeExt4Pieces(sizeBytes, root);
+      await Promise.all(pieces.map(({ start, data }) => image.write(data, start)));
+    } else {
+      await using filesystem = await makeFilesystem(fsType, sizeBytes, root, progress.signal);
+      await copyData(localFile(filesystem), image, progress);
+    }
   };
 }
 

@@ -75,11 +75,13 @@ export async function lockImage(
 }
 
 /** Removes a holder's markers, and any probe that it left. Safe only once it has the image open nowhere. */
-export async function unmark(share: Share, folder: string, holderId: string): Promise<void> {
-  const names = (await share.names(folder)) ?? [];
-  const markers = survey(names).markers.filter((marker) => marker.holderId === holderId);
-  for (const name of [...markers.map(markerName), ...names.filter((name) => name.startsWith(PROBE_PREFIX))])
-    await share.removeFile(joinPath(folder, name));
+export function unmark(whole: Share, folder: string, holderId: string): Promise<void> {
+  return whole.withFolder(folder, async (share) => {
+    const names = (await share.names(folder)) ?? [];
+    const markers = survey(names).markers.filter((marker) => marker.holderId === holderId);
+    for (const name of [...markers.map(markerName), ...names.filter((name) => name.startsWith(PROBE_PREFIX))])
+      await share.removeFile(joinPath(folder, name));
+  });
 }
 
 /** Holds a volume's image for the length of `work`. */

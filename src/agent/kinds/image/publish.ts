@@ -45,7 +45,7 @@ export async function publishImage(
   return await node.volumes.run(id, () => {
     progress.signal.throwIfAborted();
     progress.report('mounting the share');
-    return node.pool.use(access, async (mounted) => {
+    return useFolder(node, access, behaviour.hasMarker ? subDir : undefined, async (mounted) => {
       const job: Job = {
         node,
         request,
@@ -67,6 +67,18 @@ export async function publishImage(
       return attachAndExpose(job);
     });
   });
+}
+
+/** A bare image has no folder. */
+function useFolder(
+  node: AgentNode,
+  access: ShareAccess,
+  folder: string | undefined,
+  work: (mounted: MountedShare) => Promise<void>,
+): Promise<void> {
+  return node.pool.use(access, (mounted) =>
+    folder ? mounted.share.withFolder(folder, (share) => work({ ...mounted, share })) : work(mounted),
+  );
 }
 
 async function findImage(

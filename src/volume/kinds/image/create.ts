@@ -68,8 +68,10 @@ export async function createImageVolume(
     await mounted.locking(staging.path);
     const image = `${staging.path}/${imageName(firstGeneration(record))}`;
     const sizeBytes = record.sizeBytes + headerBytesOf(record);
-    await writeImage(share, image, { ...record, sizeBytes }, fill, progress);
-    await createRecord(share, recordPath(staging.path), record);
+    await share.withFolder(staging.path, async (inside) => {
+      await writeImage(inside, image, { ...record, sizeBytes }, fill, progress);
+      await createRecord(inside, recordPath(staging.path), record);
+    });
     if (record.allocation === 'sparse' && !record.clonedFrom)
       await warnIfDense(share, image, record.sizeBytes);
     progress.signal.throwIfAborted();
