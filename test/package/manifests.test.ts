@@ -72,7 +72,7 @@ test('credentials become a Secret that outlives the release, and monitoring can 
     secretNamespace: 'loopnas',
   });
   expect(find(objects, 'PodMonitor').spec.podMetricsEndpoints).toEqual([{ port: 'http' }]);
-  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(7);
+  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(8);
 });
 
 test.for([{ replacePods: false }, { extraArgs: ['--replace-pods=off'] }])(
