@@ -29,6 +29,8 @@ export async function down(): Promise<void> {
       }),
     ),
   ]);
+  // podman leaves its storage mounted on itself when it is killed, and the cache could then not be deleted.
+  if (!labName) await execa('umount', [cachePath('containers/storage/overlay')], { reject: false });
 }
 
 /** `down`, for callers that hold the lock. */
