@@ -8,6 +8,7 @@
 import { hasCode, Problem } from '../base/errors.ts';
 import { createDevice, describeTargetNow, loadTable, numberOf, sendMessage } from './device-mapper.ts';
 import type { LoopDevice } from './loop.ts';
+import { tuneForNetwork } from './request-queue.ts';
 
 const QUEUEING = 'queue_if_no_path';
 
@@ -16,6 +17,8 @@ export async function addLatch(label: string, loop: LoopDevice): Promise<string>
   try {
     const name = await createDevice(label);
     await fitLatch(label, loop, true);
+    // Once I/O flows, this could wait for a tripped latch. A process that is killed in that wait never ends.
+    await tuneForNetwork({ name });
     return name;
   } catch (error) {
     if (!hasCode(error, 'ENOENT', 'ENODEV', 'EINVAL')) throw error;

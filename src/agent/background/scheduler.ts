@@ -5,19 +5,17 @@ import { clearSnapshotLayer, hasSnapshotLayer, hasStaleSnapshotLayer } from '../
 import { releaseAttachment } from '../devices/stack.ts';
 import type { HealthMonitor } from '../health/monitor.ts';
 import type { AgentNode } from '../node.ts';
-import { Adjuster } from './adjust.ts';
 import { repeat, startChore } from './chores.ts';
+import { lowerWriteLimit } from './lower-write-limit.ts';
 import { isTrimDue, trim } from './trim.ts';
 
 const ROUND_MS = 5000;
 
 /** Resets latches, clears what calls and crashes left, and trims. A trim interval of 0 turns that off. */
 export function startBackgroundWork(node: AgentNode, health: HealthMonitor, trimIntervalMs: number): void {
-  const adjuster = new Adjuster(node);
   repeat(ROUND_MS, () => {
     const attachments = node.attachments.all();
     const table = attachments.length > 0 ? readMountTable() : [];
-    adjuster.forgetAllBut(attachments);
     for (const attachment of attachments) {
       const { id } = attachment;
       for (const latch of latchesOf(attachment))
@@ -28,7 +26,7 @@ export function startBackgroundWork(node: AgentNode, health: HealthMonitor, trim
         startChore(`releasing ${id}`, () => node.volumes.run(id, () => releaseAttachment(node, id)));
         continue;
       }
-      startChore(`adjusting ${id}`, () => adjuster.adjust(attachment, table));
+      startChore(`limiting the writes of ${id}`, () => lowerWriteLimit(node, attachment, table));
       const isHealthy = health.conditionOf(attachment).state === 'healthy';
       if (hasSnapshotLayer(node, attachment)) {
         if (isHealthy && hasStaleSnapshotLayer(node, attachment))

@@ -90,3 +90,20 @@ test.concurrent.for(nodeNames)(
     if (isLimited) expect(stdout).toMatch(/OK +connection resets .*is repeated/);
   },
 );
+
+// A later change could meet a tripped latch, and an agent that is killed in that wait would never end.
+test.concurrent.for(nodeNames)(
+  'on %s the queue of each latch is tuned before the mount returns',
+  async (node) => {
+    const path = await mount(node, await makeVolume(await makeClass()));
+    const queues = await sh(
+      node,
+      String.raw`for queue in /sys/dev/block/$(mountpoint -d "$1")/slaves/dm-*/queue; do
+      echo "$(grep -o '\[.*\]\|^none$' $queue/scheduler) $(cat $queue/wbt_lat_usec 2>/dev/null || echo 0)"
+    done`,
+      path,
+    );
+    for (const queue of queues.split('\n')) expect(queue).toMatch(/^\[?none\]? 0$/);
+    await unmount(node, path);
+  },
+);
