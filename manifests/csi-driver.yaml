@@ -9,4 +9,4 @@ spec:
   podInfoOnMount: false
   # Each minute or so the kubelet then brings the agent the Secret, which may have a new password.
   requiresRepublish: true
-  volumeLifecycleModes: [Persistent]
+  volumeLifecycleModes: [Persistent, Ephemeral]

@@ -14,6 +14,8 @@ resources:
   - csi-driver.yaml
   - controller.yaml
   - agent.yaml
+  # Remove this one before Kubernetes 1.30, which has no admission policies.
+  - inline-policy.yaml
 # To turn one of the two plugins off:
 # patches:
 #   - path: without-flex.yaml

@@ -50,7 +50,10 @@ rules:
   - apiGroups: ['']
     resources: [pods]
     verbs: [list]
-  # These two rules are for --replace-pods=on alone.
+  # These three rules are for --replace-pods=on alone.
+  - apiGroups: ['']
+    resources: [pods/status]
+    verbs: [patch]
   - apiGroups: ['']
     resources: [pods]
     verbs: [delete]
@@ -79,6 +82,10 @@ rules:
   - apiGroups: ['']
     resources: [pods]
     verbs: [watch]
+  # For the sealed copies of Secrets, and their key.
+  - apiGroups: ['']
+    resources: [secrets]
+    verbs: [get, list, watch, create, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -44,7 +44,7 @@ const nodeFlags =
 // libuv sizes its thread pool at first use, and loading an ES module already uses it. Calls on a
 // dead share keep their threads (see src/share/queue.ts), so the default of four is far too few.
 const launcher = `#!/usr/bin/env -S node ${nodeFlags}
-process.env.UV_THREADPOOL_SIZE ??= '128';
+process.env.UV_THREADPOOL_SIZE ??= '192';
 import('./main.mjs');
 `;
 await writeFile('dist/loopnas.cjs', launcher);

@@ -20,6 +20,11 @@ flex:
 csi:
   enabled: true
 
+inlineVolumes:
+  # From Kubernetes 1.30, a pod may have an inline volume of loopnas only if its namespace has the
+  # label loopnas/allow-inline-volumes: "true".
+  requireLabel: true
+
 # The login of every class that names no Secret of its own. With neither, that is a guest.
 credentials:
   existingSecret: ''

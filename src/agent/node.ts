@@ -1,5 +1,8 @@
 import { mkdirSync, realpathSync } from 'node:fs';
+import { join } from 'node:path';
 import { KeyedQueue } from '../base/keyed-queue.ts';
+import { NftTable } from '../linux/nftables.ts';
+import { LoginFilter } from '../share/login-filter.ts';
 import { SharePool } from '../share/pool.ts';
 import { queueOf, type ShareQueue } from '../share/queue.ts';
 import type { Share } from '../share/share.ts';
@@ -7,7 +10,7 @@ import { parseSource, shareIdentity } from '../share/source.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
 import { requirePropagation } from './calls/target.ts';
 import { AttachmentRecords, type Attachment } from './devices/attachments.ts';
-import { ResetFilter } from './devices/reset-filter.ts';
+import { ResetFilter, tableNameOf } from './devices/reset-filter.ts';
 import { NewPasswords } from './passwords.ts';
 import { HostMounts } from './share-mounts.ts';
 
@@ -20,6 +23,9 @@ export interface NodeSettings {
   allowKerberos: boolean;
   /** Lets the agent add nftables rules for its own connections, on kernels that need them. */
   filterResets: boolean;
+  filterLogins: boolean;
+  /** The file with the key to the Secrets that the controller seals. */
+  sealKeyPath: string;
 }
 
 /** What the agent's operations share. All of it is rebuilt from the kernel and `runDir` at start. */
@@ -29,6 +35,7 @@ export class AgentNode {
   readonly hostMounts: HostMounts;
   readonly pool: SharePool;
   readonly resetFilter: ResetFilter;
+  readonly loginFilter: LoginFilter;
   readonly passwords: NewPasswords;
   /**
    * One call at a time for each mount path, and for each volume. A call that needs both enters `targets`
@@ -44,9 +51,18 @@ export class AgentNode {
     this.settings = { ...settings, runDir };
     this.attachments = new AttachmentRecords(runDir);
     this.hostMounts = new HostMounts(runDir);
-    this.passwords = new NewPasswords(this.hostMounts);
+    this.loginFilter = new LoginFilter(this.tableFor('logins'), () =>
+      settings.filterLogins ? this.hostMounts.logins() : [],
+    );
+    this.passwords = new NewPasswords(this.hostMounts, this.loginFilter);
     this.pool = new SharePool(this.hostMounts);
     this.resetFilter = new ResetFilter(this.attachments, runDir, settings.filterResets);
+  }
+
+  /** One of this agent's nftables tables. */
+  tableFor(purpose: string): NftTable {
+    const { runDir } = this.settings;
+    return new NftTable(`${tableNameOf(runDir)}_${purpose}`, join(runDir, `${purpose}.nft`));
   }
 
   /**

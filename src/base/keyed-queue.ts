@@ -9,15 +9,14 @@ export class KeyedQueue {
     this.#concurrency = concurrency;
   }
 
-  /** Of those that wait, the task with the greatest `priority` is next. */
-  run<T>(key: string, task: () => Promise<T>, priority = 0): Promise<T> {
+  run<T>(key: string, task: () => Promise<T>): Promise<T> {
     let queue = this.#queues.get(key);
     if (!queue) {
       queue = new PQueue({ concurrency: this.#concurrency });
       queue.once('idle', () => this.#queues.delete(key));
       this.#queues.set(key, queue);
     }
-    return queue.add(task, { priority });
+    return queue.add(task);
   }
 
   isBusy(key: string): boolean {

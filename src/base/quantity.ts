@@ -44,3 +44,14 @@ export function formatBytes(bytes: number): string {
   const power = binaryUnits.findLastIndex((_, index) => index === 0 || bytes >= 1024 ** index);
   return `${Number((bytes / 1024 ** power).toFixed(1))} ${binaryUnits[power]}B`;
 }
+
+/** `parseQuantity` for the size of a new volume, where so few bytes mean that the unit was forgotten. */
+export function parseRequestedSize(field: string, text: string): number {
+  const bytes = parseQuantity(field, text);
+  // The API server writes 2000 as 2k.
+  if (bytes >= 1e6 || !/^\+?[\d.]+k?$/.test(text.trim())) return bytes;
+  throw new Problem(
+    'invalid',
+    `${field} ${quote(text)} means ${bytes} bytes, since it has no unit such as Gi. Did you mean ${bytes}${bytes > 15_000 ? 'Mi' : 'Gi'}?`,
+  );
+}

@@ -6,34 +6,58 @@ import { quote } from './text.ts';
 export interface Progress {
   readonly signal: AbortSignal;
   readonly report: (activity: string) => void;
+  /** Starts the caller's deadline again, if it has one. */
+  readonly extend?: () => void;
+  /** Says that the work now only waits for another machine. */
+  readonly rest?: () => void;
 }
 
 /** For work that nobody watches or cancels. */
 export const unattended: Progress = { signal: new AbortController().signal, report: () => undefined };
 
+const TICK_MS = 250;
+
+/**
+ * A timer that does not count the time in which this process could not run. On a busy node, a plain one would go off
+ * with the answer lying unread.
+ */
+export function patientTimer(limitMs: number, onLate: () => void): Disposable & { restart(): void } {
+  let waitedMs = 0;
+  const tickMs = Math.min(TICK_MS, limitMs);
+  const timer = setInterval(() => {
+    waitedMs += tickMs;
+    if (waitedMs < limitMs) return;
+    clearInterval(timer);
+    onLate();
+  }, tickMs);
+  return { restart: () => (waitedMs = 0), [Symbol.dispose]: () => clearInterval(timer) };
+}
+
 /** Stops waiting for `work` after `limitMs`. The work itself goes on: a blocked system call cannot be recalled. */
-export async function within<T>(limitMs: number, work: Promise<T>, onLate: () => Error): Promise<T> {
-  let timer: NodeJS.Timeout | undefined;
-  const late = new Promise<never>((_, reject) => {
-    timer = setTimeout(() => reject(onLate()), limitMs);
+export function within<T>(limitMs: number, work: Promise<T>, onLate: () => Error): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const timer = patientTimer(limitMs, () => reject(onLate()));
+    work.finally(timer[Symbol.dispose]).then(resolve, reject);
   });
-  try {
-    return await Promise.race([work, late]);
-  } finally {
-    clearTimeout(timer);
-  }
 }
 
 /** Answers within `limitMs`. Late work is told through its signal to undo itself, and the error says where it stood. */
 export function withDeadline<T>(limitMs: number, work: (progress: Progress) => Promise<T>): Promise<T> {
   const controller = new AbortController();
   let activity = 'waiting for an earlier call on this volume';
-  const progress: Progress = { signal: controller.signal, report: (text) => (activity = text) };
-  return within(limitMs, work(progress), () => {
-    const seconds = Math.round(limitMs / 1000);
-    const problem = new Problem('timeout', `not done after ${seconds} s: still ${activity}. Try again.`);
-    controller.abort(problem);
-    return problem;
+  return new Promise((resolve, reject) => {
+    const timer = patientTimer(limitMs, () => {
+      const seconds = Math.round(limitMs / 1000);
+      const problem = new Problem('timeout', `not done after ${seconds} s: still ${activity}. Try again.`);
+      controller.abort(problem);
+      reject(problem);
+    });
+    const progress: Progress = {
+      signal: controller.signal,
+      report: (text) => (activity = text),
+      extend: () => timer.restart(),
+    };
+    Promise.resolve(progress).then(work).finally(timer[Symbol.dispose]).then(resolve, reject);
   });
 }
 

@@ -3,14 +3,14 @@ import { existsSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Argument, Command, InvalidArgumentError, Option } from 'commander';
+import { startChore } from '../agent/background/chores.ts';
 import { startBackgroundWork } from '../agent/background/scheduler.ts';
-import { tableNameOf } from '../agent/devices/reset-filter.ts';
 import { exportNodeMetrics } from '../agent/health/metrics.ts';
 import { HealthMonitor } from '../agent/health/monitor.ts';
 import { ensureStatusKey, readStatusKey, StatusReporter } from '../agent/health/reporter.ts';
 import { formatPublicKey, STATUS_PATH } from '../agent/health/stop-report.ts';
-import { limitLogins } from '../agent/login-limit.ts';
 import { AgentNode } from '../agent/node.ts';
+import { installShutdownUnit } from '../agent/shutdown/unit.ts';
 import { SnapshotWatcher } from '../agent/snapshots/watcher.ts';
 import { messageOf, Problem } from '../base/errors.ts';
 import { serveStatus } from '../base/http.ts';
@@ -20,7 +20,6 @@ import { answerCall } from '../flex/calls.ts';
 import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
 import { resolveHostPath } from '../linux/host-path.ts';
-import { NftTable } from '../linux/nftables.ts';
 import { installUdevRule } from '../linux/udev.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester } from '../volume/fencing/lock.ts';
@@ -38,8 +37,10 @@ interface Options extends WorkloadOptions, NodeOptions {
   flexDriver: string[];
   trimInterval: number;
   keepaliveInterval: number;
+  snapshotPollInterval: number;
+  sealKey: string;
+  releaseAtShutdown: 'on' | 'off';
   allowKerberos?: boolean;
-  loginLimit: 'on' | 'off';
 }
 
 // The kubelet gives up on a pod's volumes after two minutes, and then shows no reason.
@@ -74,7 +75,21 @@ export const command = addNodeOptions(addWorkloadOptions(new Command('agent'), 9
   .addOption(
     intervalOption('--keepalive-interval <interval>', 'how often to read each mounted image, or off', '5s'),
   )
-  .addOption(onOffOption('login-limit', "slow the kernel's repeats of a refused login, with nftables"))
+  .addOption(
+    intervalOption(
+      '--snapshot-poll-interval <interval>',
+      'how often to look on the share for requests to copy a mounted volume, or off',
+      '2s',
+    ),
+  )
+  .addOption(
+    onOffOption(
+      'release-at-shutdown',
+      "have the host's systemd release the volumes before the network goes down",
+    ),
+  )
+  .option('--seal-key <file>', 'the key to the Secrets that the controller seals', '/etc/loopnas/seal/key')
+
   .option('--allow-kerberos', "let volumes log in with the node's Kerberos tickets")
   .action((step: string | undefined, options: Options) => (step ? makeKey() : run(options)));
 
@@ -104,20 +119,27 @@ async function run(options: Options): Promise<void> {
     deadlineMs: DEADLINE_MS,
     allowKerberos: options.allowKerberos ?? false,
     filterResets: options.resetFilter === 'on',
+    filterLogins: options.loginLimit === 'on',
+    sealKeyPath: options.sealKey,
   });
   const health = new HealthMonitor(node, reporter);
   startBackgroundWork(node, health, options.trimInterval);
   health.start(options.keepaliveInterval);
-  // Whoever turns that off wants no idle traffic.
-  if (options.keepaliveInterval > 0) new SnapshotWatcher(node, health).start();
+  new SnapshotWatcher(node, health).start(options.snapshotPollInterval);
   exportNodeMetrics(node, health);
-  keepNetworkRules(node, options);
+  // With no servers, it removes what an earlier agent left.
+  new AddressRedirects(node.tableFor('moved')).follow(() =>
+    options.followAddress === 'on' ? node.pool.servers() : [],
+  );
+  node.loginFilter.start();
 
   await installUdevRule(options.hostRoot).catch((error: unknown) =>
     log.warn(
       `udev will read the volumes' loop devices, since its rule could not be written: ${messageOf(error)}`,
     ),
   );
+  if (options.releaseAtShutdown === 'on')
+    startChore('preparing for a shutdown', () => installShutdownUnit(options.hostRoot, node.settings.runDir));
   if (options.flex === 'on') await serveFlex(node, options);
   if (options.csi === 'on' || options.csiEndpoint) {
     const { serveAgent } = await import('../csi/agent-sockets.ts');
@@ -132,14 +154,6 @@ async function run(options: Options): Promise<void> {
   if (!signal.aborted) await once(signal, 'abort');
   await node.targets.onIdle();
   await exitWhenIdle();
-}
-
-/** With a feature off there are no servers for it, and it removes what an earlier agent left. */
-function keepNetworkRules({ settings: { runDir }, pool }: AgentNode, options: Options): void {
-  const table = (name: string): NftTable =>
-    new NftTable(`${tableNameOf(runDir)}_${name}`, join(runDir, `${name}.nft`));
-  new AddressRedirects(table('moved')).follow(() => (options.followAddress === 'on' ? pool.servers() : []));
-  limitLogins(table('logins'), () => (options.loginLimit === 'on' ? pool.servers() : []));
 }
 
 async function serveFlex(node: AgentNode, { hostRoot, pluginDir, flexDriver, csi }: Options): Promise<void> {

@@ -13,6 +13,7 @@ import { Healer } from '../controller/healing/healer.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
 import { NftTable } from '../linux/nftables.ts';
+import { LoginFilter } from '../share/login-filter.ts';
 import { SharePool } from '../share/pool.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester, type Requester } from '../volume/fencing/lock.ts';
@@ -42,7 +43,10 @@ export const command = addWorkloadOptions(new Command('controller'), 9761)
   )
   .option('--no-leader-election', 'work without holding the Lease')
   .option('--csi-endpoint <unix://path>', 'also serve the CSI Controller service there')
-  .option('--no-watch', 'leave claims and PVs to the standard CSI sidecars')
+  .option(
+    '--no-watch',
+    'leave the making, growing and deleting of volumes and VolumeSnapshots to the standard CSI sidecars',
+  )
   .action(run);
 
 async function run(options: Options): Promise<void> {
@@ -52,10 +56,14 @@ async function run(options: Options): Promise<void> {
     new AddressRedirects(new NftTable('loopnas_controller_moved', join(tmpdir(), 'redirects.nft'))).follow(
       () => pool.servers(),
     );
+  if (options.loginLimit === 'on')
+    new LoginFilter(new NftTable('loopnas_controller_logins', join(tmpdir(), 'logins.nft')), () =>
+      pool.logins(),
+    ).start();
   const requester = newRequester(`controller-on-${options.nodeName}`);
 
-  const watches = options.watch && (hasCluster() || !options.csiEndpoint);
-  const controller = watches ? await newController(options, pool, requester) : undefined;
+  const controller =
+    hasCluster() || !options.csiEndpoint ? await newController(options, pool, requester) : undefined;
   await serveStatus(options.httpPort, () => controller?.isReady() ?? true);
   if (options.csiEndpoint) await serveCsi(options.csiEndpoint, pool, requester);
   log.info('started');
@@ -67,7 +75,7 @@ async function run(options: Options): Promise<void> {
 }
 
 async function newController(
-  { namespace, nodeName, replacePods }: Options,
+  { namespace, nodeName, replacePods, watch }: Options,
   pool: SharePool,
   requester: Requester,
 ): Promise<Controller> {
@@ -76,7 +84,7 @@ async function newController(
   await client.connect();
   const events = new Events(client);
   const healer = new Healer({ client, events, namespace, nodeName, replacesPods: replacePods === 'on' });
-  const controller = new Controller({ client, events, store: pool, requester }, healer);
+  const controller = new Controller({ client, events, store: pool, requester, hasSidecars: !watch }, healer);
   controller.exportMetrics(pool);
   return controller;
 }

@@ -5,7 +5,7 @@ import { quote } from '../base/text.ts';
 import { hasCluster } from '../kube/client.ts';
 import { HEADER_BYTES } from '../linux/cryptsetup.ts';
 import { parseFolder, splitPath } from '../share/path.ts';
-import { formatFields, type VolumeRecord } from '../volume/format/record.ts';
+import { formatFields, passphraseSecretOf, type VolumeRecord } from '../volume/format/record.ts';
 import { printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, warn } from './support/output.ts';
 import { PASSPHRASE_HELP, passphraseReader } from './support/passphrases.ts';
@@ -88,11 +88,12 @@ async function run(source: string, image: string, options: Options): Promise<voi
     onDelete: volumeClass?.location.onDelete ?? 'delete',
     allowedTopologies: volumeClass?.allowedTopologies,
     secret,
+    encryptionSecret: volumeClass?.encryptionSecret,
   };
   const order = {
     access: named.access,
     plan: wanted,
-    readPassphrases: passphraseReader({ ...named, secret }, options),
+    readPassphrases: passphraseReader({ ...named, secret: passphraseSecretOf(wanted) }, options),
   };
   const record = await volumesOf(named, 'import').adopt(order, imagePath);
   if (!record.secret && named.access.credentials.username)

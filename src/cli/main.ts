@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import manifest from '../../package.json' with { type: 'json' };
-import { messageOf, Problem } from '../base/errors.ts';
+import { messageOf } from '../base/errors.ts';
 
 const commands: Record<string, () => Promise<{ command: Command }>> = {
   controller: () => import('./controller.ts'),
@@ -28,6 +28,8 @@ for (const [, load] of name === '--version' ? [] : wanted) program.addCommand((a
 try {
   await program.parseAsync();
 } catch (error) {
-  console.error(`loopnas: ${error instanceof Problem ? messageOf(error) : (error as Error).stack}`);
+  // A stack helps only with a mistake in loopnas itself.
+  const isBug = [TypeError, RangeError, ReferenceError].some((kind) => error instanceof kind);
+  console.error(`loopnas: ${isBug ? (error as Error).stack : messageOf(error)}`);
   process.exitCode = 1;
 }

@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { Problem } from '../base/errors.ts';
 import { KEY, PREVIOUS_KEY } from '../volume/encryption/passphrases.ts';
 import { InUse } from '../volume/fencing/protocol.ts';
+import { passphraseSecretOf } from '../volume/format/record.ts';
 import { scanning, showProgress } from './support/output.ts';
 import { PASSPHRASE_HELP, passphraseReader } from './support/passphrases.ts';
 import {
@@ -32,7 +33,7 @@ async function run(source: string, volume: string, options: ShareOptions): Promi
   const found = await volumes.find(named.access, volume, scanning());
   if (!found.record.encryption)
     throw new Problem('invalid', `${volume} is not encrypted, so it has no passphrase`);
-  const passphrases = await passphraseReader(named, options)(found.record.secret);
+  const passphrases = await passphraseReader(named, options)(passphraseSecretOf(found.record));
   if (!passphrases.previous) {
     throw new Problem(
       'invalid',

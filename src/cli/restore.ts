@@ -60,7 +60,7 @@ async function run(source: string, options: Options): Promise<void> {
   if (volumes.length === 0) throw new Problem('missing', `found no volumes to restore in ${source}`);
 
   const objects = volumes.flatMap(({ record, source: where, subDir, snapshots }) => {
-    const secret = secretFor(record, named.secret, options);
+    const secrets = secretsFor(record, named.secret, options);
     const mountOptions = options.mountOptions ?? record.mountOptions;
     const volumePlugin = options.plugin ?? record.volumePlugin;
     // Anyone who can write the share can edit a record, and the class says what was asked for.
@@ -69,7 +69,7 @@ async function run(source: string, options: Options): Promise<void> {
       warn(`${record.pvName} is not encrypted, as its class is, so no node will mount it`);
     const policies = policiesFor(record, snapshots);
     return volumeObjects(
-      { ...record, subDir, secret, mountOptions, volumePlugin, policies },
+      { ...record, subDir, ...secrets, mountOptions, volumePlugin, policies },
       where,
       encrypted,
     );
@@ -79,14 +79,20 @@ async function run(source: string, options: Options): Promise<void> {
 }
 
 /** `--secret` names a login, which need not have an encrypted volume's passphrase. */
-function secretFor(
+function secretsFor(
   record: VolumeRecord,
   named: Reference | undefined,
   options: Options,
-): Reference | undefined {
-  if (options.encryptionSecret && record.encryption)
-    return parseReference('--encryption-secret', options.encryptionSecret);
-  return options.secret && !record.encryption ? named : (record.secret ?? named);
+): Pick<VolumeRecord, 'secret' | 'encryptionSecret'> {
+  const given =
+    options.encryptionSecret && record.encryption
+      ? parseReference('--encryption-secret', options.encryptionSecret)
+      : undefined;
+  if (record.encryption && !record.encryptionSecret) return { secret: given ?? record.secret ?? named };
+  return {
+    secret: options.secret ? named : (record.secret ?? named),
+    encryptionSecret: given ?? record.encryptionSecret,
+  };
 }
 
 /** A record of version 0.1 does not say how many snapshots its claim kept, and its class may keep fewer. */

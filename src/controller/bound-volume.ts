@@ -2,6 +2,8 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import type { KubeClient } from '../kube/client.ts';
 import type { ShareAccess } from '../share/access.ts';
+import type { SecretValues } from '../share/credentials.ts';
+import { accessToVolume } from '../volume/home.ts';
 import type { VolumeRef } from '../volume/volumes.ts';
 import { readVolume, type PvVolume } from './persistent-volume.ts';
 import { accessWithSecret } from './secrets.ts';
@@ -24,8 +26,14 @@ export async function boundVolumeOf(
   return pv && readVolume(pv);
 }
 
-export async function refOf(client: KubeClient, { pvName, location, secret }: PvVolume): Promise<VolumeRef> {
+/** `spareLogin` stands in for a Secret that has gone. */
+export async function refOf(
+  client: KubeClient,
+  { pvName, location, secret }: PvVolume,
+  spareLogin?: SecretValues,
+): Promise<VolumeRef> {
   const { subDir, volumeType } = location;
-  const readAccess = (): Promise<ShareAccess> => accessWithSecret(client, location, secret);
+  const readAccess = async (): Promise<ShareAccess> =>
+    accessToVolume(await accessWithSecret(client, location, secret, spareLogin), location);
   return { pvName, subDir, volumeType, access: await readAccess(), readAccess };
 }

@@ -1,13 +1,14 @@
 import type { V1PersistentVolumeClaim, V1StorageClass } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
 import { FLEX_DRIVER } from '../base/names.ts';
-import { parseQuantity } from '../base/quantity.ts';
+import { parseRequestedSize } from '../base/quantity.ts';
 import { referenceTo } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
 import type { VolumeRequest } from '../volume/plan.ts';
 import type { VolumeClass } from '../volume/settings/parameters.ts';
 import { applyClass } from './classes.ts';
 import { pvNameFor } from './decide.ts';
+import { requireSecret } from './secrets.ts';
 
 /** Reads a claim and its class, and refuses what loopnas would not honour. */
 export async function parseClaim(
@@ -29,9 +30,9 @@ export async function parseClaim(
   const volumeClass = await applyClass(client, storageClass, names);
   return {
     ...names,
-    volumeClass: await withSuitablePlugin(client, storageClass, volumeClass),
+    volumeClass: await withNodeLogin(client, await withSuitablePlugin(client, storageClass, volumeClass)),
     storageClass: volumeClass.name,
-    sizeBytes: parseQuantity('resources.requests.storage', spec?.resources?.requests?.storage ?? ''),
+    sizeBytes: parseRequestedSize('resources.requests.storage', spec?.resources?.requests?.storage ?? ''),
     accessModes: spec?.accessModes ?? [],
     block: spec?.volumeMode === 'Block',
     allowedTopologies: volumeClass.allowedTopologies,
@@ -50,4 +51,14 @@ async function withSuitablePlugin(
     return volumeClass;
   const secret = await client.secret(nodeSecret);
   return secret?.type === FLEX_DRIVER ? volumeClass : { ...volumeClass, volumePlugin: 'csi' };
+}
+
+/** If the nodes' Secret has only a passphrase, as Longhorn's do, they log in with the controller's. */
+async function withNodeLogin(client: KubeClient, volumeClass: VolumeClass): Promise<VolumeClass> {
+  const { location, nodeSecret, controllerSecret, encryptionSecret } = volumeClass;
+  if (!location.encrypted || encryptionSecret || !nodeSecret || nodeSecret === controllerSecret)
+    return volumeClass;
+  const { data = {} } = await requireSecret(client, nodeSecret);
+  if (Object.keys(data).some((key) => /^(username|password)$/i.test(key))) return volumeClass;
+  return { ...volumeClass, nodeSecret: controllerSecret, encryptionSecret: nodeSecret };
 }

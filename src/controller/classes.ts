@@ -42,7 +42,7 @@ export async function applyClass(
   });
   const usual = parse(LOOPNAS);
   if (ownNamespace() === LOOPNAS) return usual;
-  for (const secret of [usual.controllerSecret, usual.nodeSecret]) {
+  for (const secret of [usual.controllerSecret, usual.nodeSecret, usual.encryptionSecret]) {
     if (secret?.namespace === LOOPNAS && !(await client.secret(secret))) return parse(ownNamespace());
   }
   return usual;

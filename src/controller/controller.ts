@@ -11,6 +11,7 @@ import { Bindings } from './bindings.ts';
 import { listOffers, reportErasures } from './cluster-view.ts';
 import type { Services } from './context.ts';
 import type { Healer } from './healing/healer.ts';
+import { KeptSecrets } from './kept-secrets/keeper.ts';
 import { commitmentOf, exportControllerMetrics, type Commitment } from './metrics.ts';
 import { followContents } from './snapshots/content-watch.ts';
 import { Schedules } from './snapshots/schedules.ts';
@@ -24,7 +25,12 @@ export interface ElectionSettings {
   identity: string;
 }
 
-type Parts = Omit<Services, 'volumes'> & { store: Store; requester: Requester };
+type Parts = Omit<Services, 'volumes'> & {
+  store: Store;
+  requester: Requester;
+  /** The standard CSI sidecars serve claims, PVs and snapshot contents. Healing and schedules stay ours. */
+  hasSidecars?: boolean;
+};
 
 const RESYNC_MS = 600_000;
 
@@ -37,11 +43,14 @@ export class Controller {
   readonly #healer: Healer | undefined;
   readonly #bindings: Bindings;
   readonly #schedules: Schedules;
+  readonly #secrets: KeptSecrets;
+  readonly #hasSidecars: boolean;
   readonly #listed = new Set<string>();
   #isLeader = false;
   #hasListed = false;
 
-  constructor({ client, events, store, requester }: Parts, healer?: Healer) {
+  constructor({ client, events, store, requester, hasSidecars = false }: Parts, healer?: Healer) {
+    this.#hasSidecars = hasSidecars;
     this.#healer = healer;
     const cluster = {
       // The watch brings changes in order, so a PV's release is never seen before an older PV.
@@ -52,6 +61,7 @@ export class Controller {
     this.#services = { client, events, volumes };
     this.#bindings = new Bindings(this.#services, (id, task) => this.#queue.set(id, task));
     this.#schedules = new Schedules(this.#services, this.#bindings);
+    this.#secrets = new KeptSecrets(this.#services, (id, task) => this.#queue.set(id, task));
   }
 
   exportMetrics(pool: SharePool): void {
@@ -78,7 +88,7 @@ export class Controller {
         collections.claims,
         signal,
         this.#bindings.claims,
-        this.#queue.follower((claim) => claimTask(this.#services, claim)),
+        this.#queue.follower((claim) => (this.#hasSidecars ? undefined : claimTask(this.#services, claim))),
       ),
       this.#follow(
         collections.volumes,
@@ -86,10 +96,12 @@ export class Controller {
         mirror(this.#owners, clusterOwnerOf),
         mirror(this.#commitments, commitmentOf),
         this.#bindings.volumes,
-        this.#queue.follower((pv) => volumeTask(this.#services, pv)),
+        this.#secrets.volumes,
+        this.#queue.follower((pv) => (this.#hasSidecars ? undefined : volumeTask(this.#services, pv))),
       ),
       this.#follow(collections.classes, signal, this.#bindings.classes),
-      followContents(this.#services, this.#queue, signal),
+      !this.#hasSidecars && followContents(this.#services, this.#queue, this.#secrets.contents, signal),
+      this.#secrets.run(signal),
       watchKnownTrash(this.#services, signal),
       this.#healer?.run(signal),
       election

@@ -1,10 +1,10 @@
 import type { V1PersistentVolume, V1PersistentVolumeSpec } from '@kubernetes/client-node';
 import * as z from 'zod';
-import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
+import { FLEX_DRIVER, LOOPNAS, ownNamespace } from '../base/names.ts';
 import { formatQuantity } from '../base/quantity.ts';
-import { formatReference, type Reference } from '../base/reference.ts';
+import { formatReference, parseReference, type Reference } from '../base/reference.ts';
 import { folderSafeName, parseVolumeId, volumeHandleFor } from '../csi/volume-id.ts';
-import { parseJson, type VolumeRecord } from '../volume/format/record.ts';
+import { parseJson, passphraseSecretOf, type VolumeRecord } from '../volume/format/record.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
 import {
   formatLocation,
@@ -18,12 +18,17 @@ import { PROVISIONED_BY, VOLUME_FINALIZER } from './decide.ts';
 
 /** `namespace/name` of the controller's Secret, where that is not the nodes'. */
 const CONTROLLER_SECRET = 'loopnas/controller-secret';
+/** On a PV that names a sealed Secret: `namespace/name` of those that it is made from. The first is empty for a guest. */
+const NODE_SECRET = 'loopnas/node-secret';
+const ENCRYPTION_SECRET = 'loopnas/encryption-secret';
 /** With `-name` and `-namespace`, where the CSI provisioner looks for the same. */
 const DELETION_SECRET = 'volume.kubernetes.io/provisioner-deletion-secret';
 
 /** These two say what the volume's record on the share has: the claim's `namespace/name`, and the rest as JSON. */
 const RECORDED_CLAIM = 'loopnas/recorded-claim';
 const RECORDED_POLICIES = 'loopnas/recorded-policies';
+const KEPT_PREFIX = 'loopnas-sealed-';
+
 const recordedSchema = z.object({ claimUid: z.string(), policies: policiesSchema });
 
 export interface Recorded {
@@ -58,6 +63,7 @@ export function buildVolume({
   const hasOwnSecret =
     controllerSecret &&
     formatReference(controllerSecret) !== (record.secret && formatReference(record.secret));
+  const sealed = sealedSecretFor(record);
   const deletionSecret = record.volumePlugin === 'csi' && (controllerSecret ?? record.secret);
   return {
     apiVersion: 'v1',
@@ -73,6 +79,9 @@ export function buildVolume({
             claimUid,
             policies: record.policies ?? {},
           })),
+        ...(sealed && { [NODE_SECRET]: record.secret ? formatReference(record.secret) : '' }),
+        ...(sealed &&
+          record.encryptionSecret && { [ENCRYPTION_SECRET]: formatReference(record.encryptionSecret) }),
         ...(hasOwnSecret && { [CONTROLLER_SECRET]: formatReference(controllerSecret) }),
         ...(deletionSecret && {
           [`${DELETION_SECRET}-name`]: deletionSecret.name,
@@ -94,7 +103,7 @@ export function buildVolume({
         uid: claimUid,
       },
       nodeAffinity: nodeAffinityOf(record),
-      ...pluginSource(record, location),
+      ...pluginSource(record, location, sealed ?? record.secret),
     },
   };
 }
@@ -122,7 +131,7 @@ export function readVolume({ metadata, spec }: V1PersistentVolume): PvVolume | u
   const options = optionsOf({ spec });
   if (!options) return undefined;
   const location = parseLocation(options, spec?.mountOptions);
-  const nodeSecret = nodeSecretOf({ spec });
+  const nodeSecret = nodeSecretsOf({ metadata, spec }).login;
   const [namespace = nodeSecret?.namespace ?? spec?.claimRef?.namespace ?? LOOPNAS, name = nodeSecret?.name] =
     controllerSecretOf(metadata?.annotations ?? {});
   return {
@@ -132,8 +141,42 @@ export function readVolume({ metadata, spec }: V1PersistentVolume): PvVolume | u
   };
 }
 
+/** The Secrets that the nodes' login and, for an encrypted volume, its passphrases come from. */
+export function nodeSecretsOf(pv: V1PersistentVolume): { login?: Reference; passphrases?: Reference } {
+  const read = (key: string): Reference | undefined => {
+    const text = pv.metadata?.annotations?.[key];
+    return text ? parseReference(`annotation ${key}`, text) : undefined;
+  };
+  const login = sealedSecretOf(pv) ? read(NODE_SECRET) : secretRefOf(pv);
+  return { login, passphrases: read(ENCRYPTION_SECRET) ?? login };
+}
+
+/** The Secret that the PV names, if it is one that the controller keeps. */
+export function sealedSecretOf(pv: V1PersistentVolume): Reference | undefined {
+  const secret = secretRefOf(pv);
+  const isKept =
+    secret?.name.startsWith(KEPT_PREFIX) && pv.metadata?.annotations?.[NODE_SECRET] !== undefined;
+  return isKept ? secret : undefined;
+}
+
+export function keptSecretFor(ownerName: string, namespace = ownNamespace()): Reference {
+  return { namespace, name: `${KEPT_PREFIX}${ownerName}` };
+}
+
+/** The kubelet shows a FlexVolume's Secret in an argument, and brings the agent only one Secret at a time. */
+function sealedSecretFor({
+  pvName,
+  volumePlugin,
+  secret,
+  encryptionSecret,
+  sealedIn,
+}: VolumeRecord): Reference | undefined {
+  if (encryptionSecret) return keptSecretFor(pvName, sealedIn);
+  return volumePlugin === 'flex' && secret && sealedIn ? keptSecretFor(pvName, sealedIn) : undefined;
+}
+
 /** The Secret that the kubelet brings to the agent. */
-export function nodeSecretOf({ spec }: V1PersistentVolume): Reference | undefined {
+function secretRefOf({ spec }: V1PersistentVolume): Reference | undefined {
   const { name, namespace = spec?.claimRef?.namespace ?? LOOPNAS } =
     spec?.flexVolume?.secretRef ?? spec?.csi?.nodeStageSecretRef ?? spec?.csi?.nodePublishSecretRef ?? {};
   return name ? { namespace, name } : undefined;
@@ -160,14 +203,17 @@ function nodeAffinityOf({ allowedTopologies }: VolumeRecord): V1PersistentVolume
 }
 
 function pluginSource(
-  { volumePlugin, pvName, fsType, secret, accessModes, encryption }: VolumeRecord,
+  record: VolumeRecord,
   location: VolumeDescription['location'],
+  secret: Reference | undefined,
 ): V1PersistentVolumeSpec {
+  const { volumePlugin, pvName, fsType, accessModes, encryption } = record;
+  const passphraseSecret = passphraseSecretOf(record);
   const options = formatLocation({
     ...location,
     readOnlyMany: sharingFor(accessModes),
     encrypted: location.encrypted || Boolean(encryption),
-    encryptionSecret: secret && formatReference(secret),
+    encryptionSecret: passphraseSecret && formatReference(passphraseSecret),
   });
   if (volumePlugin === 'flex')
     return { flexVolume: { driver: FLEX_DRIVER, fsType, secretRef: secret, options } };

@@ -1,6 +1,7 @@
 import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { isProblem, messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
+import { ownNamespace } from '../base/names.ts';
 import { hasStatus } from '../kube/errors.ts';
 import type { Subject } from '../kube/events.ts';
 import { addFinalizer, removeFinalizer } from '../kube/finalizers.ts';
@@ -47,7 +48,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   const fault = findAnnotationFault(metadata);
   if (fault) throw fault;
   const request = await parseClaim(client, claim, storageClass);
-  const { location, controllerSecret, nodeSecret, volumePlugin, onExisting } = request.volumeClass;
+  const { controllerSecret, nodeSecret, encryptionSecret, onExisting } = request.volumeClass;
   const reclaimPolicy = storageClass.reclaimPolicy ?? 'Delete';
   const source = sourceOf(claim);
   const policies = { ...claimPoliciesOf(metadata), reclaimPolicy };
@@ -58,18 +59,21 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   const content = isFirstAttempt && !reuses ? await findContent(context, claim) : undefined;
   if (content) withOrigin(plan, content);
 
-  const nodeAccess = await accessWithSecret(client, location, nodeSecret, {
-    forFlex: volumePlugin === 'flex',
-  });
-  const readAccess = (): Promise<ShareAccess> => accessWithSecret(client, location, controllerSecret);
-  const readPassphrases = (): Promise<Passphrases> => passphrasesIn(client, nodeSecret);
+  const named = request.volumeClass.location;
+  const nodeAccess = await accessWithSecret(client, named, nodeSecret);
+  const readPassphrases = (): Promise<Passphrases> => passphrasesIn(client, encryptionSecret ?? nodeSecret);
   if (plan.encryption) await readPassphrases();
-  const where = (subDir: string): string => joinPath(formatSource(location.source), subDir);
-
+  const access =
+    controllerSecret === nodeSecret ? nodeAccess : await accessWithSecret(client, named, controllerSecret);
   progress.report('mounting the share');
+  const { home, ...place } = await volumes.locate(access, named);
+  const location = { ...named, source: place.source };
+  const readAccess = (): Promise<ShareAccess> => accessWithSecret(client, location, controllerSecret);
+  const where = (subDir: string): string => joinPath(formatSource(location.source), subDir);
   const record = await volumes.create({
-    ...{ plan, source, reuses, readAccess, readPassphrases, progress },
-    access: controllerSecret === nodeSecret ? nodeAccess : await readAccess(),
+    ...{ source, reuses, readAccess, readPassphrases, progress },
+    plan: { ...plan, home, sealedIn: ownNamespace() },
+    access: place.access,
     options: location.options,
     findContent: async () => content ?? findContent(context, claim),
     notify: (reason, message) => void events.record(subject, 'Normal', reason, message),
@@ -82,10 +86,9 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
     async handOut({ record, warning, releasedPvs }) {
       if (warning) await events.record(subject, 'Warning', 'Overcommitted', warning);
       for (const pvName of releasedPvs) await deleteReleased(context, pvName, subject);
-      const place = { ...location, subDir: record.subDir };
       const pv = buildVolume({
-        record,
-        location: place,
+        record: { ...record, sealedIn: ownNamespace() },
+        location: { ...location, subDir: record.subDir },
         reclaimPolicy,
         claimUid: metadata.uid,
         controllerSecret,

@@ -7,6 +7,8 @@ import { refOf } from './bound-volume.ts';
 import { rulesOf } from './classes.ts';
 import type { Context } from './context.ts';
 import { boundClaimOf, claimOf, SIDECAR_FINALIZER, VOLUME_FINALIZER, volumeStep } from './decide.ts';
+import { readKeptLogin } from './kept-secrets/store.ts';
+import { wishOfVolume } from './kept-secrets/wish.ts';
 import { readVolume } from './persistent-volume.ts';
 
 /** Retires the storage of a released PV, then deletes the PV, then lets it go. */
@@ -28,7 +30,7 @@ export async function reclaim(context: Context, seen: V1PersistentVolume): Promi
   if (location.onDelete !== 'retain') {
     const classPolicies = rulesOf(await client.storageClass(pv.spec?.storageClassName))?.policies;
     const ending = { removal: location.onDelete, claim: claimOf(pv), classPolicies };
-    const ref = await refOf(client, volume);
+    const ref = await refOf(client, volume, await readKeptLogin(client, wishOfVolume(pv)));
     progress.report('mounting the share');
     const { kept, movedTo, erasedBecause } = await volumes.retire(ref, ending, progress);
     const subject = { kind: 'PersistentVolume', metadata } as const;

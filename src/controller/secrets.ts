@@ -1,21 +1,27 @@
-import { Problem } from '../base/errors.ts';
-import { FLEX_DRIVER } from '../base/names.ts';
-import type { Reference } from '../base/reference.ts';
+import type { V1Secret } from '@kubernetes/client-node';
+import { isProblem, Problem } from '../base/errors.ts';
+import { formatReference, type Reference, referenceTo } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { storageAccess, type ShareAccess } from '../share/access.ts';
 import { decodeSecret, MissingKey, type SecretValues } from '../share/credentials.ts';
-import { parsePassphrases, type Passphrases } from '../volume/encryption/passphrases.ts';
+import { KEY, parsePassphrases, type Passphrases } from '../volume/encryption/passphrases.ts';
 import type { VolumeLocation } from '../volume/settings/location.ts';
 
-/** Reads a Secret into the access to a source. A fault in it comes with the command that mends it. */
+/**
+ * Reads a Secret into the access to a source. A fault in it comes with the command that mends it.
+ * `spare` stands in for a Secret that has gone.
+ */
 export async function accessWithSecret(
   client: KubeClient,
   { source, options }: Pick<VolumeLocation, 'source' | 'options'>,
   reference: Reference | undefined,
-  { forFlex = false } = {},
+  spare?: SecretValues,
 ): Promise<ShareAccess> {
   if (!reference) return storageAccess(source, undefined, options);
-  const secret = await readSecret(client, reference, { forFlex });
+  const secret = await readSecret(client, reference).catch((error: unknown) => {
+    if (spare && isProblem(error, 'missing')) return spare;
+    throw error;
+  });
   try {
     return storageAccess(source, secret, options);
   } catch (error) {
@@ -26,33 +32,34 @@ export async function accessWithSecret(
   }
 }
 
-export async function readSecret(
-  client: KubeClient,
-  { namespace, name }: Reference,
-  { forFlex = false } = {},
-): Promise<SecretValues> {
-  const label = `Secret ${namespace}/${name}`;
-  const kubectl = `kubectl -n ${namespace}`;
-  const secret = await client.secret({ namespace, name });
-  if (!secret) {
-    throw new Problem(
-      'missing',
-      `${label} does not exist. Make it: ${kubectl} create secret generic ${name} --type=${FLEX_DRIVER} --from-literal=username=USER --from-literal=password=PASSWORD`,
-    );
-  }
-  if (forFlex && secret.type !== FLEX_DRIVER) {
-    throw new Problem(
-      'invalid',
-      `${label} has type ${secret.type}, but the kubelet gives a FlexVolume only Secrets of type ${FLEX_DRIVER}. Set volumePlugin: csi in the class, or replace the Secret: ${kubectl} get secret ${name} -o yaml | sed 's|^type: .*|type: ${FLEX_DRIVER}|' | kubectl replace --force -f -`,
-    );
-  }
-  return { label, values: decodeSecret(secret.data ?? {}) };
+export async function readSecret(client: KubeClient, reference: Reference): Promise<SecretValues> {
+  return valuesOf(await requireSecret(client, reference));
 }
 
-/** A volume's passphrases are in the Secret that its nodes get. */
+export async function requireSecret(client: KubeClient, reference: Reference): Promise<V1Secret> {
+  const secret = await client.secret(reference);
+  if (secret) return secret;
+  throw missingSecret(reference);
+}
+
+export function valuesOf({ metadata, data = {} }: V1Secret): SecretValues {
+  return { label: `Secret ${formatReference(referenceTo(metadata))}`, values: decodeSecret(data) };
+}
+
+export function missingSecret({ namespace, name }: Reference, keys = ['username', 'password']): Problem {
+  const literals = keys.map((key) => `--from-literal=${key}=${key.toUpperCase()}`).join(' ');
+  return new Problem(
+    'missing',
+    `Secret ${namespace}/${name} does not exist. Make it: kubectl -n ${namespace} create secret generic ${name} ${literals}`,
+  );
+}
+
 export async function passphrasesIn(
   client: KubeClient,
   reference: Reference | undefined,
 ): Promise<Passphrases> {
-  return parsePassphrases(reference && (await readSecret(client, reference)));
+  if (!reference) return parsePassphrases(undefined);
+  const secret = await client.secret(reference);
+  if (!secret) throw missingSecret(reference, [KEY]);
+  return parsePassphrases(valuesOf(secret));
 }

@@ -191,9 +191,13 @@ async function create(backend: Backend, request: CreateRequest): Promise<object>
   const readPassphrases = (): Promise<Passphrases> =>
     Promise.resolve(passphrases ?? parsePassphrases(secrets));
   const expected = withOrigin(plan, content);
+  const { access, home, ...place } = await volumes.locate(
+    storageAccess(location.source, secrets, location.options),
+    location,
+  );
   const record = await volumes.create({
-    access: storageAccess(location.source, secrets, location.options),
-    plan,
+    access,
+    plan: { ...plan, home },
     options: location.options,
     source,
     findContent: () => Promise.resolve(content),
@@ -212,7 +216,7 @@ async function create(backend: Backend, request: CreateRequest): Promise<object>
       `the volume ${pvName} exists with another size, source or parameters: choose another name`,
     );
   }
-  const actual = { ...location, subDir: record.subDir };
+  const actual = { ...location, ...place, subDir: record.subDir };
   return {
     volume: {
       capacityBytes: record.sizeBytes,

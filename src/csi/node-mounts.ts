@@ -5,6 +5,7 @@ import { accessFor, publish } from '../agent/calls/publish.ts';
 import { lockModeFor, mountedKind, parseFsGroup, type PublishRequest } from '../agent/calls/request.ts';
 import { resolveTarget } from '../agent/calls/target.ts';
 import { unpublish } from '../agent/calls/unpublish.ts';
+import { openSecret } from '../agent/calls/unseal.ts';
 import { mountsOf } from '../agent/devices/attachments.ts';
 import { examine } from '../agent/health/condition.ts';
 import type { AgentNode } from '../agent/node.ts';
@@ -14,6 +15,7 @@ import { withUndo } from '../base/undo.ts';
 import { mountAt, readMountTable } from '../linux/mount-table.ts';
 import { formatLocation, parseLocation, withImpliedType } from '../volume/settings/location.ts';
 import * as field from './fields.ts';
+import { isInline, publishInline } from './inline.ts';
 import type { Stages } from './stages.ts';
 import { parseVolumeId, requireVolumeId } from './volume-id.ts';
 
@@ -82,7 +84,12 @@ export async function stageVolume(
     // The kubelet stages again for further pods, and the first may have needed the image in the other mode.
     if (earlier?.targets.some((target) => mountAt(readMountTable(), target))) return;
     if (isImage) await publish(node, { ...volume, target: mountPath, readOnly }, progress);
-    else await node.pool.use(accessFor(node, volume), () => Promise.resolve(), { create: !volume.readOnly });
+    else
+      await node.pool.use(
+        accessFor(node, { ...volume, secret: openSecret(node, volume) }),
+        () => Promise.resolve(),
+        { create: !volume.readOnly },
+      );
   });
 }
 
@@ -101,6 +108,7 @@ export async function unstageVolume(
 export async function publishVolume(call: NodeCall, request: z.infer<typeof publishRequest>): Promise<void> {
   const { node, stages, progress } = call;
   const { volumeCapability } = request;
+  if (!request.stagingTargetPath && isInline(request.volumeId)) return publishInline(call, request);
   if (!request.stagingTargetPath)
     throw new Problem('busy', 'staging_target_path is required: stage the volume first');
   const stagingPath = resolveTarget(request.stagingTargetPath);
@@ -128,11 +136,12 @@ export async function publishVolume(call: NodeCall, request: z.infer<typeof publ
 }
 
 export async function unpublishVolume(
-  { node, progress }: NodeCall,
-  { targetPath }: z.infer<typeof unpublishRequest>,
+  { node, stages, progress }: NodeCall,
+  { volumeId, targetPath }: z.infer<typeof unpublishRequest>,
 ): Promise<void> {
   await unpublish(node, targetPath, progress);
   removeTarget(resolveTarget(targetPath));
+  if (isInline(volumeId)) stages.delete(resolveTarget(targetPath));
 }
 
 /**

@@ -5,6 +5,7 @@ import { storageAccess } from '../share/access.ts';
 import type { SecretValues } from '../share/credentials.ts';
 import { formatOptions } from '../share/options.ts';
 import { formatSource } from '../share/source.ts';
+import { accessToVolume } from '../volume/home.ts';
 import { parseLocation, type VolumeLocation } from '../volume/settings/location.ts';
 import type { VolumeRef } from '../volume/volumes.ts';
 import { MAX_STRING_BYTES } from './fields.ts';
@@ -31,7 +32,12 @@ export function refWithLogin({
   secrets,
 }: NamedVolume & { secrets: SecretValues | undefined }): VolumeRef {
   const { source, options, subDir, volumeType } = location;
-  return { pvName, subDir, volumeType, access: storageAccess(source, secrets, options) };
+  return {
+    pvName,
+    subDir,
+    volumeType,
+    access: accessToVolume(storageAccess(source, secrets, options), location),
+  };
 }
 
 /** A caller may name a volume with any text. One that would not suit a folder is replaced by its hash. */

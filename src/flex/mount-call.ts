@@ -30,6 +30,7 @@ export function parseMountCall(driver: string, json: string): Omit<PublishReques
       Object.keys(secretData).length > 0
         ? { label: 'the Secret', values: decodeSecret(secretData) }
         : undefined,
+    podNamespace: all[`${KUBELET}pod.namespace`],
     readOnly: all[`${KUBELET}readwrite`] === 'ro',
     fsGroup,
     kind: mountedKind(volume.location),

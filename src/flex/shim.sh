@@ -6,10 +6,7 @@
 channel=@CHANNEL@
 driver=@DRIVER@
 
-fail() {
-  printf '{"status":"Failure","message":"%s"}\n' "$1"
-  exit 0
-}
+no_agent='{"status":"Failure","message":"the loopnas agent is not running on this node, or it stopped during the call: see kubectl get pods -A -o wide -l app.kubernetes.io/name=loopnas"}'
 
 case $1 in
   init)
@@ -43,11 +40,10 @@ if [ -n "$slot" ] && [ -p "$slot/reply" ]; then
   # With fd 3 open, neither open waits. Once it is closed, a dead agent reads as the end of the file.
   if command exec 3<>"$slot/reply" 4<"$slot/reply" 3>&-; then
     echo "${slot##*/}" 1<>"$channel/bell"
-    if IFS= read -r reply <&4; then
-      printf '%s\n' "$reply"
-      exit 0
-    fi
+    # The arguments may hold a Secret, which any user of the node can read for as long as this shell has them.
+    exec /bin/sh -c 'IFS= read -r reply <&4 || { reply=$1; true >"$2"; }; printf "%s\n" "$reply"' \
+      loopnas-shim "$no_agent" "$slot/call"
   fi
   true >"$slot/call"
 fi
-fail 'the loopnas agent is not running on this node, or it stopped during the call: see kubectl get pods -A -o wide -l app.kubernetes.io/name=loopnas'
+echo "$no_agent"

@@ -37,8 +37,6 @@ export interface Named {
 const SERVICE_ACCOUNT_TOKEN = '/var/run/secrets/kubernetes.io/serviceaccount/token';
 const PAGE_SIZE = 100;
 const CONTENTS = { ...SNAPSHOT_API, plural: 'volumesnapshotcontents' };
-/** A leader must learn that it cannot renew its Lease well before another takes it. */
-const FOR_LEASES = { deadlineMs: 5000 };
 
 /** Whether this process has been told of a cluster. The library would fall back on localhost. */
 export function hasCluster(): boolean {
@@ -114,8 +112,24 @@ export class KubeClient {
     return this.#read(name, ({ core }, options) => core.readNamespacedSecret({ namespace, name }, options));
   }
 
+  async createSecret(body: V1Secret): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.createNamespacedSecret({ ...target(body.metadata ?? {}), body }, options),
+    );
+  }
+
+  async replaceSecret(body: V1Secret): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.replaceNamespacedSecret({ ...target(body.metadata ?? {}), body }, options),
+    );
+  }
+
   namespace(name = ''): Promise<V1Namespace | undefined> {
     return this.#read(name, ({ core }, options) => core.readNamespace({ name }, options));
+  }
+
+  async patchPodStatus(pod: Named, body: object): Promise<void> {
+    await this.#call(({ core }, options) => core.patchNamespacedPodStatus({ ...target(pod), body }, options));
   }
 
   async deletePod(pod: Named, body: V1DeleteOptions): Promise<void> {
@@ -131,21 +145,17 @@ export class KubeClient {
   }
 
   lease({ namespace = '', name = '' }: Named): Promise<V1Lease | undefined> {
-    return this.#read(
-      name,
-      ({ coordination }, options) => coordination.readNamespacedLease({ namespace, name }, options),
-      FOR_LEASES,
+    return this.#read(name, ({ coordination }, options) =>
+      coordination.readNamespacedLease({ namespace, name }, options),
     );
   }
 
   /** Replaces the version that `body` names, or with none makes the Lease. */
   writeLease(lease: Named, body: V1Lease): Promise<V1Lease> {
-    return this.#call(
-      ({ coordination }, options) =>
-        body.metadata?.resourceVersion
-          ? coordination.replaceNamespacedLease({ ...target(lease), body }, options)
-          : coordination.createNamespacedLease({ ...target(lease), body }, options),
-      FOR_LEASES,
+    return this.#call(({ coordination }, options) =>
+      body.metadata?.resourceVersion
+        ? coordination.replaceNamespacedLease({ ...target(lease), body }, options)
+        : coordination.createNamespacedLease({ ...target(lease), body }, options),
     );
   }
 
@@ -201,9 +211,9 @@ export class KubeClient {
   }
 
   /** With an empty name, the call would list the whole collection. */
-  async #read<T>(name: string, call: Call<T>, settings?: CallSettings): Promise<T | undefined> {
+  async #read<T>(name: string, call: Call<T>): Promise<T | undefined> {
     try {
-      return name ? await this.#call(call, settings) : undefined;
+      return name ? await this.#call(call) : undefined;
     } catch (error) {
       if (hasStatus(error, 404)) return undefined;
       throw error;

@@ -18,6 +18,7 @@ import {
 import { ObjectSerializer } from '@kubernetes/client-node/dist/gen/models/ObjectSerializer.js';
 import { Watch } from '@kubernetes/client-node/dist/watch.js';
 import { messageOf, Problem } from '../base/errors.ts';
+import { patientTimer } from '../base/time.ts';
 import { ApiError, hasStatus } from './errors.ts';
 
 export interface Apis {
@@ -79,9 +80,8 @@ export class Connection {
     call: Call<T>,
     { deadlineMs = DEADLINE_MS, patch = 'strategic-merge' }: CallSettings = {},
   ): Promise<T> {
-    // AbortSignal.timeout would go off for each request that is long done, too.
     const deadline = new AbortController();
-    const timer = setTimeout(() => deadline.abort(), deadlineMs);
+    using _timer = patientTimer(deadlineMs, () => deadline.abort());
     let label = '';
     const send = (request: RequestContext): Observable<ResponseContext> => {
       const method: string = request.getHttpMethod();
@@ -99,8 +99,6 @@ export class Connection {
       if (error instanceof ApiError || !label) throw error;
       const reason = deadline.signal.aborted ? `no answer in ${deadlineMs / 1000} s` : reasonOf(error);
       throw new Error(`asking the API server to ${label} failed: ${reason}`);
-    } finally {
-      clearTimeout(timer);
     }
   }
 

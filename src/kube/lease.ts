@@ -8,17 +8,20 @@ import type { KubeClient } from './client.ts';
 import { hasStatus } from './errors.ts';
 
 const DURATION_SECONDS = 15;
-const RENEW_DEADLINE_MS = 10_000;
+
 const RETRY_MS = 2000;
 
-/** Leader election. It only saves duplicate work: every operation is safe with two leaders. */
+/**
+ * Leader election. It only saves duplicate work: every operation is safe with two leaders. So a leader that is
+ * late with its renewal goes on until it sees that another has the Lease.
+ */
 export class Election {
   readonly #client: KubeClient;
   readonly #lease: Reference;
   readonly #identity: string;
   /** The lease as we last wrote it, while it is ours. */
   #held: V1Lease | undefined;
-  #renewedMs = -Infinity;
+  #isLeader = false;
   /** Expiry is judged by our own clock, from when we first saw this version. */
   #observed = { version: '', atMs: 0 };
 
@@ -39,7 +42,7 @@ export class Election {
         this.#held = undefined;
         if (!hasStatus(error, 409)) log.warn(`could not update the lease: ${messageOf(error)}`);
       });
-      const isLeader = performance.now() - this.#renewedMs < RENEW_DEADLINE_MS;
+      const isLeader = this.#isLeader;
       if (isLeader !== wasLeader) {
         log.info(isLeader ? 'leading' : 'no longer leading');
         onChange((wasLeader = isLeader));
@@ -53,13 +56,10 @@ export class Election {
   }
 
   async #campaign(): Promise<void> {
-    const startedMs = performance.now();
     const lease = this.#held ?? (await this.#client.lease(this.#lease));
     const isOurs = lease?.spec?.holderIdentity === this.#identity;
-    if (lease && !isOurs && !this.#isFree(lease)) {
-      this.#renewedMs = -Infinity;
-      return;
-    }
+    this.#isLeader &&= !lease || isOurs;
+    if (lease && !isOurs && !this.#isFree(lease)) return;
     // The API wants six fractional digits, where a plain Date has three.
     const now = new V1MicroTime();
     const tenure = isOurs
@@ -74,7 +74,7 @@ export class Election {
         renewTime: now,
       },
     });
-    this.#renewedMs = startedMs;
+    this.#isLeader = true;
   }
 
   #isFree({ metadata = {}, spec = {} }: V1Lease): boolean {

@@ -1,5 +1,6 @@
 import { open, type FileHandle } from 'node:fs/promises';
 import { hasCode, succeeds } from '../base/errors.ts';
+import { MiB } from '../base/quantity.ts';
 import { AT_FDCWD, call, callNow } from './libc.ts';
 
 /** How a kernel or a server says that it cannot map, clone or copy a file. */
@@ -25,6 +26,8 @@ const SHUTDOWN_WITHOUT_FLUSH = 2;
 /** The header of `struct smb_query_info`, and SMB's FileAllInformation, which ends with a length and a name. */
 const QUERY = { headerBytes: 24, ofFile: 1, allInformation: 18, nameOffset: 96, answerBytes: 8192 };
 const FIEMAP = { headerBytes: 32, extentBytes: 56, batch: 512 };
+/** A range of this size has no more extents than fit into one answer of a server. */
+const SAFE_RANGE_BYTES = 4 * MiB;
 
 /** On a share this is a lock on the server over the whole file. It ends when the file is closed. */
 export function tryLock(fd: number, kind: 'shared' | 'exclusive'): Promise<boolean> {
@@ -98,22 +101,36 @@ export async function setLength(path: string, bytes: number): Promise<void> {
 /** The parts of a file that hold data. Uses FIEMAP, since SEEK_DATA fails on a share. */
 export async function listExtents(fd: number, sizeBytes: number): Promise<Extent[]> {
   const extents: Extent[] = [];
-  for (let position = 0; position < sizeBytes;) {
-    const map = Buffer.alloc(FIEMAP.headerBytes + FIEMAP.extentBytes * FIEMAP.batch);
-    map.writeBigUInt64LE(BigInt(position), 0);
-    map.writeBigUInt64LE(BigInt(sizeBytes - position), 8);
-    map.writeUInt32LE(FIEMAP.batch, 24);
-    await call('ioctl', fd, FS_IOC_FIEMAP, map);
-    const count = map.readUInt32LE(20);
-    for (let index = 0; index < count; index++) {
-      const entry = map.subarray(FIEMAP.headerBytes + index * FIEMAP.extentBytes);
-      const start = Number(entry.readBigUInt64LE(0));
-      position = Math.min(sizeBytes, start + Number(entry.readBigUInt64LE(16)));
-      if (position > start) extents.push({ start, bytes: position - start });
+  for (let position = 0, rangeBytes = sizeBytes; position < sizeBytes;) {
+    const end = Math.min(sizeBytes, position + rangeBytes);
+    try {
+      const found = await mapRange(fd, position, end);
+      extents.push(...found);
+      const last = found.at(-1);
+      position = last ? last.start + last.bytes : end;
+      if (!last) rangeBytes *= 2;
+    } catch (error) {
+      // The kernel has room for 1,024 extents in an answer. Asked about a range with more, older Samba gives none.
+      if (!hasCode(error, 'EIO') || end - position <= SAFE_RANGE_BYTES) throw error;
+      rangeBytes = Math.ceil((end - position) / 2 / MiB) * MiB;
     }
-    if (count === 0) break;
   }
   return extents;
+}
+
+/** The first extents of a range, cut to it. */
+async function mapRange(fd: number, from: number, to: number): Promise<Extent[]> {
+  const map = Buffer.alloc(FIEMAP.headerBytes + FIEMAP.extentBytes * FIEMAP.batch);
+  map.writeBigUInt64LE(BigInt(from), 0);
+  map.writeBigUInt64LE(BigInt(to - from), 8);
+  map.writeUInt32LE(FIEMAP.batch, 24);
+  await call('ioctl', fd, FS_IOC_FIEMAP, map);
+  return Array.from({ length: map.readUInt32LE(20) }, (_, index) => {
+    const entry = map.subarray(FIEMAP.headerBytes + index * FIEMAP.extentBytes);
+    const first = Number(entry.readBigUInt64LE(0));
+    const start = Math.max(from, first);
+    return { start, bytes: Math.min(to, first + Number(entry.readBigUInt64LE(16))) - start };
+  }).filter(({ bytes }) => bytes > 0);
 }
 
 /** Copies to the same offset in another file, and returns how many bytes went. */

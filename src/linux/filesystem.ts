@@ -36,6 +36,15 @@ export function mountFilesystem(
   ]);
 }
 
+/** The parameters, with the quotas that the filesystem has in place of those that they ask for. */
+export function withItsOwnQuotas(
+  { quotaOptions }: Superblock,
+  parameters: MountParameter[],
+): MountParameter[] {
+  const others = parameters.filter(([name]) => !/(quota|qnoenforce)$/.test(name));
+  return [...others, ...quotaOptions.map((name) => [name, true] as const)];
+}
+
 /** Grows a mounted filesystem. Does nothing if it has that size already. */
 export async function growFilesystem(
   mountPath: string,

@@ -1,6 +1,7 @@
 import { readlinkSync } from 'node:fs';
+import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { dirname, isAbsolute, join } from 'node:path';
-import { hasCode, Problem } from '../base/errors.ts';
+import { hasCode, Problem, unless } from '../base/errors.ts';
 
 const MAX_LINKS = 40;
 
@@ -32,4 +33,12 @@ function readLink(path: string): string | undefined {
     if (hasCode(error, 'EINVAL', 'ENOENT', 'ENOTDIR')) return undefined;
     throw error;
   }
+}
+
+/** Puts a file in place whole. One that has this text already is left alone, since systemd notices any change. */
+export async function putFile(path: string, text: string): Promise<void> {
+  if ((await unless(['ENOENT'], readFile(path, 'utf8'))) === text) return;
+  await mkdir(dirname(path), { recursive: true });
+  await writeFile(`${path}.new`, text, { mode: 0o644 });
+  await rename(`${path}.new`, path);
 }

@@ -25,6 +25,7 @@ type Name =
   | 'ioctl'
   | 'memfd_create'
   | 'mkfifo'
+  | 'mount'
   | 'prctl'
   | 'renameat2'
   | 'syncfs'

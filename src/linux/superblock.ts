@@ -4,8 +4,10 @@ export interface Superblock {
   fsType: 'ext2' | 'ext3' | 'ext4' | 'xfs';
   sizeBytes: number;
   blockBytes: number;
-  /** The smallest unit that the filesystem reads, which the device's block must not exceed. */
-  sectorBytes: number;
+  /** The mount options that leave the quotas of xfs as they are. It refuses any others on a read-only device. */
+  quotaOptions: string[];
+  /** False for an ext filesystem that was made without project quotas. */
+  hasProjects: boolean;
   /** Whether ext was left mounted or saw errors. Only mounting tells this of xfs. */
   needsCheck: boolean;
   /** The share of xfs that inodes may take, which growing must repeat. */
@@ -20,20 +22,37 @@ export function parseSuperblock(head: Buffer): Superblock | undefined {
   return undefined;
 }
 
+const XFS_QUOTAS = [
+  { kind: 'u', counted: 0x1, enforced: 0x2 },
+  { kind: 'g', counted: 0x40, enforced: 0x80 },
+  { kind: 'p', counted: 0x8, enforced: 0x200 },
+];
+
 function parseXfs(block: Buffer): Superblock {
+  const quotaFlags = block.readUInt16BE(176);
   const blockBytes = block.readUInt32BE(4);
   return {
     driver: 'xfs',
     fsType: 'xfs',
     sizeBytes: Number(block.readBigUInt64BE(8)) * blockBytes,
     blockBytes,
-    sectorBytes: block.readUInt16BE(102),
+    quotaOptions: XFS_QUOTAS.filter(({ counted }) => quotaFlags & counted).map(({ kind, enforced }) =>
+      quotaFlags & enforced ? `${kind}quota` : `${kind}qnoenforce`,
+    ),
+    hasProjects: true,
     needsCheck: false,
     inodePercent: block.readUInt8(127),
   };
 }
 
-const EXT = { hasJournal: 0x4, needsRecovery: 0x4, is64Bit: 0x80, ext3Features: 0x1f, cleanState: 1 };
+const EXT = {
+  hasJournal: 0x4,
+  needsRecovery: 0x4,
+  is64Bit: 0x80,
+  ext3Features: 0x1f,
+  cleanState: 1,
+  hasProjects: 0x2000,
+};
 
 function parseExt(block: Buffer): Superblock {
   const blockBytes = 1024 * 2 ** block.readUInt32LE(0x18);
@@ -45,7 +64,8 @@ function parseExt(block: Buffer): Superblock {
     fsType: incompatible & ~EXT.ext3Features ? 'ext4' : olderType,
     sizeBytes: (highBlocks * 2 ** 32 + block.readUInt32LE(0x4)) * blockBytes,
     blockBytes,
-    sectorBytes: blockBytes,
+    quotaOptions: [],
+    hasProjects: (block.readUInt32LE(0x64) & EXT.hasProjects) !== 0,
     needsCheck: block.readUInt16LE(0x3a) !== EXT.cleanState || (incompatible & EXT.needsRecovery) !== 0,
     inodePercent: 0,
   };

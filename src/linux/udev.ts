@@ -1,9 +1,8 @@
 // udev reads each new block device to see what it holds. On an image that waits for as long as the
 // server is away, and it shows a pod's filesystem, RAID or LVM labels to the host, which may act on them.
 import { existsSync } from 'node:fs';
-import { mkdir, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { resolveHostPath } from './host-path.ts';
+import { putFile, resolveHostPath } from './host-path.ts';
 
 /**
  * The size limit of our loop devices: "loopnas" in ASCII, and far past any image's size. A rule can tell
@@ -26,8 +25,5 @@ SUBSYSTEM=="block", KERNEL=="loop*", ATTR{loop/sizelimit}=="${LOOP_SIZE_LIMIT}",
 export async function installUdevRule(hostRoot: string): Promise<void> {
   const udevDir = resolveHostPath(hostRoot, '/run/udev');
   if (!existsSync(udevDir)) return;
-  const path = join(udevDir, 'rules.d', '10-loopnas.rules');
-  await mkdir(join(udevDir, 'rules.d'), { recursive: true });
-  await writeFile(`${path}.new`, RULE, { mode: 0o644 });
-  await rename(`${path}.new`, path);
+  await putFile(join(udevDir, 'rules.d', '10-loopnas.rules'), RULE);
 }

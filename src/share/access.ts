@@ -13,6 +13,10 @@ export interface ShareAccess {
   isBehindLatch?: boolean;
   /** The options say `guest` beside a login, which may be a dummy. If the server refuses it, a guest's is tried. */
   mayBeGuest?: boolean;
+  /** Chooses among the targets, if the source turns out to be a DFS link. Without it there must be only one. */
+  pickTarget?: (targets: Source[]) => Promise<Source>;
+  /** What is mounted in place of such a source. */
+  target?: Source;
 }
 
 /**
@@ -37,6 +41,8 @@ const STORAGE_PARAMETERS: MountParameter[] = [
   // With the server's inode numbers, a fenced handle and a new one would share an inode.
   ['noserverino', true],
   ['nounix', true],
+  // See dfs.ts.
+  ['nodfs', true],
   ['iocharset', 'utf8'],
   ['dir_mode', '0700'],
   ['file_mode', '0600'],
@@ -93,7 +99,12 @@ function withGroupAccess([name, value]: MountParameter): MountParameter {
 
 /** The same login, for the whole share. */
 export function rootAccess(access: ShareAccess): ShareAccess {
-  return { ...access, source: { ...access.source, folder: '' } };
+  return { ...access, source: { ...access.source, folder: '' }, pickTarget: undefined, target: undefined };
+}
+
+/** The same login, for a source that a DFS link has led to. */
+export function accessAt(access: ShareAccess, source: Source): ShareAccess {
+  return { ...access, source, pickTarget: undefined, target: undefined };
 }
 
 export function usesKerberos(parameters: MountParameter[]): boolean {

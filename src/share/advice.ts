@@ -21,8 +21,7 @@ type Advice = [codes: string, kind: ProblemKind, say: (facts: Facts) => string];
 
 const KERBEROS_NEEDS =
   "Kerberos needs keyutils and cifs-utils (cifs.upcall) on the host, and a valid ticket in root's credential cache there";
-const DFS_NEEDS =
-  'Following DFS referrals needs keyutils (key.dns_resolver) on the host. Install it, or set source to the server that holds the files; if that is this one, add the mount option nodfs';
+const DFS_NEEDS = 'Set source to the link itself, or to the server that holds the files';
 
 const away: Advice = [
   'EHOSTUNREACH ENETUNREACH ETIMEDOUT EINPROGRESS EHOSTDOWN EAGAIN ECONNRESET ECONNABORTED ENOTCONN',

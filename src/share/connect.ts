@@ -1,20 +1,27 @@
 import { lookup } from 'node:dns/promises';
 import { stat } from 'node:fs/promises';
-import { hasCode, Problem } from '../base/errors.ts';
+import { hasCode, Problem, unless } from '../base/errors.ts';
 import { warnOnce } from '../base/log.ts';
 import { withUndo } from '../base/undo.ts';
 import { probeCifsClient } from '../linux/cifs-client.ts';
 import { listLogins } from '../linux/cifs-connections.ts';
+import { fetchReferrals } from '../linux/dfs-cache.ts';
 import { DetachedMount, RejectedParameter, type MountParameter } from '../linux/mount.ts';
-import { rootAccess, type ShareAccess } from './access.ts';
+import { accessAt, rootAccess, type ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
 import { GUEST } from './credentials.ts';
+import { DfsLink, findTargets, isInNamespace, throughLink } from './dfs.ts';
 import { guardLogin } from './login-guard.ts';
 import type { ShareMount } from './mount-store.ts';
 import { optionRules } from './option-table.ts';
 import { queueOf } from './queue.ts';
 import { Share } from './share.ts';
 import { formatSource, formatUnc, shareIdentity, type Source } from './source.ts';
+
+/** How a mount fails whose source is a DFS link that the kernel may not follow, or cannot. */
+const LINK_SIGNS = ['ENOTSUP', 'ENOENT', 'EREMOTE', 'EINVAL', 'ENOKEY', 'ENOTDIR', 'ELOOP'];
+
+const FOR_REFERRALS = 'ip port nosharesock username password domain vers sec seal sign cruid'.split(' ');
 
 /** The share is there, and the source's folder is not. */
 export class MissingFolder extends Problem {
@@ -25,17 +32,28 @@ export class MissingFolder extends Problem {
 
 /**
  * Mounts a source over a connection of its own, so the server checks the credentials each time.
- * With `create`, folders that are missing below the share are made.
+ * With `create`, folders that are missing below the share are made. A DFS link gives a `DfsLink`.
  */
 export async function connect(access: ShareAccess, { create = false } = {}): Promise<ShareMount> {
+  if (access.target) return connectToTarget(accessAt(access, access.target), access.source, create);
   try {
     return await orAsGuest(
       access,
-      guardLogin(access, () => logIn(access)),
+      guardLogin(
+        access,
+        () => logIn(access),
+        () => tryPassword(access),
+      ),
     );
   } catch (error) {
-    if (hasCode(error, 'EINVAL') && (await mountsWithoutDfs(access)))
-      throw explainMountError({ code: 'EREMOTE' }, access);
+    if (hasCode(error, ...LINK_SIGNS)) await refuseLink(access);
+    // Linux 6.1 cannot even mount a plain folder of a share that has links, unless it is told to follow none.
+    if (
+      hasCode(error, 'EINVAL') &&
+      !valueOf(access.parameters, 'nodfs') &&
+      (await isInNamespace(access.source))
+    )
+      return connect({ ...access, parameters: [...access.parameters, ['nodfs', true]] }, { create });
     if (!access.source.folder || !hasCode(error, 'ENOENT')) throw explainMountError(error, access);
   }
   // The kernel reports a missing share and a missing folder alike. The share's root tells them apart.
@@ -48,11 +66,25 @@ export async function connect(access: ShareAccess, { create = false } = {}): Pro
   return await connect(access);
 }
 
+/** `connect`, for those who mount outside a pool. */
+export function connectThroughLink(access: ShareAccess): Promise<ShareMount> {
+  return connect(access).catch(async (error: unknown) => {
+    if (!(error instanceof DfsLink)) throw error;
+    return connect(await throughLink(access, error));
+  });
+}
+
 /** Whether a login mounts with one more option. A refusal does not count against its password. */
 export async function mountsWith(access: ShareAccess, parameter: MountParameter): Promise<boolean> {
   const trial = { ...access, parameters: [...access.parameters, parameter] };
   await using mounted = await orAsGuest(trial, logIn(trial)).catch(() => undefined);
   return mounted !== undefined;
+}
+
+/** A server says that a share is missing only once it has taken the login. */
+async function tryPassword(access: ShareAccess): Promise<void> {
+  const source = { ...access.source, share: 'loopnas-no-such-share', folder: '' };
+  await using _mounted = await unless(['ENOENT', 'ENXIO'], logIn({ ...access, source }));
 }
 
 function orAsGuest(access: ShareAccess, login: Promise<ShareMount>): Promise<ShareMount> {
@@ -62,9 +94,28 @@ function orAsGuest(access: ShareAccess, login: Promise<ShareMount>): Promise<Sha
   });
 }
 
-/** The kernel reports a referral that it cannot follow like a bad option. */
-function mountsWithoutDfs(access: ShareAccess): Promise<boolean> {
-  return mountsWith(rootAccess(access), ['nodfs', true]);
+async function refuseLink(access: ShareAccess): Promise<void> {
+  const { address } = await lookup(access.source.host);
+  const parameters = kernelParameters(access, address).filter(([name]) => FOR_REFERRALS.includes(name));
+  // A server refers to itself first, by the name that it was called. With no keyutils the kernel can follow only an address.
+  for (const host of new Set([access.source.host, address])) {
+    const source = { ...access.source, host };
+    const queue = queueOf(shareIdentity(access.source));
+await inLoginTurn(access.source, () => queue(() => fetchReferrals(formatUnc(source), parameters)));
+    const targets = await findTargets(source);
+    if (targets.length > 0) throw new DfsLink(access.source, targets);
+    if (!(await isInNamespace(source))) return;
+  }
+}
+
+async function connectToTarget(access: ShareAccess, link: Source, create: boolean): Promise<ShareMount> {
+  try {
+    return await connect(access, { create });
+  } catch (error) {
+    if (!(error instanceof Problem) || error instanceof MissingFolder) throw error;
+    const message = `${formatSource(link)} is a DFS link to ${formatSource(access.source)}, and ${error.message}`;
+    throw new Problem(error.kind, message, { cause: error.cause });
+  }
 }
 
 /** A domain controller takes `kim@home.example` whole, and a lone server wants it as a user and a domain. */
@@ -96,7 +147,8 @@ async function mountAnyAddress(access: ShareAccess): Promise<ShareMount> {
       const logins = [...(await listLogins(host))].filter(([id]) => !earlierLogins.has(id));
       const isGuest = logins.length > 0 && logins.every(([, login]) => login.isGuest);
       const isTakenForGuest = isGuest && Boolean(access.credentials.username) && !access.mayBeGuest;
-      return Object.assign(mounted, { server: { host, address, port }, isTakenForGuest });
+      const connectionId = logins.length === 1 ? logins[0]?.[0] : undefined;
+      return Object.assign(mounted, { server: { host, address, port }, isTakenForGuest, connectionId });
     } catch (error) {
       if (!hasCode(error, 'ECONNREFUSED', 'EHOSTUNREACH', 'ENETUNREACH', 'EINPROGRESS', 'ETIMEDOUT'))
         throw error;

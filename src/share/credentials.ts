@@ -21,6 +21,8 @@ export interface Credentials extends Account {
 export interface SecretValues {
   label: string;
   values: Record<string, string>;
+  /** It has only passphrases, and the volume has no login. */
+  isGuest?: boolean;
 }
 
 /** A Secret's key is missing. Callers that know the Secret's name can add the command that mends it. */
@@ -44,7 +46,7 @@ export function hasLogin(secret: SecretValues | undefined): boolean {
 
 /** `fallback` is the account named in the source or the mount options. */
 export function parseCredentials(secret: SecretValues | undefined, fallback: Account = {}): Credentials {
-  if (!secret)
+  if (!secret || secret.isGuest)
     return { ...splitUsername(fallback.username ?? '', fallback.domain), password: new Password('') };
   const username = readValue(secret, 'username')?.trim() || fallback.username;
   const password = readValue(secret, 'password');

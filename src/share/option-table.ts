@@ -15,6 +15,8 @@ export interface OptionRule {
   directory: Destination;
   /** The values that it takes. A rule with none is for a flag. */
   value?: { pattern: RegExp; hint: string };
+  /** It may also be given with no value. */
+  isFlagToo?: boolean;
   /** The one filesystem that has this option. */
   only?: 'ext4' | 'xfs';
   /** Values that an image volume cannot have. */
@@ -43,6 +45,7 @@ const oneOf = (...words: string[]): Value => ({
 export const OWN_MOUNT = 'it tunes a plain SMB mount, and an image has a filesystem of its own';
 const STALE = { dropped: 'it lets a node act on stale data' };
 const OLD_DIALECT = { refused: 'fencing needs SMB 2.1 or later' };
+const ITABLES = 'loopnas zeroes inode tables exactly where they need it';
 export const FROM_NFS = 'it is an NFS option, and loopnas speaks SMB';
 
 const onConnection: OptionRule = { image: 'connection', directory: 'connection' };
@@ -52,6 +55,8 @@ const onImage: OptionRule = { image: 'filesystem', directory: { refused: 'it is 
 const notOnImage = (dropped: string): OptionRule => ({ image: { dropped }, directory: 'share' });
 const recent: OptionRule = { ...notOnImage(OWN_MOUNT), isRecent: true };
 const everywhere = (destination: Destination): OptionRule => ({ image: destination, directory: destination });
+const ofExt4: OptionRule = { ...onImage, only: 'ext4' };
+const ofXfs: OptionRule = { ...onImage, only: 'xfs' };
 const never = (refused: string): OptionRule => everywhere({ refused });
 
 /** Names and values follow mount.cifs(8), ext4(5), xfs(5) and the kernel's parameter tables. */
@@ -152,24 +157,77 @@ const groups: [names: string, rule: OptionRule][] = [
   ['ro noatime relatime strictatime nodiratime noexec nosuid', everywhere('attribute')],
   ['sync dirsync lazytime', { image: 'filesystem', directory: 'share' }],
   ['context fscontext defcontext rootcontext', { image: 'filesystem', directory: 'share', value: label }],
-  ['discard nodiscard usrquota grpquota noquota grpid nogrpid', onImage],
+  ['discard nodiscard quota usrquota grpquota prjquota noquota grpid nogrpid bsdgroups sysvgroups', onImage],
   [
-    'delalloc nodelalloc auto_da_alloc noauto_da_alloc dioread_lock dioread_nolock journal_checksum',
-    { ...onImage, only: 'ext4' },
+    'delalloc nodelalloc noauto_da_alloc dioread_lock dioread_nolock nodioread_nolock journal_checksum nojournal_checksum',
+    ofExt4,
   ],
-  ['commit inode_readahead_blks', { ...onImage, only: 'ext4', value: number }],
+  [
+    'bsddf minixdf block_validity noblock_validity nombcache no_mbcache no_prefetch_block_bitmaps debug',
+    ofExt4,
+  ],
+  ['auto_da_alloc', { ...ofExt4, value: oneOf('0', '1'), isFlagToo: true }],
+  [
+    'commit inode_readahead_blks stripe max_batch_time min_batch_time max_dir_size_kb',
+    { ...ofExt4, value: number },
+  ],
+  ['resuid resgid', { ...ofExt4, value: id }],
+  ['journal_ioprio', { ...ofExt4, value: { pattern: /^[0-7]$/, hint: 'a number from 0 to 7' } }],
+  ['mb_optimize_scan', { ...ofExt4, value: oneOf('0', '1') }],
+  ['data_err', { ...ofExt4, value: oneOf('ignore', 'abort') }],
+  ['jqfmt', { ...ofExt4, value: oneOf('vfsold', 'vfsv0', 'vfsv1') }],
+  ['usrjquota grpjquota', { ...ofExt4, value: word }],
   [
     'data',
     {
-      ...onImage,
-      only: 'ext4',
+      ...ofExt4,
       value: oneOf('ordered', 'journal', 'writeback'),
       valuesOnImage: { writeback: { refused: 'files can show old data after a crash' } },
     },
   ],
-  ['errors', { ...onImage, image: 'ignored', value: oneOf('remount-ro') }],
-  ['inode32 inode64 largeio nolargeio wsync prjquota', { ...onImage, only: 'xfs' }],
-  ['logbufs logbsize allocsize', { ...onImage, only: 'xfs', value: size }],
+  [
+    'errors',
+    {
+      ...onImage,
+      image: 'ignored',
+      value: oneOf('remount-ro', 'continue', 'panic'),
+      valuesOnImage: {
+        continue: { refused: 'writing to a damaged filesystem damages it further' },
+        panic: { refused: "one volume's error would stop the whole node, where remount-ro stops the volume" },
+      },
+    },
+  ],
+  ['init_itable', { ...onImage, image: { dropped: ITABLES }, value: number, isFlagToo: true }],
+  ['noinit_itable', { ...onImage, image: { dropped: ITABLES } }],
+  [
+    'journal_async_commit',
+    { ...onImage, image: { dropped: 'the kernel refuses it with the usual data=ordered' } },
+  ],
+  [
+    'dax',
+    {
+      ...onImage,
+      image: { dropped: 'it needs persistent memory' },
+      value: oneOf('always', 'never', 'inode'),
+      isFlagToo: true,
+    },
+  ],
+  ['inlinecrypt', { ...onImage, image: { dropped: 'it needs a disk that encrypts' } }],
+  // Today's kernels do these anyway, or have removed them.
+  [
+    'nocheck oldalloc orlov nobh bh i_version prefetch_block_bitmaps attr2 noattr2 ikeep noikeep',
+    { ...onImage, image: 'ignored' },
+  ],
+  ['check', { ...onImage, image: 'ignored', value: oneOf('none') }],
+  ['inode32 inode64 largeio nolargeio wsync filestreams noalign swalloc', ofXfs],
+  ['uquota gquota pquota qnoenforce uqnoenforce gqnoenforce pqnoenforce', ofXfs],
+  ['logbufs logbsize allocsize', { ...ofXfs, value: size }],
+  ['sunit swidth', { ...ofXfs, value: number }],
+  ['journal_dev journal_path logdev rtdev', never("it would open another of the node's disks")],
+  ['sb', never('a spare superblock is for repairs, which `loopnas fsck --repair` makes')],
+  ['abort', never('it stops the filesystem')],
+  ['nouid32', never('it cuts the owners of files to 16 bits')],
+  ['warn_on_error', never("one volume's error could stop the whole node")],
   [
     'defaults rw async atime diratime exec suid nodev auto noauto nofail users nouser owner group mand nomand norelatime sloppy _netdev nosharesock noguest nouuid barrier nolazytime nostrictatime iversion noiversion silent loud',
     everywhere('ignored'),

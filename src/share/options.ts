@@ -92,6 +92,10 @@ export function valueOf(options: MountParameter[], name: string): string | true 
   return options.findLast(([candidate]) => candidate === name)?.[1];
 }
 
+export function wantsProjects({ filesystem }: MountOptions): boolean {
+  return valueOf(filesystem, 'prjquota') !== undefined;
+}
+
 /** Refuses the options of one filesystem on the other. */
 export function checkFilesystemOptions(options: MountOptions, driver: 'ext4' | 'xfs'): void {
   for (const [name] of options.filesystem) {
@@ -167,8 +171,8 @@ function destinationOf([name, value]: MountParameter, volumeType: VolumeType): D
 }
 
 function readValue(name: string, rule: OptionRule, typed: string | undefined): string | true {
+  if (typed === undefined && (!rule.value || rule.isFlagToo)) return true;
   if (!rule.value) {
-    if (typed === undefined) return true;
     throw new Problem('invalid', `mount option "${name}" takes no value: write just ${name}`);
   }
   const value = [typed, typed?.toLowerCase()].find(

@@ -5,15 +5,18 @@ import { log } from '../base/log.ts';
 import type { ShareAccess } from './access.ts';
 import { explainShareError } from './advice.ts';
 import { connect } from './connect.ts';
+import { DfsLink, throughLink } from './dfs.ts';
 import { Flushes } from './flushes.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
-import { privateStore, type MountedServer, type MountStore } from './mount-store.ts';
+import { loginIdOf } from './login-guard.ts';
+import { type MountedServer, type MountLogin, type MountStore, privateStore } from './mount-store.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
 import { Share } from './share.ts';
 import { formatSource, pathIdentity, shareIdentity, type Source } from './source.ts';
 import type { MountedShare, Store } from './store.ts';
 
 const IDLE_MS = 30_000;
+const LINK_MS = 60_000;
 
 interface Entry {
   share: Share;
@@ -30,6 +33,8 @@ export class SharePool implements Store {
   readonly #entries = new Map<string, Entry>();
   readonly #users = new Map<string, number>();
   readonly #withoutOplocks = new Set<string>();
+  /** The sources that were lately found to be DFS links. */
+  readonly #links = new Map<string, DfsLink>();
   readonly #changes = new KeyedQueue();
   readonly #flushes = new Flushes();
 
@@ -47,6 +52,8 @@ export class SharePool implements Store {
     if (this.#withoutOplocks.has(key)) {
       return this.use({ ...access, parameters: [...access.parameters, ['nolease', true]] }, work, options);
     }
+    const link = this.#links.get(key);
+    if (link) return this.use(await throughLink(access, link), work, options);
     this.#count(key, 1);
     try {
       if (this.#store.has(key, 'shut-down')) {
@@ -56,6 +63,7 @@ export class SharePool implements Store {
         );
       }
       const entry = await this.#changes.run(key, () => this.#mount(key, access, options.create));
+      if (!entry) return await this.use(access, work, options);
       if (this.#store.has(key, 'password-changed')) {
         // The mount no longer shows that this password is good.
         await using _proof = await connect(access);
@@ -94,6 +102,10 @@ export class SharePool implements Store {
   /** A mount that this process has used. */
   known(key: string): Share | undefined {
     return this.#entries.get(key)?.share;
+  }
+
+  logins(): MountLogin[] {
+    return this.#store.logins();
   }
 
   servers(): MountedServer[] {
@@ -148,13 +160,19 @@ export class SharePool implements Store {
     return queueOf(entry ? shareIdentity(entry.share.source) : key);
   }
 
-  async #mount(key: string, access: ShareAccess, create = false): Promise<Entry> {
+  /** Undefined if the source has turned out to be a link. */
+  async #mount(key: string, access: ShareAccess, create = false): Promise<Entry | undefined> {
     this.find(key, access.source);
     let entry = this.#entries.get(key);
     if (!entry) {
-      const mount = await connect(access, { create });
+      const mount = await connect(access, { create }).catch((error: unknown) => {
+        if (!(error instanceof DfsLink)) throw error;
+        this.#links.set(key, error);
+        setTimeout(() => this.#links.delete(key), LINK_MS).unref();
+      });
+      if (!mount) return undefined;
       const { isTakenForGuest } = mount;
-      const root = await this.#store.keep(key, mount);
+      const root = await this.#store.keep(key, mount, loginIdOf(access, this.#store.salt));
       entry = { share: new Share(access.source, root), isTakenForGuest, lastUsed: performance.now() };
       this.#entries.set(key, entry);
       log.debug({ share: entry.share.describe() }, 'mounted share');
@@ -170,13 +188,14 @@ export class SharePool implements Store {
     if (entry) entry.lastUsed = performance.now();
   }
 
-  keyOf({ source, credentials, parameters }: ShareAccess): string {
+  keyOf({ source, target, credentials, parameters }: ShareAccess): string {
     const parts = [
       pathIdentity(source),
       credentials.domain,
       credentials.username,
       credentials.password.reveal(),
       parameters,
+      ...(target ? [pathIdentity(target)] : []),
     ];
     return createHmac('sha256', this.#store.salt).update(JSON.stringify(parts)).digest('hex').slice(0, 32);
   }

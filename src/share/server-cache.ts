@@ -32,7 +32,7 @@ export class ServerCache implements AsyncDisposable {
   /** Undefined where the loss of the cache could go unseen. */
   static async watch(access: ShareAccess): Promise<ServerCache | undefined> {
     try {
-      if (await mayBeCluster(access.source.host)) return undefined;
+      if (await mayBeCluster((access.target ?? access.source).host)) return undefined;
       const earlier = await countConnects();
       const parameters = access.parameters.filter(([name]) => name !== 'nostrictsync');
       const mount = await connect({ ...access, parameters, isBehindLatch: false });

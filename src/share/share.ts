@@ -4,7 +4,7 @@ import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
 import { renameWithoutReplacing, setLength, writeAll } from '../linux/file.ts';
 import { joinPath, lineage, splitPath } from './path.ts';
-import { queueOf, type ShareQueue } from './queue.ts';
+import { pingQueueOf, queueOf, type ShareQueue } from './queue.ts';
 import { throughReconnects } from './reconnects.ts';
 import { formatSource, shareIdentity, type Source } from './source.ts';
 
@@ -23,7 +23,7 @@ const OPEN_FLAGS = {
 const O_PATH = 0o10000000;
 const SMB_MAGIC = [0xfe534d42, 0xff534d42];
 const PING_LIMIT_MS = 10_000;
-const PING_PRIORITY = 1;
+
 const MAX_TEXT_BYTES = 65_536;
 
 /** A file on a share. It has no cache, and a write is on the server's disk when it returns. */
@@ -161,8 +161,7 @@ export class Share {
 
   /** Unlike `ping`, it waits for a server that is away. */
   async readSpace(): Promise<Space> {
-    // Behind the calls of many volumes a ping would run out of time, and a busy share pass for a dead one.
-    const queue = queueOf(shareIdentity(this.source), PING_PRIORITY);
+    const queue = pingQueueOf(shareIdentity(this.source));
     const stats = await throughReconnects(queue, () => fs.statfs(this.#root));
     // Were the mount gone, its empty mount point would pass for a share with no volumes.
     if (!this.isLocal && !SMB_MAGIC.includes(stats.type))

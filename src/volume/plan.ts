@@ -53,6 +53,7 @@ export function planVolume(request: VolumeRequest): VolumeRecord {
     mountOptions: options.text,
     onDelete,
     secret: volumeClass.nodeSecret,
+    encryptionSecret: volumeClass.encryptionSecret,
     allowedTopologies: request.allowedTopologies,
   };
 }

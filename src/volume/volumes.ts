@@ -2,9 +2,9 @@ import { hasCode, unlessProblem } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { MiB } from '../base/quantity.ts';
 import type { Progress } from '../base/time.ts';
-import type { ShareAccess } from '../share/access.ts';
+import { accessAt, type ShareAccess } from '../share/access.ts';
 import { isSamePath, joinPath } from '../share/path.ts';
-import { isSameShare, type Source } from '../share/source.ts';
+import { formatSource, isSameShare, type Source } from '../share/source.ts';
 import type { MountedShare, Store } from '../share/store.ts';
 import { recordBinding, recordPathOf, type Binding, type VolumePlace } from './binding.ts';
 import { findByName, readCatalogue } from './catalogue.ts';
@@ -16,6 +16,7 @@ import { withImage, type Requester } from './fencing/lock.ts';
 import { hasClaim } from './format/identity.ts';
 import { readRecord, type VolumeRecord } from './format/record.ts';
 import { TooFull } from './format/size.ts';
+import { accessToVolume } from './home.ts';
 import { fsck, type FsckJob, type FsckResult } from './kinds/filesystem/fsck.ts';
 import type { Retired, Retirement } from './kinds/retirement.ts';
 import type { ClusterOwner } from './owners/owner.ts';
@@ -130,6 +131,25 @@ export class Volumes {
       readRecord(share, recordPathOf(volume)),
     );
     return record?.pvName === volume.pvName && !record.archivedAs ? record : undefined;
+  }
+
+  /** Where a new volume goes. If the source is a DFS link, an image goes to its one target, which is then its `home`. */
+  async locate(
+    access: ShareAccess,
+    volume: Pick<VolumePlace, 'subDir' | 'volumeType'> & { source: Source },
+  ): Promise<{ access: ShareAccess; source: Source; home?: string }> {
+    if (volume.volumeType === 'directory')
+      return { access: accessToVolume(access, volume), source: volume.source };
+    const target = await this.#store.use(access, (mounted) => Promise.resolve(mounted.access.target), {
+      create: true,
+    });
+    if (!target) return { access, source: volume.source };
+    const { username, domain } = volume.source;
+    return {
+      access: accessAt(access, target),
+      source: { ...target, username, domain },
+      home: formatSource(target),
+    };
   }
 
   /** Its folder may differ from the plan's, if it is an earlier claim's volume. */

@@ -86,13 +86,13 @@ test.for([{ replacePods: false }, { extraArgs: ['--replace-pods=off'] }])(
         .flatMap(({ resources, verbs }) => verbs.map((verb) => `${verb} ${resources}`));
       return {
         flag: containers[0].args.findLast((word) => word.startsWith('--replace-pods')),
-        rights: rights.filter((right) => /delete pods|nodes/.test(right)),
+        rights: rights.filter((right) => /(delete|patch) pods|nodes/.test(right)),
         leavesAfter: tolerations?.[0].tolerationSeconds,
       };
     };
     expect(await summary({})).toEqual({
       flag: '--replace-pods=on',
-      rights: ['delete pods', 'list nodes', 'watch nodes'],
+      rights: ['patch pods/status', 'delete pods', 'list nodes', 'watch nodes'],
       leavesAfter: 20,
     });
     expect(await summary({ controller })).toEqual({ flag: '--replace-pods=off', rights: [] });
@@ -110,7 +110,17 @@ test("the controller can find an agent's port and key in its pod, and has no way
   expect(containers[0].args).toContain('--http-port=9000');
   expect(containers[0].volumeMounts).toContainEqual(tmp);
   const resources = objects.flatMap(({ rules = [] }) => rules).flatMap((rule) => rule.resources);
-  expect(resources.filter((name) => name.startsWith('pods/'))).toEqual([]);
+  expect(resources.filter((name) => name.startsWith('pods/'))).toEqual(['pods/status']);
+});
+
+test('the admission policy is there from Kubernetes 1.30, and covers the old drivers too', async () => {
+  const policyOn = async (version, values = {}) =>
+    find(objectsIn(await renderChart(values, `--kube-version=${version}`)), 'ValidatingAdmissionPolicy');
+  expect(
+    (await policyOn('1.30.0', { flex: { extraDrivers: ['juliohm/cifs'] } })).spec.variables[0].expression,
+  ).toBe('["loopnas/smb","juliohm/cifs"]');
+  expect(await policyOn('1.29.9')).toBeUndefined();
+  expect(await policyOn('1.34.0', { inlineVolumes: { requireLabel: false } })).toBeUndefined();
 });
 
 test("in another namespace, a class's Secret is looked for there", async () => {

@@ -30,9 +30,16 @@ export function renderChart(values: object, ...flags: string[]) {
 /** The text of each plain manifest, by its path. */
 export async function renderPlainManifests() {
   const files = new Map<string, string>();
-  for (const name of ['agent.yaml', 'controller.yaml', 'csi-driver.yaml', 'rbac.yaml']) {
+  for (const name of [
+    'agent.yaml',
+    'controller.yaml',
+    'csi-driver.yaml',
+    'inline-policy.yaml',
+    'rbac.yaml',
+  ]) {
     const filepath = `${manifestsDir}/${name}`;
-    const rendered = await renderChart({}, `--show-only=templates/${name}`);
+    const version = name === 'inline-policy.yaml' ? ['--kube-version=1.30.0'] : [];
+    const rendered = await renderChart({}, `--show-only=templates/${name}`, ...version);
     const text = HEADER + rendered.replace(/^# Source: .*\n/gm, '').replace(/^---\n/, '');
     files.set(filepath, await format(text, { ...(await resolveConfig(filepath)), filepath }));
   }

@@ -16,6 +16,7 @@ const collections = {
   DaemonSet: '/apis/apps/v1/namespaces/NS/daemonsets',
   Deployment: '/apis/apps/v1/namespaces/NS/deployments',
   StatefulSet: '/apis/apps/v1/namespaces/NS/statefulsets',
+  Job: '/apis/batch/v1/namespaces/NS/jobs',
   Lease: '/apis/coordination.k8s.io/v1/namespaces/NS/leases',
   CustomResourceDefinition: '/apis/apiextensions.k8s.io/v1/customresourcedefinitions',
   VolumeSnapshot: '/apis/snapshot.storage.k8s.io/v1/namespaces/NS/volumesnapshots',

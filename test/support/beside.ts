@@ -103,7 +103,7 @@ export async function lendBundle(node, bundle) {
 }
 
 /** A controller whose schedules and back-offs need no waiting. The lab's own must have been stopped. */
-export async function startSkippingController(node) {
+export async function startSkippingController(node, ...flags) {
   const clock = `${TEST_DIR}/skipping-clock.cjs`;
   await exec(node, ['install', '-D', '/dev/stdin', clock], {
     inputFile: `${import.meta.dirname}/skipping-clock.cjs`,
@@ -111,7 +111,7 @@ export async function startSkippingController(node) {
   const env = { ...(await lendKubeconfig(node)), NODE_OPTIONS: `--require=${clock}` };
   const controller = await startBeside(
     node,
-    ['loopnas', 'controller', '--no-leader-election'],
+    ['loopnas', 'controller', '--no-leader-election', ...flags],
     env,
     httpPorts.controller,
   );

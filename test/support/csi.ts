@@ -51,7 +51,7 @@ async function use(
   client,
   node,
   { pv, options, volumeId = pv.metadata.name },
-  { capability = undefined, readonly = false } = {},
+  { capability = undefined, readonly = false, secrets = login } = {},
 ) {
   const isBlock = pv?.spec.volumeMode === 'Block';
   const volumeCapability =
@@ -66,7 +66,7 @@ async function use(
     readonly,
   };
   await sh(node, 'mkdir -p "$1"', stagingTargetPath);
-  await client.NodeStageVolume({ ...request, secrets: login });
+  await client.NodeStageVolume({ ...request, secrets });
   await client.NodePublishVolume(request);
   return {
     path,

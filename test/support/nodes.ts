@@ -27,7 +27,12 @@ export const newTarget = () => `/var/lib/kubelet/loopnas-test/${unique('target')
 
 export function mountJson(
   { options },
-  { secret = options.encrypted ? loginAndKey : login, readOnly = false, fsGroup = undefined } = {},
+  {
+    secret = options.encrypted ? loginAndKey : login,
+    readOnly = false,
+    fsGroup = undefined,
+    namespace = undefined,
+  } = {},
 ) {
   const secretKeys = Object.entries(secret ?? {}).map(([key, value]) => [
     `kubernetes.io/secret/${key}`,
@@ -36,6 +41,7 @@ export function mountJson(
   return JSON.stringify({
     ...options,
     ...Object.fromEntries(secretKeys),
+    'kubernetes.io/pod.namespace': namespace,
     'kubernetes.io/readwrite': readOnly ? 'ro' : 'rw',
     'kubernetes.io/mounterArgs.FsGroup': fsGroup && String(fsGroup),
   });
@@ -120,3 +126,11 @@ export async function failedSends(node, { address }) {
 }
 
 export const otherThan = (node) => pairs.find(({ holder }) => holder === node).other;
+
+/** What the node has read from the server through its SMB client. */
+export async function bytesReadBy(node, { address }) {
+  const sections = (await sh(node, 'cat /proc/fs/cifs/Stats')).split(/^\d+\) /m);
+  return sections
+    .filter((section) => section.startsWith(`\\\\${address}\\`))
+    .reduce((sum, section) => sum + Number(/Bytes read: (\d+)/.exec(section)[1]), 0);
+}

@@ -136,3 +136,14 @@ export async function reserveMetadata(volume) {
 
 export const digestOf = async (volume) =>
   (await execa('cksum', [imageOf(volume)])).stdout.split(' ', 2).join();
+
+/** What the kubelet would now bring the agent for a volume, once that fits `isReady`. */
+export async function kubeletSettings({ pv, claim }, isReady = (secret) => Boolean(secret)) {
+  const { name, namespace } = pv.spec.flexVolume?.secretRef ?? pv.spec.csi.nodeStageSecretRef;
+  const valuesOf = ({ data }) =>
+    Object.fromEntries(Object.entries(data).map(([key, value]) => [key, atob(value)]));
+  const found = await until(named('Secret', name, namespace), 'to be written', (secret) =>
+    isReady(valuesOf(secret)),
+  );
+  return { secret: valuesOf(found), namespace: claim.metadata.namespace };
+}

@@ -41,6 +41,14 @@ spec:
           hostPath: { path: /dev }
         - name: tmp
           emptyDir: {}
+        # The key to the Secrets that the controller seals. The controller makes it at its first start.
+        - name: seal
+          secret:
+            secretName: loopnas-seal
+            defaultMode: 256
+            {{- if eq (int .Values.controller.replicas) 0 }}
+            optional: true
+            {{- end }}
       initContainers:
         # Makes the key that signs the agent's status. The controller finds its public half in the pod's
         # status, as this container's termination message.
@@ -86,4 +94,5 @@ spec:
             - { name: proc, mountPath: /host/proc, readOnly: true }
             - { name: run, mountPath: /run/loopnas, mountPropagation: Bidirectional }
             - { name: dev, mountPath: /dev }
+            - { name: seal, mountPath: /etc/loopnas/seal, readOnly: true }
             - { name: tmp, mountPath: /tmp }

@@ -9,7 +9,9 @@ spec:
   podInfoOnMount: false
   # Each minute or so the kubelet then brings the agent the Secret, which may have a new password.
   requiresRepublish: true
-  volumeLifecycleModes: [Persistent]
+  {{- /* This field cannot be changed, so a CSIDriver that exists keeps what it has. */}}
+  {{- $existing := lookup "storage.k8s.io/v1" "CSIDriver" "" "loopnas" }}
+  volumeLifecycleModes: [{{ dig "spec" "volumeLifecycleModes" (list "Persistent" "Ephemeral") $existing | join ", " }}]
   {{- if semverCompare ">=1.27.0-0" .Capabilities.KubeVersion.Version }}
   seLinuxMount: true
   {{- end }}

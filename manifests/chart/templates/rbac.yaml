@@ -50,7 +50,10 @@ rules:
     resources: [pods]
     verbs: [list]
   {{- if include "loopnas.replacePods" . }}
-  # These two rules are for --replace-pods=on alone.
+  # These three rules are for --replace-pods=on alone.
+  - apiGroups: ['']
+    resources: [pods/status]
+    verbs: [patch]
   - apiGroups: ['']
     resources: [pods]
     verbs: [delete]
@@ -80,6 +83,10 @@ rules:
   - apiGroups: ['']
     resources: [pods]
     verbs: [watch]
+  # For the sealed copies of Secrets, and their key.
+  - apiGroups: ['']
+    resources: [secrets]
+    verbs: [get, list, watch, create, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -4,6 +4,8 @@ import { measure } from '../../base/metrics.ts';
 import type { Progress } from '../../base/time.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { directoryAccess, storageAccess, usesKerberos, type ShareAccess } from '../../share/access.ts';
+import { InUse } from '../../volume/fencing/protocol.ts';
+import { accessToVolume } from '../../volume/home.ts';
 import { attachmentId } from '../devices/attachments.ts';
 import { behaviours } from '../kinds/behaviours.ts';
 import { publishDirectory } from '../kinds/directory/publish.ts';
@@ -11,11 +13,20 @@ import { publishImage } from '../kinds/image/publish.ts';
 import type { AgentNode } from '../node.ts';
 import { isReadOnly, type PublishRequest } from './request.ts';
 import { requirePropagation, resolveTarget } from './target.ts';
+import { openSecret } from './unseal.ts';
+
+const ROLLING_UPDATE =
+  "A Deployment's RollingUpdate never releases it, since the old pod stays until the new one runs: give it strategy: Recreate (spec.strategy.type)";
 
 /** Mounts a volume at the target. The mount appears only when all is done, and never after the caller gave up. */
 export function publish(node: AgentNode, asked: PublishRequest, progress: Progress): Promise<void> {
   const { location, kind } = asked;
-  const request = { ...asked, readOnly: isReadOnly(asked), target: resolveTarget(asked.target) };
+  const request = {
+    ...asked,
+    secret: openSecret(node, asked),
+    readOnly: isReadOnly(asked),
+    target: resolveTarget(asked.target),
+  };
   const access = accessFor(node, request);
   return measure('mount', () =>
     node.targets.run(request.target, async () => {
@@ -32,6 +43,8 @@ export function publish(node: AgentNode, asked: PublishRequest, progress: Progre
           : publishImage(node, request, { access, behaviour: behaviours[kind] }, progress));
         offerPassword(node, request.target, access);
         log.info({ subDir: location.subDir, target: request.target }, 'mounted');
+      } catch (error) {
+        throw error instanceof InUse ? new Problem('busy', `${error.message}. ${ROLLING_UPDATE}`) : error;
       } finally {
         node.dropUnusedShares();
       }
@@ -41,7 +54,7 @@ export function publish(node: AgentNode, asked: PublishRequest, progress: Progre
 
 export function accessFor(
   node: AgentNode,
-  { location, secret, fsGroup }: Omit<PublishRequest, 'target'>,
+  { location, secret, fsGroup, kind }: Omit<PublishRequest, 'target'>,
 ): ShareAccess {
   const { source, options, volumeType } = location;
   if (usesKerberos(options.connection) && !node.settings.allowKerberos) {
@@ -50,9 +63,11 @@ export function accessFor(
       "mount option sec=krb5 logs in with the node's own Kerberos ticket, which any pod could then borrow: start the agent with --allow-kerberos to accept that. The host needs keyutils and cifs-utils (cifs.upcall)",
     );
   }
-  return volumeType === 'image'
-    ? { ...storageAccess(source, secret, options), isBehindLatch: true }
-    : directoryAccess(source, secret, options, fsGroup);
+  const access =
+    volumeType === 'image'
+      ? { ...storageAccess(source, secret, options), isBehindLatch: true }
+      : directoryAccess(source, secret, options, fsGroup);
+  return kind === 'bare' ? access : accessToVolume(access, location);
 }
 
 /** If the volume's share was mounted before its Secret changed, keeps the new password ready for that mount. */

@@ -12,6 +12,8 @@ export interface PublishRequest {
   volumeName: string;
   location: VolumeLocation;
   secret: SecretValues | undefined;
+  /** Set where the pod's author may have written the volume. */
+  podNamespace?: string;
   readOnly: boolean;
   fsGroup?: number;
   /** For `bare`, `location.subDir` is the image file. */

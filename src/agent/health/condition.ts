@@ -41,6 +41,18 @@ export async function examine(
     : stop('filesystem', 'its filesystem met one, which `dmesg` on the node shows');
 }
 
+/** Asks only the kernel, and so costs the server nothing. */
+export async function showsTrouble(
+  node: AgentNode,
+  attachment: LiveAttachment,
+  mount: MountEntry,
+): Promise<boolean> {
+  return (
+    latchesOf(attachment).some(({ label }) => hasTripped(label)) ||
+    hasFilesystemFailed(node, attachment, mount)
+  );
+}
+
 function hasFailedForGood({ label }: { label: string }): boolean {
   return hasTripped(label) && !isQueueing(label);
 }
@@ -50,6 +62,8 @@ async function hasFilesystemFailed(
   attachment: LiveAttachment,
   mount: MountEntry,
 ): Promise<boolean> {
+  // What a pod keeps on a raw block volume is its own affair.
+  if (attachment.block) return false;
   if (mount.fsType !== 'xfs') return countExt4Errors(deviceOf(attachment)) > 0;
   // After a fatal error xfs fails every call.
   const statting = node.queueOf(attachment)(() => lstat(mount.path));

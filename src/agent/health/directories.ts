@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { statfs } from 'node:fs/promises';
 import { hasCode, isProblem, messageOf } from '../../base/errors.ts';
 import { mountAt, type MountEntry } from '../../linux/mount-table.ts';
@@ -14,13 +15,14 @@ import { confirmedStop, judge, type Verdict } from './verdict.ts';
 export class DirectoryMonitor {
   readonly #node: AgentNode;
   /** By the key of the share mount. */
-  readonly #verdicts = new Map<string, Verdict>();
+  readonly #verdicts = new Map<string, Verdict & { stopId: string }>();
 
   constructor(node: AgentNode) {
     this.#node = node;
   }
 
-  examineAll(table: MountEntry[]): void {
+  /** Unless a look `isDue`, only the mounts that were unwell are asked. */
+  examineAll(table: MountEntry[], isDue: boolean): void {
     const { hostMounts } = this.#node;
     const keys = hostMounts.keys().filter((key) => hostMounts.bindsOf(key, table).length > 0);
     for (const key of this.#verdicts.keys()) if (!keys.includes(key)) this.#verdicts.delete(key);
@@ -28,8 +30,11 @@ export class DirectoryMonitor {
       const mount = mountAt(table, hostMounts.pathOf(key));
       if (!mount) continue;
       startChore(`examining the share mount ${key}`, async () => {
-        const verdict = judge(this.#verdicts.get(key), await this.#examine(key, mount));
-        this.#verdicts.set(key, verdict);
+        const before = this.#verdicts.get(key);
+        if (!isDue && (before?.condition ?? HEALTHY).state === 'healthy') return;
+        const verdict = judge(before, await this.#examine(key, mount));
+        const stopId = before && confirmedStop(before) ? before.stopId : randomBytes(8).toString('hex');
+        this.#verdicts.set(key, { ...verdict, stopId });
         if (confirmedStop(verdict)) await hostMounts.shutDown(key);
       });
     }
@@ -43,8 +48,7 @@ export class DirectoryMonitor {
       for (const user of this.#node.hostMounts
         .bindsOf(key, table)
         .flatMap(({ path }) => userAt(path) ?? [])) {
-        // This id is the same on every node, so that the controller's back-off counts all of a volume's pods as one stop.
-        const holderId = `directory-${user.volumeName}`;
+        const holderId = `${verdict.stopId}-${user.volumeName}`;
         const users = [...(volumes.get(holderId)?.users ?? []), user];
         volumes.set(holderId, { holderId, cause: stop.cause, message: stop.message, users });
       }

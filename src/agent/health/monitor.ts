@@ -1,11 +1,12 @@
 import { log } from '../../base/log.ts';
+import { isLoginPending } from '../../linux/cifs-connections.ts';
 import { readLoopTraffic } from '../../linux/io-stats.ts';
 import { readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { repeat, startChore } from '../background/chores.ts';
 import { isLive, mountsOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
 import { disconnect } from '../devices/disconnect.ts';
 import type { AgentNode } from '../node.ts';
-import { examine, HEALTHY, type Condition } from './condition.ts';
+import { type Condition, examine, HEALTHY, showsTrouble } from './condition.ts';
 import { DirectoryMonitor } from './directories.ts';
 import type { StatusReporter } from './reporter.ts';
 import { userAt, type StoppedVolume } from './stop-report.ts';
@@ -14,6 +15,8 @@ import { confirmedStop, judge, type Verdict } from './verdict.ts';
 interface Observation extends Verdict {
   allocation?: { bytes: number | undefined; writes: number };
 }
+
+const ROUND_MS = 5000;
 
 /** Examines each mounted image in turn, which also keeps its lock alive, and remembers what it found. */
 export class HealthMonitor {
@@ -28,9 +31,15 @@ export class HealthMonitor {
     this.#directories = new DirectoryMonitor(node);
   }
 
-  /** An interval of 0 turns it off. */
-  start(intervalMs: number): void {
-    if (intervalMs > 0) repeat(intervalMs, () => this.#examineAll());
+  /** Between two keepalives, or with an interval of 0, the server is asked only when the kernel shows trouble. */
+  start(keepaliveMs: number): void {
+    let sinceMs = Infinity;
+    const roundMs = Math.min(ROUND_MS, keepaliveMs || ROUND_MS);
+    repeat(roundMs, () => {
+      const isDue = keepaliveMs > 0 && sinceMs >= keepaliveMs;
+      sinceMs = roundMs + (isDue ? 0 : sinceMs);
+      this.#examineAll(isDue || isLoginPending());
+    });
   }
 
   /** As last seen; never waits. */
@@ -46,20 +55,21 @@ export class HealthMonitor {
     delete this.#observations.get(attachment.holderId)?.allocation;
   }
 
-  #examineAll(): void {
+  #examineAll(isDue: boolean): void {
     const attachments = this.#node.attachments.all();
     const table = attachments.length + this.#node.hostMounts.keys().length > 0 ? readMountTable() : [];
     const holders = new Set(attachments.map(({ holderId }) => holderId));
     for (const holderId of this.#observations.keys())
       if (!holders.has(holderId)) this.#observations.delete(holderId);
     this.#reporter.report([...this.#stoppedImages(table), ...this.#directories.stopped(table)]);
-    this.#directories.examineAll(table);
+    this.#directories.examineAll(table, isDue);
     // Shares that have only directory volumes are asked too, for the metrics.
-    for (const share of this.#node.pool.shares()) share.ping().catch(() => undefined);
+    for (const share of isDue ? this.#node.pool.shares() : []) share.ping().catch(() => undefined);
     for (const attachment of attachments) {
       const [mount] = mountsOf(attachment, table);
       const { id, loop } = attachment;
-      if (mount && loop) startChore(`examining ${id}`, () => this.#examine({ ...attachment, loop }, mount));
+      if (mount && loop)
+        startChore(`examining ${id}`, () => this.#examine({ ...attachment, loop }, mount, isDue));
     }
   }
 
@@ -73,9 +83,10 @@ export class HealthMonitor {
     });
   }
 
-  async #examine(attachment: LiveAttachment, mount: MountEntry): Promise<void> {
+  async #examine(attachment: LiveAttachment, mount: MountEntry, isDue: boolean): Promise<void> {
     const before = this.conditionOf(attachment);
     if (before.state === 'fenced') return;
+    if (!isDue && before.state === 'healthy' && !(await showsTrouble(this.#node, attachment, mount))) return;
     const found = await examine(this.#node, attachment, mount);
     if (!attachment.isDisconnected && !isLive(attachment)) return;
     const earlier = this.#observations.get(attachment.holderId);

@@ -27,7 +27,9 @@ export async function answerRequest(
   const request = parseRequest((await share.readText(path)) ?? '');
   if (request?.state !== 'open') return;
 
-  let activity = 'waiting for an earlier copy of this volume';
+  let activity = turns.isBusy(attachment.id)
+    ? 'waiting for an earlier copy of this volume'
+    : 'starting the copy';
   const cancel = new AbortController();
   const done = new AbortController();
   const report = async (): Promise<void> => {

@@ -7,7 +7,7 @@ import { formatBytes } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
 import { countSavedChunks, isOriginOn } from '../../linux/dm-snapshot.ts';
 import { checkWrites } from '../../linux/file.ts';
-import { mountFilesystem } from '../../linux/filesystem.ts';
+import { mountFilesystem, withItsOwnQuotas } from '../../linux/filesystem.ts';
 import { readDiscardedBytes, readLoopTraffic } from '../../linux/io-stats.ts';
 import { capacityBytes, devicePath, readHead } from '../../linux/loop.ts';
 import { readMountTable } from '../../linux/mount-table.ts';
@@ -121,7 +121,9 @@ async function replayJournal(share: Share, snapshot: OpenDevice, attachment: Att
     const device = plaintext ?? snapshot;
     const superblock = parseSuperblock(await share.run(() => readHead(device)));
     if (!superblock) return;
-    const mount = await share.run(() => mountFilesystem(device, superblock.driver, []));
+    const mount = await share.run(() =>
+      mountFilesystem(device, superblock.driver, withItsOwnQuotas(superblock, [])),
+    );
     await share.run(() => mount[Symbol.asyncDispose]());
   } catch (error) {
     log.warn(`a copy's journal is left for its first mount: ${messageOf(error)}`);

@@ -12,7 +12,6 @@ import type { HealthMonitor } from '../health/monitor.ts';
 import type { AgentNode } from '../node.ts';
 import { answerRequest } from './requests.ts';
 
-const ROUND_MS = 2000;
 const INVENTORY_MS = 300_000;
 
 /**
@@ -32,8 +31,9 @@ export class SnapshotWatcher {
     exportSnapshotMetrics(() => [...this.#inventory.values()]);
   }
 
-  start(): void {
-    repeat(ROUND_MS, () => this.#round());
+  /** An interval of 0 turns it off. */
+  start(intervalMs: number): void {
+    if (intervalMs > 0) repeat(intervalMs, () => this.#round());
   }
 
   #round(): void {

@@ -4,7 +4,7 @@ import { createConnection } from 'node:net';
 import { within } from '../../base/time.ts';
 import type { ShareAccess } from '../../share/access.ts';
 import { describeGuestLogin, explainMountError, GUEST_REMEDY } from '../../share/advice.ts';
-import { connect, mountsWith } from '../../share/connect.ts';
+import { connectThroughLink, mountsWith } from '../../share/connect.ts';
 import { valueOf } from '../../share/options.ts';
 import { check, ok, warning, type Report } from './finding.ts';
 
@@ -22,7 +22,7 @@ export async function checkConnection(report: Report, access: ShareAccess): Prom
     (await check(report, 'name', async () => ok(`${host} is ${(await explained(lookup(host))).address}`))) &&
     (await check(report, 'port', () => explained(knock(host, port)).then(() => ok(`${port} is open`)))) &&
     (await check(report, 'login', async () => {
-      await using mount = await connect(access);
+      await using mount = await connectThroughLink(access);
       return mount.isTakenForGuest
         ? warning(describeGuestLogin(access), GUEST_REMEDY)
         : ok(`as ${access.credentials.username ?? 'a guest'}`);

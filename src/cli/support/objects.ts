@@ -9,7 +9,12 @@ import { printJson } from './output.ts';
 
 /** The PV of a volume that exists, and the claim that binds to it if the record names one. */
 export function volumeObjects(stored: VolumeRecord, source: Source, encrypted = false): object[] {
-  const record: VolumeRecord = kindOf(stored) === 'block' ? { ...stored, volumePlugin: 'csi' } : stored;
+  const record: VolumeRecord = {
+    ...stored,
+    volumePlugin: kindOf(stored) === 'block' ? 'csi' : stored.volumePlugin,
+    // Outside the controller's pod, only the record can tell where loopnas is installed.
+    sealedIn: process.env.POD_NAMESPACE || stored.sealedIn,
+  };
   const { subDir, volumeType, onDelete, mountOptions } = record;
   const location = parseLocation({
     source: formatSource(source),

@@ -12,6 +12,7 @@ export interface WorkloadOptions {
   httpPort: number;
   logLevel: string;
   followAddress: 'on' | 'off';
+  loginLimit: 'on' | 'off';
   csiEndpoint?: string;
 }
 
@@ -37,6 +38,12 @@ export function addWorkloadOptions(command: Command, httpPort: number): Command 
       onOffOption(
         'follow-address',
         "redirect mounts, with nftables, when their server's name has a new address",
+      ),
+    )
+    .addOption(
+      onOffOption(
+        'login-limit',
+        "keep the kernel's repeats of a refused login from the server, with nftables",
       ),
     )
     .hook('preAction', () => {

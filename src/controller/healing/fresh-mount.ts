@@ -3,11 +3,14 @@ import { Problem } from '../../base/errors.ts';
 import { formatBytes } from '../../base/quantity.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import { explainShareError } from '../../share/advice.ts';
-import { connect } from '../../share/connect.ts';
+import { connectThroughLink } from '../../share/connect.ts';
 import { Share } from '../../share/share.ts';
 import { requireRecord } from '../../volume/format/record.ts';
 import { workingSpaceBytes } from '../../volume/format/size.ts';
-import { nodeSecretOf, readVolume } from '../persistent-volume.ts';
+import { accessToVolume } from '../../volume/home.ts';
+import { writeKeptSecret } from '../kept-secrets/store.ts';
+import { wishOfVolume } from '../kept-secrets/wish.ts';
+import { nodeSecretsOf, readVolume } from '../persistent-volume.ts';
 import { accessWithSecret, passphrasesIn } from '../secrets.ts';
 
 /**
@@ -17,9 +20,13 @@ import { accessWithSecret, passphrasesIn } from '../secrets.ts';
 export async function requireMountable(client: KubeClient, pv: V1PersistentVolume): Promise<void> {
   const { location } = readVolume(pv) ?? {};
   if (!location) throw new Problem('invalid', `${pv.metadata?.name} is not a loopnas volume`);
-  const access = await accessWithSecret(client, location, nodeSecretOf(pv));
-  if (location.encrypted) await passphrasesIn(client, nodeSecretOf(pv));
-  await using mount = await connect(access);
+  const { login, passphrases } = nodeSecretsOf(pv);
+  const access = accessToVolume(await accessWithSecret(client, location, login), location);
+  if (location.encrypted) await passphrasesIn(client, passphrases);
+  // The new pod must not get a sealed copy of the old password.
+  const wish = wishOfVolume(pv);
+  if (wish) await writeKeptSecret(client, wish);
+  await using mount = await connectThroughLink(access);
   const share = new Share(access.source, mount.path);
   try {
     const space = await share.ping();

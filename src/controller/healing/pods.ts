@@ -59,12 +59,24 @@ export async function deletePod(
   { cause, force = false }: { cause: string; force?: boolean },
 ): Promise<boolean> {
   try {
+    // By this condition, a Job's podFailurePolicy can tell that the pod did not fail by itself.
+    const condition = {
+      type: 'DisruptionTarget',
+      status: 'True',
+      reason: 'DeletionByLoopnas',
+      message: force ? 'its node is unreachable' : `its volume has stopped, with the cause ${cause}`,
+      lastTransitionTime: new Date(),
+    };
+    await client.patchPodStatus(metadata ?? {}, {
+      metadata: { uid: metadata?.uid },
+      status: { conditions: [condition] },
+    });
     await client.deletePod(metadata ?? {}, {
       preconditions: { uid: metadata?.uid },
       ...(force && { gracePeriodSeconds: 0 }),
     });
   } catch (error) {
-    if (hasStatus(error, 404, 409)) return false;
+    if (hasStatus(error, 404, 409, 422)) return false;
     throw error;
   }
   replacements.inc({ cause });

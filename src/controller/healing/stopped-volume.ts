@@ -4,6 +4,7 @@ import { messageOf, Problem } from '../../base/errors.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import type { Subject } from '../../kube/events.ts';
 import { readVolume } from '../persistent-volume.ts';
+import type { StoppedMount } from './backoff.ts';
 import type { HealingContext } from './context.ts';
 import { requireMountable } from './fresh-mount.ts';
 import { claimSubject, controllerKindOf, deletePod, isClaimedBy, listPodsOn, podSubject } from './pods.ts';
@@ -31,9 +32,14 @@ export async function healStoppedVolume(
   if (advice) return;
 
   const pvs = new Map(users.flatMap(({ volumeName, pv }) => (pv ? [[volumeName, pv]] : [])));
+  const mountOf = (pv: V1PersistentVolume): StoppedMount => ({
+    nodeName,
+    holderId: stopped.holderId,
+    isShared: readVolume(pv)?.location.volumeType === 'directory',
+  });
   try {
     for (const [name, pv] of pvs) {
-      if (context.backoff.remainingMs(name, stopped.holderId, performance.now()) > 0)
+      if (context.backoff.remainingMs(name, mountOf(pv), performance.now()) > 0)
         throw new Problem(
           'busy',
           'it has stopped before, so each replacement waits longer, up to 30 minutes',
@@ -46,7 +52,7 @@ export async function healStoppedVolume(
   }
 
   signal.throwIfAborted();
-  for (const name of pvs.keys()) context.backoff.count(name, stopped.holderId, performance.now());
+  for (const [name, pv] of pvs) context.backoff.count(name, mountOf(pv), performance.now());
   for (const user of users) {
     if (!(await deletePod(client, user.pod, stopped))) continue;
     const message = `deleted the pod ${user.pod.metadata?.name}, so that the next one mounts ${user.volumeName} afresh`;

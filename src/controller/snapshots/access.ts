@@ -5,6 +5,7 @@ import type { NamedSnapshot } from '../../csi/snapshot-id.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 import type { ShareAccess } from '../../share/access.ts';
+import type { SecretValues } from '../../share/credentials.ts';
 import { classOfSource, listClasses } from '../classes.ts';
 import { accessWithSecret } from '../secrets.ts';
 import { DELETION_SECRET } from './api.ts';
@@ -35,6 +36,7 @@ export async function accessToSnapshot(
   client: KubeClient,
   content: VolumeSnapshotContent,
   snapshot: NamedSnapshot,
+  spareLogin?: SecretValues,
 ): Promise<ShareAccess> {
   const ofClass = async (): Promise<Reference | undefined> => {
     const parameters = await readSnapshotClass(client, content);
@@ -51,6 +53,7 @@ export async function accessToSnapshot(
     client,
     snapshot,
     annotatedSecret(content) ?? (await ofClass()) ?? (await ofShare()),
+    spareLogin,
   );
 }
 

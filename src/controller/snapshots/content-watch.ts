@@ -1,6 +1,6 @@
 import type { KubernetesObject } from '@kubernetes/client-node';
 import { collections } from '../../kube/collections.ts';
-import { follow, mirror } from '../../kube/follow.ts';
+import { allOf, follow, type Follower, mirror } from '../../kube/follow.ts';
 import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 import type { Services } from '../context.ts';
 import type { WorkQueue } from '../work-queue.ts';
@@ -10,10 +10,14 @@ import { contentTask } from './contents.ts';
 export async function followContents(
   services: Services,
   queue: WorkQueue,
+  alsoTell: Follower<VolumeSnapshotContent>,
   signal: AbortSignal,
 ): Promise<void> {
   const { client } = services;
-  const contents = queue.follower((content: VolumeSnapshotContent) => contentTask(services, content));
+  const contents = allOf(
+    alsoTell,
+    queue.follower((content: VolumeSnapshotContent) => contentTask(services, content)),
+  );
   const definitions = new Map<string, true>();
   let watch: AbortController | undefined;
   const startOrStop = (): void => {

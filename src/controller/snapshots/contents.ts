@@ -13,6 +13,8 @@ import { directoryRefusal } from '../../volume/snapshots/create.ts';
 import { snapshotSetOf, type SnapshotRecord } from '../../volume/snapshots/store.ts';
 import { refOf } from '../bound-volume.ts';
 import type { Context, Services } from '../context.ts';
+import { readKeptLogin } from '../kept-secrets/store.ts';
+import { wishOfContent } from '../kept-secrets/wish.ts';
 import { perform, type Step } from '../perform.ts';
 import { readVolume, type PvVolume } from '../persistent-volume.ts';
 import type { Task } from '../work-queue.ts';
@@ -95,7 +97,10 @@ async function remove({ client, volumes }: Context, seen: VolumeSnapshotContent)
   const handle =
     spec.source.snapshotHandle ?? status?.snapshotHandle ?? metadata.annotations?.[PLANNED_HANDLE];
   const named = spec.deletionPolicy === 'Delete' ? parseSnapshotId(handle ?? '') : undefined;
-  if (named) await volumes.removeSnapshot(await accessToSnapshot(client, content, named), named.place);
+  if (named) {
+    const spareLogin = await readKeptLogin(client, wishOfContent(content));
+    await volumes.removeSnapshot(await accessToSnapshot(client, content, named, spareLogin), named.place);
+  }
   const finalizers = metadata.finalizers?.filter((name) => name !== CONTENT_FINALIZER);
   await client.patchSnapshotContent(metadata.name, {
     metadata: { resourceVersion: metadata.resourceVersion, finalizers },

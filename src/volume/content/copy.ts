@@ -93,7 +93,7 @@ async function copyThroughCache(
   }
 }
 
-/** Writes zeros, which is the one way to reserve space that every server honours. */
+/** Writes zeros, which reserves the space on any server that does not compress. */
 export async function reserve(
   file: AnyFile,
   extent: Extent,

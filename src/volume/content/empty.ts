@@ -1,12 +1,8 @@
 import type { Progress } from '../../base/time.ts';
 import { formatHeader } from '../../linux/cryptsetup.ts';
-import {
-  makeEncryptedFilesystem,
-  makeFilesystem,
-  type FsType,
-  type RootDirectory,
-} from '../../linux/mkfs.ts';
+import { makeEncryptedFilesystem, makeFilesystem, type FsType, type Layout } from '../../linux/mkfs.ts';
 import { openScratchFile } from '../../linux/scratch-file.ts';
+import { type MountOptions, wantsProjects } from '../../share/options.ts';
 import type { Passphrases } from '../encryption/passphrases.ts';
 import { withPlaintext } from '../encryption/plaintext.ts';
 import { headerBytesOf, type VolumeRecord } from '../format/record.ts';
@@ -17,13 +13,13 @@ import type { Creation } from './content.ts';
 import { copyData, localFile } from './copy.ts';
 import { makeExt4Pieces, MAX_TEMPLATE_BYTES } from './ext4-templates.ts';
 
-const USUAL_ROOT: RootDirectory = { uid: 0, gid: 0, mode: 0o777 };
+const USUAL_LAYOUT: Layout = { uid: 0, gid: 0, mode: 0o777 };
 
 export async function createEmpty(creation: Creation): Promise<VolumeRecord> {
   const { plan, options, progress } = creation;
   const fsType = kindOf(plan) === 'block' ? undefined : plan.fsType === 'xfs' ? 'xfs' : 'ext4';
   const plain = fsType
-    ? withFilesystem(fsType, plan.sizeBytes, options.root, progress)
+    ? withFilesystem(fsType, plan.sizeBytes, layoutFor(options), progress)
     : () => Promise.resolve();
   const fill = plan.encryption ? withEncryption(fsType, creation, await creation.readPassphrases()) : plain;
   return createImageVolume(creation, plan, fill);
@@ -32,17 +28,17 @@ export async function createEmpty(creation: Creation): Promise<VolumeRecord> {
 export function withFilesystem(
   fsType: FsType,
   sizeBytes: number,
-  given: Partial<RootDirectory>,
+  given: Partial<Layout>,
   progress: Progress,
 ): Filler {
   return async (image) => {
     progress.report(`making an ${fsType} filesystem`);
-    const root = { ...USUAL_ROOT, ...given };
+    const layout = { ...USUAL_LAYOUT, ...given };
     if (fsType === 'ext4' && sizeBytes <= MAX_TEMPLATE_BYTES) {
-      const pieces = await makeExt4Pieces(sizeBytes, root);
+      const pieces = await makeExt4Pieces(sizeBytes, layout);
       await Promise.all(pieces.map(({ start, data }) => image.write(data, start)));
     } else {
-      await using filesystem = await makeFilesystem(fsType, sizeBytes, root, progress.signal);
+      await using filesystem = await makeFilesystem(fsType, sizeBytes, layout, progress.signal);
       await copyData(localFile(filesystem), image, progress);
     }
   };
@@ -63,9 +59,13 @@ function withEncryption(
     if (fsType) {
       progress.report(`making an ${fsType} filesystem`);
       await withPlaintext(file, { key, readOnly: false }, (device) =>
-        makeEncryptedFilesystem(fsType, device, { ...USUAL_ROOT, ...options.root }, progress.signal),
+        makeEncryptedFilesystem(fsType, device, { ...USUAL_LAYOUT, ...layoutFor(options) }, progress.signal),
       );
     }
     await copyData(file, image, progress);
   };
+}
+
+function layoutFor(options: MountOptions): Partial<Layout> {
+  return { ...options.root, hasProjects: wantsProjects(options) };
 }

@@ -2,7 +2,7 @@
 import { GiB } from '../../base/quantity.ts';
 import { unattended } from '../../base/time.ts';
 import { withNewIdentity, type Piece } from '../../linux/ext4-identity.ts';
-import { makeFilesystem, type RootDirectory } from '../../linux/mkfs.ts';
+import { makeFilesystem, type Layout } from '../../linux/mkfs.ts';
 import { findData, localFile } from './copy.ts';
 import { mapData } from './data-map.ts';
 
@@ -18,11 +18,11 @@ const READ_BYTES = 1_048_576;
 const templates = new Map<string, Promise<Piece[]>>();
 
 /** All of a new filesystem that is not zeros. */
-export async function makeExt4Pieces(sizeBytes: number, root: RootDirectory): Promise<Piece[]> {
-  const key = [sizeBytes, root.uid, root.gid, root.mode].join();
+export async function makeExt4Pieces(sizeBytes: number, layout: Layout): Promise<Piece[]> {
+  const key = [sizeBytes, layout.uid, layout.gid, layout.mode, layout.hasProjects].join();
   let template = templates.get(key);
   if (!template) {
-    template = makeTemplate(sizeBytes, root);
+    template = makeTemplate(sizeBytes, layout);
     const [oldest = ''] = templates.set(key, template).keys();
     if (templates.size > MAX_TEMPLATES) templates.delete(oldest);
     template.then(
@@ -33,9 +33,9 @@ export async function makeExt4Pieces(sizeBytes: number, root: RootDirectory): Pr
   return withNewIdentity(await template);
 }
 
-async function makeTemplate(sizeBytes: number, root: RootDirectory): Promise<Piece[]> {
+async function makeTemplate(sizeBytes: number, layout: Layout): Promise<Piece[]> {
   // Other claims may wait for this template, so the end of one does not stop it.
-  await using file = await makeFilesystem('ext4', sizeBytes, root, unattended.signal);
+  await using file = await makeFilesystem('ext4', sizeBytes, layout, unattended.signal);
   const pieces: Piece[] = [];
   const buffer = Buffer.allocUnsafe(READ_BYTES);
   for (const { start, bytes } of (await mapData(localFile(file))).extents) {

@@ -4,7 +4,7 @@ import { MissingKey, readValue, type SecretValues } from '../../share/credential
 
 export const KEY = 'encryptionKey';
 export const PREVIOUS_KEY = 'previousEncryptionKey';
-const LONGHORN_KEY = 'CRYPTO_KEY_VALUE';
+export const LONGHORN_KEY = 'CRYPTO_KEY_VALUE';
 // cryptsetup takes no more at its prompt.
 const MAX_BYTES = 511;
 

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Problem, unless } from '../../base/errors.ts';
+import { unless } from '../../base/errors.ts';
 import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { log } from '../../base/log.ts';
 import { takeovers } from '../../base/metrics.ts';
@@ -17,8 +17,9 @@ import {
   DEFAULT_GRACE_MS,
   type Holder,
   type ImageHandle,
-  type WaitTimes,
+  InUse,
   type VolumeFolder,
+  type WaitTimes,
 } from './protocol.ts';
 
 /** How a process shows itself to others, and how long it waits for them. */
@@ -55,7 +56,7 @@ export async function lockImage(
   progress: Progress,
 ): Promise<LockedImage> {
   const { handle, marker, fenced } = await acquire(
-    await openVolumeFolder(mounted, folder),
+    await openVolumeFolder(mounted, folder, progress),
     holder,
     waitTimes,
     progress,
@@ -136,15 +137,16 @@ export async function lockBareImage(
   const handle = wrap(await mounted.share.open(path, mode));
   if (await handle.tryLock(mode)) return { file: handle.file, path, wasTakenOver: false };
   await handle.close();
-  throw new Problem(
-    'busy',
-    `${mounted.share.describe(path)} is in use by another node: this goes on by itself once it is released`,
-  );
+  throw new InUse(mounted.share.describe(path), []);
 }
 
 type OpenImage = ImageHandle & { file: ShareFile };
 
-async function openVolumeFolder(mounted: MountedShare, folder: string): Promise<VolumeFolder<OpenImage>> {
+async function openVolumeFolder(
+  mounted: MountedShare,
+  folder: string,
+  progress: Progress,
+): Promise<VolumeFolder<OpenImage>> {
   const { share } = mounted;
   const at = (name: string): string => joinPath(folder, name);
   return {
@@ -161,7 +163,10 @@ async function openVolumeFolder(mounted: MountedShare, folder: string): Promise<
     remove: (name) => share.removeFile(at(name)),
     rename: (from, to) => share.rename(at(from), at(to)),
     open: async (name, mode) => wrap(await share.open(at(name), mode)),
-    pause: (ms) => sleep(ms),
+    pause: (ms) => {
+      progress.rest?.();
+      return sleep(ms);
+    },
     nowMs: () => performance.now(),
   };
 }

@@ -24,6 +24,8 @@ export const recordSchema = z.looseObject({
   subDir: z.string(),
   /** `subDir` as seen from the share's root. A copy of the volume's folder lies elsewhere, and is known by that. */
   path: z.string().optional(),
+  /** The share's folder that it stays on, if a DFS link leads to it. A replica of the record names it too. */
+  home: z.string().optional(),
   /** How many folders at the end of `subDir` depend on the claim's name, counted from the first that does. */
   claimNamedDepth: z.number().int().positive().optional(),
   sizeBytes: z.number().int().nonnegative(),
@@ -62,6 +64,10 @@ export const recordSchema = z.looseObject({
   mountOptions: z.string(),
   onDelete: z.enum(['delete', 'archive', 'retain']),
   secret: reference.optional(),
+  /** The Secret with the passphrase, where that is not the one with the login. */
+  encryptionSecret: reference.optional(),
+  /** The namespace in which the controller kept sealed copies of those. */
+  sealedIn: z.string().optional(),
   /** A node may use the volume if it has all the labels of any one term. */
   allowedTopologies: z.array(z.array(z.object({ key: z.string(), values: z.array(z.string()) }))).optional(),
 });
@@ -92,6 +98,10 @@ export function formatFields(
   return headerBytes === undefined
     ? { formatVersion: FORMAT_VERSION, encryption: undefined }
     : { formatVersion: ENCRYPTED_VERSION, encryption: { headerBytes } };
+}
+
+export function passphraseSecretOf({ secret, encryptionSecret }: VolumeRecord): VolumeRecord['secret'] {
+  return encryptionSecret ?? secret;
 }
 
 export function headerBytesOf({ encryption }: Pick<VolumeRecord, 'encryption'>): number {

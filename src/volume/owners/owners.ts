@@ -146,7 +146,8 @@ export class Owners {
       share,
       below.map((path) => joinPath(...path.split('/').slice(depth))),
     );
-    if (above.length === 0) return own;
+    // Above a DFS link lies another share, which has nothing of this one's.
+    if (above.length === 0 || access.target) return own;
     // A login may open only its own folder. What lies above it is then known by its PVs alone.
     const reading = this.#store.use(rootAccess(access), (whole) => readAll(whole.share, above));
     return [...own, ...((await unlessProblem(['denied'], reading)) ?? [])];

@@ -2,7 +2,7 @@ import * as z from 'zod';
 import { Problem } from '../../base/errors.ts';
 import { choice, parseFields } from '../../base/fields.ts';
 import { LOOPNAS } from '../../base/names.ts';
-import { isObjectName, type Reference } from '../../base/reference.ts';
+import { isObjectName, parseReference, type Reference } from '../../base/reference.ts';
 import { limitLength, quote } from '../../base/text.ts';
 import { parseInterval } from '../../base/time.ts';
 import type { FsType } from '../../linux/mkfs.ts';
@@ -28,6 +28,8 @@ export interface VolumeClass {
   /** The Secret with which the controller logs in, and the one for nodes. Usually the same. */
   controllerSecret?: Reference;
   nodeSecret?: Reference;
+  /** The Secret with the passphrase, where that is not the nodes' login. */
+  encryptionSecret?: Reference;
 }
 
 export interface VolumeNames {
@@ -52,6 +54,7 @@ export const classSchema = z.object({
   onExisting: choice('refuse', 'reuse').default('refuse'),
   secretName: z.string().optional(),
   secretNamespace: z.string().optional(),
+  encryptionSecret: z.string().optional(),
   volumePlugin: choice('flex', 'csi').default('flex'),
   fsType: choice('ext4', 'xfs').optional(),
   // A class of csi-driver-smb may name the share's.
@@ -63,6 +66,7 @@ export const classSchema = z.object({
   snapshotSchedule: z.string().default('off'),
   snapshotKeep: z.string().default(String(DEFAULT_KEEP)),
   keepDeleted: z.string().default(DEFAULT_KEEP_DELETED),
+  fsGroupChangePolicy: choice('OnRootMismatch', 'Always').default('OnRootMismatch'),
   ...(Object.fromEntries(
     secretRoles.flatMap((role) =>
       ['name', 'namespace'].map((part) => [`${CSI}${role}-secret-${part}`, z.string().optional()]),
@@ -96,6 +100,11 @@ export function parseClass(
   const secret = (role: string): Reference | undefined =>
     readSecret(fields, `${CSI}${role}-secret-name`, `${CSI}${role}-secret-namespace`, names, secretNamespace);
   const common = readSecret(fields, 'secretName', 'secretNamespace', names, secretNamespace);
+  if (fields.encryptionSecret && !encrypted)
+    throw new Problem(
+      'invalid',
+      'parameter encryptionSecret is set, but encrypted is not "true": add that, or remove the Secret',
+    );
   const provisioner = secret('provisioner');
   const node = secret('node-stage') ?? secret('node-publish');
   return {
@@ -109,6 +118,13 @@ export function parseClass(
     policies: readPolicies(fields, volumeType),
     controllerSecret: provisioner ?? common ?? node,
     nodeSecret: node ?? common ?? provisioner,
+    encryptionSecret: fields.encryptionSecret
+      ? parseReference(
+          'parameter encryptionSecret',
+          expand('encryptionSecret', fields.encryptionSecret, names),
+          secretNamespace,
+        )
+      : undefined,
   };
 }
 
@@ -138,12 +154,17 @@ function readFailoverAfter(text: string, volumeType: VolumeLocation['volumeType'
 }
 
 function readPolicies(
-  { snapshotSchedule, snapshotKeep, keepDeleted }: ClassPolicies,
+  { snapshotSchedule, snapshotKeep, keepDeleted, fsGroupChangePolicy }: ClassPolicies,
   volumeType: VolumeLocation['volumeType'],
 ): ClassPolicies {
   parseKeep('parameter snapshotKeep', snapshotKeep);
   parseKeepDeleted(keepDeleted);
-  return { snapshotSchedule: readSchedule(snapshotSchedule, volumeType) ?? 'off', snapshotKeep, keepDeleted };
+  return {
+    snapshotSchedule: readSchedule(snapshotSchedule, volumeType) ?? 'off',
+    snapshotKeep,
+    keepDeleted,
+    ...(fsGroupChangePolicy === 'Always' && { fsGroupChangePolicy }),
+  };
 }
 
 function readSchedule(text: string, volumeType: VolumeLocation['volumeType']): string | undefined {

@@ -1,4 +1,4 @@
-// What a volume's class and claim say about its history. The record on the share keeps a copy, so the
+// What a volume's class and claim say about its history and its mounts. The record on the share keeps a copy, so the
 // policies outlast the class, the claim and the cluster.
 import * as z from 'zod';
 import { Problem } from '../../base/errors.ts';
@@ -14,6 +14,8 @@ const classPoliciesSchema = z.looseObject({
   snapshotSchedule: z.string(),
   snapshotKeep: z.string(),
   keepDeleted: z.string(),
+  /** Absent unless it is `Always`. */
+  fsGroupChangePolicy: z.string().optional(),
 });
 /** The parameters of those names, which have been checked. */
 export type ClassPolicies = z.infer<typeof classPoliciesSchema>;

@@ -53,7 +53,7 @@ export class HolderSilent extends Problem {
   constructor(volume: string, { holderName }: Marker) {
     super(
       'busy',
-      `${volume} is mounted on ${holderName}, whose agent does not answer: check that it runs, is of this release, and does not have --keepalive-interval=off. If that node is gone, start the volume's pod elsewhere first`,
+      `${volume} is mounted on ${holderName}, whose agent does not answer: check that it runs, is of this release, and does not have --snapshot-poll-interval=off. If that node is gone, start the volume's pod elsewhere first`,
     );
   }
 }

@@ -1,13 +1,9 @@
 // @module-tag long
-import { readFileSync } from 'node:fs';
-import { execa } from 'execa';
 import { expect, test } from 'vitest';
-import { boot, exec, kubectl, nodeNames, shutdown, waitFor } from '../../lab/index.ts';
-import { remove } from '../../support/api.ts';
+import { boot, kubectl, shutdown, waitFor } from '../../lab/index.ts';
 import { csiOf } from '../../support/csi.ts';
 import { callShim, mount, noTracesOf, otherThan, pairs, sh, tryMount, unmount } from '../../support/nodes.ts';
-import { runPod } from '../../support/pods.ts';
-import { damageIn, imageOf, makeClass, makeVolume, namesIn } from '../../support/storage.ts';
+import { damageIn, makeClass, makeVolume, namesIn } from '../../support/storage.ts';
 import {
   agentOn,
   agentReady,
@@ -88,41 +84,13 @@ test('killing and replacing the agents costs no I/O, and the new ones unmount wh
   );
 });
 
-test('with the shutdown unit, nodes power off under writing pods and leave clean filesystems', async () => {
-  const storageClass = await makeClass();
-  const file = (name) => readFileSync(new URL(`../../../manifests/host/${name}`, import.meta.url));
-  const script =
-    'while :; do date >> /data/log; sync /data/log; sleep 0.5; done & echo unsynced > /data/last';
-  const held = await Promise.all(
-    nodeNames.map(async (node) => {
-      await exec(node, ['install', '-m755', '/dev/stdin', '/usr/local/sbin/loopnas-shutdown'], {
-        input: file('loopnas-shutdown'),
-      });
-      await exec(node, ['install', '-m644', '/dev/stdin', '/run/systemd/system/loopnas-shutdown.service'], {
-        input: file('loopnas-shutdown.service'),
-      });
-      await sh(node, 'systemctl daemon-reload; systemctl start loopnas-shutdown');
-      const volume = await makeVolume(storageClass);
-      return { node, volume, pod: await runPod(node, { data: volume }, { script }) };
-    }),
-  );
-  try {
-    await Promise.all(nodeNames.map((node) => shutdown(node, { timeoutMs: 120_000 })));
-    for (const { volume, pod } of held) {
-      expect(await damageIn(volume)).toBe('');
-      expect((await execa('dumpe2fs', ['-h', imageOf(volume)])).stdout).not.toContain('needs_recovery');
-      expect((await execa('debugfs', ['-R', 'cat last', imageOf(volume)])).stdout).toBe('unsynced');
-      await remove(pod, { gracePeriodSeconds: 0 });
-    }
-  } finally {
-    await Promise.all(nodeNames.map((node) => boot(node).then(() => agentReady(node))));
-    await rolledOut();
-  }
-});
-
-// After the reboot above, so that nothing has the module in use.
 test('a missing cifs module is named by doctor and by a mount', async () => {
   const node = otherThan((await theController()).node);
+  // After a reboot nothing has the module in use.
+  await shutdown(node);
+  await boot(node);
+  await agentReady(node);
+  await rolledOut();
   await sh(
     node,
     'mkdir -p /run/modprobe.d; echo "install cifs /bin/false" > /run/modprobe.d/no-cifs.conf; modprobe -r cifs',

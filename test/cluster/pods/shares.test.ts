@@ -1,8 +1,8 @@
 // @module-tag long
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { kubeletLog } from '../../lab/index.ts';
-import { eventOf, eventsOf, list } from '../../support/api.ts';
+import { kubeletLog, waitFor } from '../../lab/index.ts';
+import { eventOf, eventsOf, list, named, patch } from '../../support/api.ts';
 import { deletePods, inPod, logOf, makePod, plugins, runPod } from '../../support/pods.ts';
 import { login, makeClass, makeSecret, makeVolume } from '../../support/storage.ts';
 import { podsOf } from '../../support/workloads.ts';
@@ -58,6 +58,9 @@ test.concurrent(
     );
     const volume = await makeVolume(storageClass);
     const wrong = await makeSecret({ ...login, password: 'wr0ng,S3cr3t' });
+    await patch(named('Namespace', 'default'), {
+      metadata: { labels: { 'loopnas/allow-inline-volumes': 'true' } },
+    });
     const inline = {
       flexVolume: {
         driver: 'loopnas/smb',
@@ -67,7 +70,7 @@ test.concurrent(
     };
     const [pod, refused] = await Promise.all([
       runPod('node1', { data: volume }),
-      makePod('node1', { data: inline }),
+      waitFor('the label to count', () => makePod('node1', { data: inline })),
     ]);
     expect(await inPod(pod, 'touch /data/file; stat -c %u:%g /data')).toBe('1001:1001');
     await eventOf(refused, /refused the login/);

@@ -119,6 +119,6 @@ test.concurrent(
     await loseCluster(lost);
     const { pv } = await applyOutputOf(['restore', storageClass.source, '--secret', 'loopnas'], storageClass);
     const { name, namespace } = storageClass.secret.metadata;
-    expect(pv.spec.flexVolume.secretRef).toEqual({ name, namespace });
+    expect(pv.metadata.annotations['loopnas/node-secret']).toBe(`${namespace}/${name}`);
   },
 );

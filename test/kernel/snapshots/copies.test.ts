@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { nodeNames } from '../../lab/index.ts';
-import { mount, otherThan, sh, tryMount, unmount } from '../../support/nodes.ts';
+import { bytesReadBy, mount, otherThan, sh, tryMount, unmount } from '../../support/nodes.ts';
 import { bytesOf, expectDatabaseIn, noCopyLeftOn, snapshot, startDatabase } from '../../support/snapshots.ts';
 import {
   allocatedBytes,
@@ -15,14 +15,6 @@ import {
   namesIn,
   ownServer,
 } from '../../support/storage.ts';
-
-/** What the node has read from the server through its SMB client. */
-async function bytesReadBy(node, { address }) {
-  const sections = (await sh(node, 'cat /proc/fs/cifs/Stats')).split(/^\d+\) /m);
-  return sections
-    .filter((section) => section.startsWith(`\\\\${address}\\`))
-    .reduce((sum, section) => sum + Number(/Bytes read: (\d+)/.exec(section)[1]), 0);
-}
 
 test.concurrent.for(nodeNames)(
   'a snapshot of a busy database on %s is clean, sparse and complete, by the server or through the node',

@@ -67,11 +67,8 @@ test.concurrent(
         edit(command.replace('USER', login.username).replace('PASSWORD', login.password)),
       ]);
     };
-    // The first advice is followed badly, which brings the other two faults.
-    await runAdvice(/does not exist/, (command) =>
-      command.replace(/ --type=\S+/, '').replace(/ --from-literal=password=\S+/, ''),
-    );
-    await runAdvice(/has type Opaque/);
+    // The first advice is followed badly, which brings the other fault.
+    await runAdvice(/does not exist/, (command) => command.replace(/ --from-literal=password=\S+/, ''));
     await runAdvice(/has no key "password"/);
     await bound(claim, storageClass);
   },

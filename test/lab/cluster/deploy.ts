@@ -4,22 +4,32 @@ import { z } from 'zod';
 import { putFile } from '../host/files.ts';
 import { checkoutDir, runPath } from '../host/paths.ts';
 import { info } from '../info.ts';
-import { controllerNode } from '../settings.ts';
+import { controllerNode, currentSettings } from '../settings.ts';
 import { kubectl } from './kubectl.ts';
 import { waitForRollout } from './rollout.ts';
 
 /** Applies `manifests/` with nothing changed but the image and the controller's node, and waits until its pods are ready. */
 export async function deployLoopnas(image: string, checkout = checkoutDir): Promise<void> {
-  const overlay = runPath('overlay');
-  await rm(overlay, { recursive: true, force: true });
-  await cp(`${checkout}/manifests`, `${overlay}/manifests`, { recursive: true });
+  const overlay = await copyManifests(checkout);
   const [newName, newTag] = image.split(/:(?=[^:]*$)/);
   const images = [{ name: await findImageName(`${overlay}/manifests`), newName, newTag }];
   const patches = [{ patch: stringify(controllerPlacement()) }];
   await putFile(`${overlay}/kustomization.yaml`, stringify({ resources: ['manifests'], images, patches }));
-  await kubectl(['apply', '--kustomize', overlay]);
+  // An earlier release's CSIDriver cannot be changed in place.
+  await kubectl(['apply', '--force', '--kustomize', overlay]);
   await applyStorageClass();
   await waitForRollout(image);
+}
+
+/** Gives a new folder with the checkout's `manifests/`, less what this Kubernetes is too old for. */
+export async function copyManifests(checkout = checkoutDir): Promise<string> {
+  const overlay = runPath('overlay');
+  await rm(overlay, { recursive: true, force: true });
+  await cp(`${checkout}/manifests`, `${overlay}/manifests`, { recursive: true });
+  const list = `${overlay}/manifests/kustomization.yaml`;
+  if (currentSettings().kubernetes === '1.20')
+    await putFile(list, (await readFile(list, 'utf8')).replace('  - inline-policy.yaml\n', ''));
+  return overlay;
 }
 
 /** Only a preference, so that the controller can leave a node that has crashed. */

@@ -21,6 +21,8 @@ export interface ServerOptions {
   sizeMiB?: number;
   /** Makes that filesystem btrfs, which the host's kernel must have. */
   btrfs?: boolean;
+  /** Has that btrfs compress all that it stores. */
+  compresses?: boolean;
   /** Puts the shares on a mergerfs with these options, over the two `branchDirs`. */
   pool?: string;
   /** Runs the Samba of Debian's newest release, and not this machine's. */
@@ -63,7 +65,7 @@ export async function createServer(options: ServerOptions, hostNumber: number): 
   const folder = serverFolder(options.name);
   for (const name of [...stateFolders, 'shares'])
     await mkdir(`${folder}/${name}`, { recursive: true, mode: 0o755 });
-  if (options.sizeMiB !== undefined) await mountSmallFilesystem(folder, options.sizeMiB, options.btrfs);
+  if (options.sizeMiB !== undefined) await mountSmallFilesystem(folder, options.sizeMiB, options);
   if (options.pool !== undefined) await mountPool(folder, server.branchDirs, options.pool);
   for (const shareDir of [server.shareDir, server.secondShareDir]) await makeShareDir(shareDir);
 
@@ -144,13 +146,22 @@ function daemonName(name: string): string {
 }
 
 /** ext4 and not tmpfs, which on older kernels lacks the xattrs where Samba marks a file as sparse. */
-async function mountSmallFilesystem(folder: string, sizeMiB: number, btrfs = false): Promise<void> {
+async function mountSmallFilesystem(
+  folder: string,
+  sizeMiB: number,
+  { btrfs, compresses }: ServerOptions,
+): Promise<void> {
   const image = `${folder}/shares.img`;
   await execa('truncate', ['-s', `${sizeMiB}M`, image]);
   await (btrfs
     ? execa('mkfs.btrfs', ['-q', image])
     : execa('mkfs.ext4', ['-q', '-m0', '-b4096', '-O', '^has_journal', image]));
-  await execa('mount', ['-o', 'loop', image, `${folder}/shares`]);
+  await execa('mount', [
+    '-o',
+    ['loop', ...(btrfs ? ['commit=2'] : []), ...(compresses ? ['compress-force=zstd'] : [])].join(),
+    image,
+    `${folder}/shares`,
+  ]);
 }
 
 async function mountPool(folder: string, branchDirs: string[], options: string): Promise<void> {

@@ -1,11 +1,12 @@
 // loopnas on nodes with no kubelet: systemd runs the containers that the manifests describe.
+import { randomBytes } from 'node:crypto';
 import { mkdir, readFile, rm } from 'node:fs/promises';
 import { execa } from 'execa';
 import { identityPath } from '../artefacts/identity.ts';
-import { applyStorageClass } from '../cluster/deploy.ts';
+import { applyStorageClass, copyManifests } from '../cluster/deploy.ts';
 import { kubectl } from '../cluster/kubectl.ts';
 import { digest, putFiles } from '../host/files.ts';
-import { checkoutDir, runPath } from '../host/paths.ts';
+import { runPath } from '../host/paths.ts';
 import { together, waitFor } from '../host/wait.ts';
 import { nodeNames, type NodeName } from '../network/addresses.ts';
 import { exec } from '../nodes/exec.ts';
@@ -30,13 +31,15 @@ const install = `
 
 /** Has the services run the bundle in that folder, and waits until they are ready. Those that run it already go on. */
 export async function deployServices(bundle: string): Promise<void> {
-  await kubectl(['apply', '--kustomize', `${checkoutDir}/manifests`]);
-  const [agent, controller, token] = await together([
+  await kubectl(['apply', '--force', '--kustomize', `${await copyManifests()}/manifests`]);
+  const [agent, controller, token, sealKey] = await together([
     readPodSpec('agent'),
     readPodSpec('controller'),
     ensureToken(),
+    ensureSealKey(),
     applyStorageClass(),
   ]);
+  const seal = { 'agent/seal/key': sealKey };
   const account = {
     'account/token': token,
     'account/namespace': 'loopnas',
@@ -45,8 +48,8 @@ export async function deployServices(bundle: string): Promise<void> {
   await together(
     nodeNames.map((node) =>
       node === controllerNode()
-        ? deployOn(node, bundle, { agent, controller }, account)
-        : deployOn(node, bundle, { agent }, {}),
+        ? deployOn(node, bundle, { agent, controller }, { ...seal, ...account })
+        : deployOn(node, bundle, { agent }, seal),
     ),
   );
 }
@@ -74,7 +77,8 @@ async function deployOn(
   await rm(folder, { recursive: true, force: true });
   await putFiles(folder, all);
   for (const [component, { volumes }] of Object.entries(pods))
-    for (const { name, hostPath } of volumes) if (!hostPath) await mkdir(`${folder}/${component}/${name}`);
+    for (const { name, hostPath } of volumes)
+      if (!hostPath) await mkdir(`${folder}/${component}/${name}`, { recursive: true });
   await execa('cp', ['--archive', bundle, `${folder}/dist`]);
   await execa('tar', ['-cf', `${folder}.tar`, '-C', folder, '.']);
   const units = components.map((name) => `loopnas@${name}`);
@@ -112,4 +116,14 @@ async function ensureToken(): Promise<string> {
       intervalMs: 200,
     }),
   );
+}
+
+/** With no kubelet to bring the agents the controller's key, the lab makes it first. */
+async function ensureSealKey(): Promise<string> {
+  const secret = ['--namespace=loopnas', 'secret', 'loopnas-seal'];
+  const { stdout } = await kubectl(['get', ...secret, '--ignore-not-found', '--output=jsonpath={.data.key}']);
+  if (stdout) return atob(stdout);
+  const key = randomBytes(16).toString('hex');
+  await kubectl(['create', ...secret.toSpliced(2, 0, 'generic'), `--from-literal=key=${key}`]);
+  return key;
 }

@@ -39,6 +39,22 @@ test('a failed read counts only the third time in a row, and a full share stays 
   expect(causeAfter('full', 'fenced')).toBe('fenced');
 });
 
+const mountOn = (nodeName, holderId, isShared = false) => ({
+  nodeName,
+  holderId: String(holderId),
+  isShared,
+});
+
+test("a directory volume's first stop on each node is one stop, and a second on any of them waits", () => {
+  const backoff = new ReplacementBackoff();
+  for (const node of ['a', 'b']) {
+    expect(backoff.remainingMs('pv', mountOn(node, `first on ${node}`, true), 0)).toBe(0);
+    backoff.count('pv', mountOn(node, `first on ${node}`, true), 0);
+  }
+  expect(backoff.remainingMs('pv', mountOn('a', 'second', true), 0)).toBe(MINUTE);
+  expect(backoff.remainingMs('pv', mountOn('c', 'of an image'), 0)).toBe(MINUTE);
+});
+
 test('however a volume keeps stopping, it is replaced at most 7 times in an hour, and waits at most 30 minutes', () => {
   fc.assert(
     fc.property(
@@ -48,13 +64,13 @@ test('however a volume keeps stopping, it is replaced at most 7 times in an hour
         const times = [];
         let now = 0;
         for (const [index, life] of lives.entries()) {
-          const waitMs = backoff.remainingMs('pv', `${index}`, (now += life));
+          const waitMs = backoff.remainingMs('pv', mountOn('node', index), (now += life));
           expect(waitMs).toBeLessThanOrEqual(index === 0 ? 0 : 30 * MINUTE);
           times.push((now += waitMs));
-          backoff.count('pv', `${index}`, now);
+          backoff.count('pv', mountOn('node', index), now);
           expect([
-            backoff.remainingMs('pv', `${index}`, now),
-            backoff.remainingMs('other', 'x', now),
+            backoff.remainingMs('pv', mountOn('node', index), now),
+            backoff.remainingMs('other', mountOn('node', 'x'), now),
           ]).toEqual([0, 0]);
         }
         for (const time of times)

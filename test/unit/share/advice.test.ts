@@ -16,7 +16,7 @@ const failure = (code) => Object.assign(new Error(code), { code });
 
 test.for([
   ['EREMOTE', '', 'DFS referral'],
-  ['ENOKEY', '', 'key.dns_resolver'],
+  ['ENOKEY', '', 'Set source to the link itself'],
   ['ENOKEY', 'sec=krb5', 'cifs.upcall'],
   ['ENODEV', '', 'modprobe cifs'],
   ['EKEYREVOKED', '', 'locked'],

@@ -1,10 +1,8 @@
 import { inspect } from 'node:util';
 import { expect, test } from 'vitest';
-import { takeUnlockTurn } from '../../../src/agent/kinds/image/unlock-turns.ts';
 import { Password } from '../../../src/base/password.ts';
 import { formatCryptTable, parseCryptTable } from '../../../src/linux/dm-crypt.ts';
 import { parseLuksMetadata, recogniseLuks } from '../../../src/linux/luks-metadata.ts';
-import { countInodes } from '../../../src/linux/mkfs.ts';
 import { parseCredentialsFile } from '../../../src/share/credentials.ts';
 import { parsePassphrases } from '../../../src/volume/encryption/passphrases.ts';
 import { parseRecord } from '../../../src/volume/format/record.ts';
@@ -135,26 +133,4 @@ test("a dm-crypt table gives its key back, also in the kernel's words", () => {
       expect({ ...parsed, hex: parsed.hex.reveal() }).toEqual({ ...key, hex });
     }),
   );
-});
-
-test('the inodes of an encrypted ext4 are those of the docs', () => {
-  expect(
-    [1, 3, 10, 12, 100].map((size) => countInodes({ sizeBytes: size * GiB, isEncrypted: true })),
-  ).toEqual([65_536, 196_608, 196_608, 196_608, 1_638_400]);
-});
-
-test('of the mounts that wait for a turn the newest is next, one that gives up leaves at once, and other shares do not wait', async () => {
-  const started = [];
-  const take = (name, { signal } = new AbortController(), share = 'nas') =>
-    takeUnlockTurn(share, signal).then((turn) => (started.push(name), turn));
-  const impatient = new AbortController();
-  const [first, second] = [await take('first'), await take('second')];
-  const [older, newer, late] = [take('older'), take('newer'), take('late', impatient)];
-  impatient.abort(new Error('too late'));
-  await expect(late).rejects.toThrow('too late');
-  (await take('elsewhere', undefined, 'other'))[Symbol.dispose]();
-  first[Symbol.dispose]();
-  (await newer)[Symbol.dispose]();
-  for (const turn of [await older, second]) turn[Symbol.dispose]();
-  expect(started).toEqual(['first', 'second', 'elsewhere', 'newer', 'older']);
 });

@@ -5,11 +5,12 @@ const DETACH_WAIT_MS = 3000;
 
 export const loopLayer: Layer = {
   async build(stack) {
-    const { locked, key, superblock, attachment } = stack;
+    const { locked, key, attachment } = stack;
     if (!locked) throw new Error('the image is not locked');
     const settings = {
       readOnly: attachment.mode === 'read',
-      blockBytes: Math.min(4096, (key ?? superblock)?.sectorBytes ?? 512),
+      // Direct I/O must be in whole sectors, and programs expect those of an ordinary disk.
+      blockBytes: key?.sectorBytes ?? 512,
     };
     const { device, handle } = await locked.file.use(({ fd }) => attachLoop(fd, settings));
     stack.handles.push(handle);

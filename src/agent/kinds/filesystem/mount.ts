@@ -2,9 +2,9 @@ import { rmdir } from 'node:fs/promises';
 import { codeOf, hasCode, Problem, unless } from '../../../base/errors.ts';
 import type { Progress } from '../../../base/time.ts';
 import { withUndo } from '../../../base/undo.ts';
-import { growFilesystem, mountFilesystem } from '../../../linux/filesystem.ts';
+import { growFilesystem, mountFilesystem, withItsOwnQuotas } from '../../../linux/filesystem.ts';
 import { RejectedParameter, type DetachedMount, type MountParameter } from '../../../linux/mount.ts';
-import { checkFilesystemOptions, type MountOptions } from '../../../share/options.ts';
+import { checkFilesystemOptions, type MountOptions, wantsProjects } from '../../../share/options.ts';
 import { formatSource } from '../../../share/source.ts';
 import { damage, preen, type DamagedVolume } from '../../../volume/kinds/filesystem/check.ts';
 import { deviceOf } from '../../devices/attachments.ts';
@@ -34,6 +34,11 @@ export async function openFilesystem(
   const isReader = attachment.mode === 'read';
   checkFilesystemOptions(options, superblock.driver);
 
+  if (!isReader && wantsProjects(options) && !superblock.hasProjects)
+    throw new Problem(
+      'unsupported',
+      `${volume.label} was made without project quotas: use a class without the mount option prjquota`,
+    );
   if (isReader && superblock.needsCheck) throw new NeedsWriter(volume.label);
   if (!isReader && superblock.driver === 'ext4' && (superblock.needsCheck || wasTakenOver)) {
     progress.report('checking the filesystem');
@@ -41,7 +46,9 @@ export async function openFilesystem(
   }
 
   progress.report('mounting the filesystem');
-  const parameters: MountParameter[] = isReader ? [['ro', true], ...options.filesystem] : options.filesystem;
+  const parameters: MountParameter[] = isReader
+    ? [['ro', true], ...withItsOwnQuotas(superblock, options.filesystem)]
+    : options.filesystem;
   return withUndo(async (onFailure) => {
     const mount = await share
       .run(() =>
@@ -83,7 +90,7 @@ function explain(error: unknown, volume: DamagedVolume, driver: string): unknown
       'unsupported',
       `this host's kernel has no ${driver} module: run \`modprobe ${driver}\` on it`,
     );
-  if (hasCode(error, 'EINVAL')) {
+  if (hasCode(error, 'EINVAL', 'EPERM', 'EACCES', 'EROFS')) {
     return new Problem(
       'unsupported',
       `the kernel refuses to mount ${volume.label}: a mount option or a feature of the image does not suit it, or the image is cut short. \`dmesg\` on the node says which`,

@@ -19,7 +19,7 @@ import { applyFsGroup } from '../filesystem/fs-group.ts';
 import { NeedsWriter } from '../filesystem/mount.ts';
 import type { Attached, ImageBehaviour, ImageToAttach } from './behaviour.ts';
 import { passphrasesOf, provePassphrase } from './passphrase.ts';
-import { takeUnlockTurn } from './unlock-turns.ts';
+import { takeTurn } from './turns.ts';
 
 interface Job {
   node: AgentNode;
@@ -30,7 +30,7 @@ interface Job {
   progress: Progress;
 }
 
-export async function publishImage(
+export function publishImage(
   node: AgentNode,
   request: PublishRequest,
   { access, behaviour }: { access: ShareAccess; behaviour: ImageBehaviour },
@@ -39,24 +39,25 @@ export async function publishImage(
   const { subDir } = request.location;
   const id = attachmentId(access.source, subDir);
   const mode = lockModeFor(request);
-  const { encrypted } = request.location;
-  if (encrypted) progress.report('waiting for other encrypted volumes');
-  using _turn = encrypted ? await takeUnlockTurn(shareIdentity(access.source), progress.signal) : undefined;
-  return await node.volumes.run(id, () => {
+  return node.volumes.run(id, () => {
     progress.signal.throwIfAborted();
     progress.report('mounting the share');
     return useFolder(node, access, behaviour.hasMarker ? subDir : undefined, async (mounted) => {
+      using turn = await takeTurn(shareIdentity(access.source), progress);
+      progress.report('finding the image');
+      const image = await findImage(mounted, request, behaviour, progress);
       const job: Job = {
         node,
         request,
-        image: await findImage(mounted, request, behaviour, progress),
+        image,
         id,
         mode,
-        progress,
+        progress: { ...progress, rest: turn[Symbol.dispose] },
       };
       const attachment = node.attachments.get(id);
       const [sibling] = attachment ? mountsOf(attachment, readMountTable()) : [];
-      if (attachment?.loop && sibling) return join(job, { ...attachment, loop: attachment.loop }, sibling);
+      if (attachment?.loop && sibling)
+        return await join(job, { ...attachment, loop: attachment.loop }, sibling);
       if (!(await releaseAttachment(node, id, mounted.share))) {
         if (attachment && isLive(attachment)) requireCurrentStack(attachment);
         throw new Problem(
@@ -64,7 +65,7 @@ export async function publishImage(
           `${mounted.share.describe(subDir)} is still open on ${node.settings.requester.name} from an earlier mount`,
         );
       }
-      return attachAndExpose(job);
+      return await attachAndExpose(job);
     });
   });
 }
@@ -172,7 +173,8 @@ async function finish(
   if (request.fsGroup !== undefined && !request.readOnly && image.behaviour.hasFilesystem) {
     progress.report(`giving the files to group ${request.fsGroup}`);
     mount.setAttributes(['nodev', 'nosymfollow']);
-    await applyFsGroup(mount.path, request.fsGroup, node.queueOf(attachment));
+    const isAlways = image.record?.policies?.class?.fsGroupChangePolicy === 'Always';
+    await applyFsGroup(mount.path, request.fsGroup, node.queueOf(attachment), { isAlways });
   }
   expose(mount, request, progress);
 }

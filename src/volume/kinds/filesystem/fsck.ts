@@ -12,7 +12,7 @@ import type { PassphraseReader } from '../../encryption/passphrases.ts';
 import { findFilesystem, withPlaintext } from '../../encryption/plaintext.ts';
 import { lockBareImage, withImage, type Requester, type LockedImage } from '../../fencing/lock.ts';
 import { survey } from '../../format/layout.ts';
-import { recordPath, requireRecord, type VolumeRecord } from '../../format/record.ts';
+import { passphraseSecretOf, recordPath, requireRecord, type VolumeRecord } from '../../format/record.ts';
 import { kindOf } from '../kind.ts';
 
 export interface FsckResult {
@@ -61,7 +61,7 @@ async function examine(
     record?.encryption || (await isLuks(file))
       ? await unlock(
           await imageIn(file, file.share.describe(path)),
-          await job.readPassphrases(record?.secret),
+          await job.readPassphrases(record && passphraseSecretOf(record)),
         )
       : undefined;
   // With no superblock to go by, the tools look for a spare one.

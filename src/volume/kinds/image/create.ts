@@ -5,6 +5,7 @@ import { MiB } from '../../../base/quantity.ts';
 import { lineage, splitPath } from '../../../share/path.ts';
 import type { Share } from '../../../share/share.ts';
 import type { Creation } from '../../content/content.ts';
+import { requireReservable } from '../../content/reservation.ts';
 import { hasClaim } from '../../format/identity.ts';
 import { imageName } from '../../format/layout.ts';
 import {
@@ -66,6 +67,7 @@ export async function createImageVolume(
       record.allocation === 'full' ? record.sizeBytes : MiB,
     );
     await mounted.locking(staging.path);
+    if (record.allocation === 'full') await requireReservable(share, staging.path);
     const image = `${staging.path}/${imageName(firstGeneration(record))}`;
     const sizeBytes = record.sizeBytes + headerBytesOf(record);
     await share.withFolder(staging.path, async (inside) => {
