@@ -1,5 +1,6 @@
 import { messageOf } from '../base/errors.ts';
 import { measure } from '../base/metrics.ts';
+import { NoAnswer } from '../kube/errors.ts';
 import type { Subject } from '../kube/events.ts';
 import type { Context, Services } from './context.ts';
 
@@ -36,7 +37,10 @@ export async function perform<T>(
       step.perform({ ...services, progress: { signal, report: (text) => (activity = text) } }, object),
     );
   } catch (error) {
-    if (!signal.aborted) await services.events.record(subject, 'Warning', step.failed, messageOf(error));
+    if (signal.aborted) throw error;
+    await (error instanceof NoAnswer
+      ? services.events.record(subject, 'Normal', step.slow, `tries again, since ${error.message}`)
+      : services.events.record(subject, 'Warning', step.failed, messageOf(error)));
     throw error;
   } finally {
     clearTimeout(timer!);

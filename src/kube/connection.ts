@@ -19,7 +19,7 @@ import { ObjectSerializer } from '@kubernetes/client-node/dist/gen/models/Object
 import { Watch } from '@kubernetes/client-node/dist/watch.js';
 import { messageOf, Problem } from '../base/errors.ts';
 import { patientTimer } from '../base/time.ts';
-import { ApiError, hasStatus } from './errors.ts';
+import { ApiError, hasStatus, NoAnswer } from './errors.ts';
 
 export interface Apis {
   core: CoreV1Api;
@@ -98,7 +98,7 @@ export class Connection {
       if (!(error instanceof ApiError) || hasStatus(error, 401)) this.#agent = this.#login = undefined;
       if (error instanceof ApiError || !label) throw error;
       const reason = deadline.signal.aborted ? `no answer in ${deadlineMs / 1000} s` : reasonOf(error);
-      throw new Error(`asking the API server to ${label} failed: ${reason}`);
+      throw new NoAnswer(`asking the API server to ${label} failed: ${reason}`);
     }
   }
 
@@ -127,7 +127,7 @@ export class Connection {
   async #logIn(request: RequestContext): Promise<void> {
     if (!this.#login || performance.now() - this.#login.atMs >= LOGIN_MS) {
       const { agent, headers } = await this.#config.applyToFetchOptions({});
-      this.#agent ??= Object.assign(agent as Agent, { keepAlive: true, maxFreeSockets: 8 });
+      this.#agent ??= Object.assign(agent as Agent, { keepAlive: true, maxSockets: 8 });
       const entries = [...(headers as Iterable<[string, string]>)];
       this.#login = { agent: this.#agent, headers: entries, atMs: performance.now() };
     }

@@ -11,3 +11,6 @@ export class ApiError extends Error {
 export function hasStatus(error: unknown, ...statuses: number[]): boolean {
   return error instanceof ApiError && statuses.includes(error.status);
 }
+
+/** No answer of the API server came. On a busy node that is no fault of the object at hand. */
+export class NoAnswer extends Error {}

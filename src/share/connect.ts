@@ -11,9 +11,10 @@ import { accessAt, rootAccess, type ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
 import { GUEST } from './credentials.ts';
 import { DfsLink, findTargets, isInNamespace, throughLink } from './dfs.ts';
-import { guardLogin } from './login-guard.ts';
+import { guardLogin, inLoginTurn } from './login-guard.ts';
 import type { ShareMount } from './mount-store.ts';
 import { optionRules } from './option-table.ts';
+import { valueOf } from './options.ts';
 import { queueOf } from './queue.ts';
 import { Share } from './share.ts';
 import { formatSource, formatUnc, shareIdentity, type Source } from './source.ts';
@@ -101,7 +102,7 @@ async function refuseLink(access: ShareAccess): Promise<void> {
   for (const host of new Set([access.source.host, address])) {
     const source = { ...access.source, host };
     const queue = queueOf(shareIdentity(access.source));
-await inLoginTurn(access.source, () => queue(() => fetchReferrals(formatUnc(source), parameters)));
+    await inLoginTurn(access.source, () => queue(() => fetchReferrals(formatUnc(source), parameters)));
     const targets = await findTargets(source);
     if (targets.length > 0) throw new DfsLink(access.source, targets);
     if (!(await isInNamespace(source))) return;

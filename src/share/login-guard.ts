@@ -3,7 +3,7 @@ import { hasCode } from '../base/errors.ts';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { within } from '../base/time.ts';
 import type { ShareAccess } from './access.ts';
-import { pathIdentity } from './source.ts';
+import { pathIdentity, type Source } from './source.ts';
 
 /** How the kernel says that the server has refused a login. */
 export const LOGIN_REFUSALS = ['EACCES', 'EKEYEXPIRED', 'EKEYREVOKED'];

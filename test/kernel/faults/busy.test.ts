@@ -10,25 +10,29 @@ const THROTTLE = String.raw`
   use IO::Select; my ($pid, $input) = ($ARGV[0], IO::Select->new(\*STDIN));
   until (do { kill 'STOP', $pid; my $ended = $input->can_read(0.38); kill 'CONT', $pid; $ended }) { select(undef, undef, undef, 0.02) }`;
 
-test('with a twentieth of a processor, the controller binds 20 claims with no warning and no restart', async () => {
-  const controller = await theController();
-  const [pid, earlierLog] = [await workloadPid(controller), await controller.log()];
-  const storageClass = await makeClass();
-  const throttle = exec(controller.node, ['perl', '-e', THROTTLE, pid]);
-  try {
-    const claims = await Promise.all(Array.from({ length: 20 }, () => makeClaim(storageClass, '16Mi')));
-    for (const claim of claims) await bound(claim, storageClass);
-    const events = (await Promise.all(claims.map(eventsOf))).flat();
-    expect(events.filter(({ type }) => type !== 'Normal').map(({ message }) => message)).toEqual([]);
-    // The kubelet's probe gets its answer too.
-    await sh(controller.node, 'curl -sf -m 10 http://127.0.0.1:9761/healthz');
-  } finally {
-    throttle.stdin.end();
-    await throttle;
-  }
-  expect(await workloadPid(controller)).toBe(pid);
-  expect((await controller.log()).slice(earlierLog.length)).not.toContain('no longer leading');
-});
+test(
+  'with a twentieth of a processor, the controller binds 20 claims with no warning and no restart',
+  { tags: ['long'] },
+  async () => {
+    const controller = await theController();
+    const [pid, earlierLog] = [await workloadPid(controller), await controller.log()];
+    const storageClass = await makeClass();
+    const throttle = exec(controller.node, ['perl', '-e', THROTTLE, pid]);
+    try {
+      const claims = await Promise.all(Array.from({ length: 20 }, () => makeClaim(storageClass, '16Mi')));
+      for (const claim of claims) await bound(claim, storageClass);
+      const events = (await Promise.all(claims.map(eventsOf))).flat();
+      expect(events.filter(({ type }) => type !== 'Normal').map(({ message }) => message)).toEqual([]);
+      // The kubelet's probe gets its answer too.
+      await sh(controller.node, 'curl -sf -m 10 http://127.0.0.1:9761/healthz');
+    } finally {
+      throttle.stdin.end();
+      await throttle;
+    }
+    expect(await workloadPid(controller)).toBe(pid);
+    expect((await controller.log()).slice(earlierLog.length)).not.toContain('no longer leading');
+  },
+);
 
 test('a command that cannot reach the API server says what it asked for, with no stack', async () => {
   const { exitCode, stderr } = await (
