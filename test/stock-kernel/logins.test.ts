@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { nodeAddresses, nodeNames, waitFor } from '../lab/index.ts';
 import { inVolume, mount, sh, unmountEventually } from '../support/nodes.ts';
 import { login, makeClass, makeVolume, ownServer, unique } from '../support/storage.ts';
+import { agentOn } from '../support/workloads.ts';
 
 // Buffered writes that never pause, so that some wait whenever the connection breaks.
 const WRITE =
@@ -22,11 +23,12 @@ test.concurrent.for(nodeNames)(
     const bystander = await mount(node, folder('kim'), { secret: kim });
     const mayEnd = `/run/${unique('may-end')}`;
     const writers = paths.slice(0, 3).map((path) => sh(node, WRITE, path, mayEnd));
-    const learnt = 'nft list ruleset | grep -c "elements = { 0x"';
-    await waitFor(
-      'the rules to know each mount',
-      async () => Number(await sh(node, learnt)) >= paths.length + 1,
-    );
+    const agentPid = await (await agentOn(node)).containerPid();
+    const learnt = () =>
+      sh(node, 'chroot "/proc/$1/root" nft list ruleset | grep -c "elements = { 0x"', agentPid);
+    await waitFor('the rules to know each mount', async () => Number(await learnt()) > paths.length, {
+      intervalMs: 2000,
+    });
 
     // A right password gets through, also when all mounts send it at once.
     await server.reset();
