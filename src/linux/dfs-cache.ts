@@ -7,6 +7,8 @@ import type { MountParameter } from './mount.ts';
 
 const DFS_CACHE = '/proc/fs/cifs/dfscache';
 const READ_ONLY = 1;
+/** It lies in no mount namespace, so nothing can be mounted on it. A file would not do, since a source may be one too. */
+const NO_MOUNT_POINT = '/proc/self/ns/mnt';
 
 /** The paths are as in `server/share/folder`. */
 export interface Referral {
@@ -32,12 +34,12 @@ export function parseDfsCache(text: string): Referral[] {
 }
 
 /**
- * Has the kernel ask for the referrals of a source, by a mount that fails at its last step, since its mount point is
- * a file. Linux 6.1 asks only if it gets its options as one text, in which a comma is doubled.
+ * Has the kernel ask for the referrals of a source, by a mount that fails at its last step.
+ * Linux 6.1 asks only if it gets its options as one text, in which a comma is doubled.
  */
 export async function fetchReferrals(unc: string, parameters: MountParameter[]): Promise<void> {
   const options = parameters.map(([name, value]) =>
     value === true ? name : `${name}=${value.replaceAll(',', ',,')}`,
   );
-  await call('mount', unc, process.execPath, 'cifs', READ_ONLY, options.join()).catch(() => undefined);
+  await call('mount', unc, NO_MOUNT_POINT, 'cifs', READ_ONLY, options.join()).catch(() => undefined);
 }

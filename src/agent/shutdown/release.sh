@@ -5,7 +5,7 @@
 [ "$(systemctl is-system-running)" = stopping ] || exit 0
 
 run_dir=$1
-GRACE_SECONDS=25
+GRACE_SECONDS=20
 
 # A text field of an attachment's record. No name on a share has a character that JSON escapes.
 field() { sed -n "s/.*$2\":\"\([^\"]*\)\".*/\1/p" "$1"; }

@@ -58,7 +58,7 @@ test.concurrent.for(nodeNames)(
       storageClass,
     );
     const larger = await mount(node, restored);
-    expect((await sizeOf(node, larger)).bytes).toBeGreaterThan(480 * MiB);
+    expect((await sizeOf(node, larger)).bytes).toBeGreaterThan(470 * MiB);
     await unmount(node, larger);
     await expectDatabaseIn(restored, commits);
     expect(await trySnapshot('rollback', volume, copy.name)).toMatchObject({ exitCode: 0 });

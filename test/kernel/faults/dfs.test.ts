@@ -1,4 +1,4 @@
-import { symlinkSync } from 'node:fs';
+import { symlinkSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { nodeNames, waitFor } from '../../lab/index.ts';
@@ -131,5 +131,17 @@ test.concurrent(
       expect(namesIn(server.shareDir)).toEqual([]);
     }
     await withdraw(claim);
+  },
+);
+
+test.concurrent.for(nodeNames)(
+  'on %s, asking whether a file is a link leaves nothing mounted',
+  async (node, context) => {
+    const server = await ownServer(context);
+    writeFileSync(`${server.shareDir}/file`, 'text');
+    const options = { source: `${server.source}/file`, volumeType: 'directory' };
+    expect((await tryMount(node, { options })).message).toContain('is a file or a link');
+    const { stdout } = await (await agentOn(node)).exec(['cat', '/proc/self/mountinfo']);
+    expect(stdout).not.toContain(server.source);
   },
 );

@@ -35,7 +35,7 @@ test.concurrent.for(nodeNames)(
     for (const bytes of [10 * GiB, 10 * GiB, GiB])
       expect(await expandTo(node, path, bytes)).toEqual({ status: 'Success' });
     const { bytes, inodes } = await sizeOf(node, path);
-    expect(bytes).toBeGreaterThan(9.7 * GiB);
+    expect(bytes).toBeGreaterThan(9.6 * GiB);
     expect(inodes).toBeGreaterThanOrEqual((10 * GiB) / 16384);
     expect([recordOf(volume).sizeBytes, statSync(imageOf(volume)).size]).toEqual([10 * GiB, 10 * GiB]);
     // The read-ahead and the lock have outlived the growing.

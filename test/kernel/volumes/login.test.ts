@@ -136,7 +136,7 @@ test.concurrent('each way to miss a share has its own sentence', async (context)
       'refuses connections on port 4456',
       'is read-only',
       'no SMB dialect',
-      'DFS referral',
+      'is a DFS link to //nowhere/share',
       'cifs.upcall',
     ];
     expect(messages).toEqual(sentences.map((sentence) => expect.stringContaining(sentence)));
