@@ -47,7 +47,9 @@ export function valuesOf({ metadata, data = {} }: V1Secret): SecretValues {
 }
 
 export function missingSecret({ namespace, name }: Reference, keys = ['username', 'password']): Problem {
-  const literals = keys.map((key) => `--from-literal=${key}=${key.toUpperCase()}`).join(' ');
+  const literals = keys
+    .map((key) => `--from-literal=${key}=${key.toUpperCase().replace('USERNAME', 'USER')}`)
+    .join(' ');
   return new Problem(
     'missing',
     `Secret ${namespace}/${name} does not exist. Make it: kubectl -n ${namespace} create secret generic ${name} ${literals}`,

@@ -27,6 +27,8 @@ const EXT4_BYTES_PER_INODE = { small: 4096, usual: 16384 };
 const EXT4_SMALL = { belowBytes: 512 * MiB, spareInodes: 512 };
 // Growth adds groups with as many inodes as the first has, so even a tiny volume gets a full group's.
 const EXT4_INODES_PER_GROUP = 8192;
+// Encrypted zeros take space. Beyond these, whose tables take 48 MiB, a volume gets a quarter of the usual inodes.
+const ENCRYPTED_INODES = 196_608;
 
 // mkfs writes only to a scratch file, so stopping it harms nothing. For a huge volume it may write gigabytes.
 const MKFS_LIMIT_MS = 3_600_000;
@@ -75,17 +77,18 @@ async function inScratchFolder<T>(work: (folder: string) => Promise<T>): Promise
   return work(folder).finally(() => rm(folder, { recursive: true, force: true }));
 }
 
-function countInodes(sizeBytes: number): number {
+export function countInodes({ sizeBytes, isEncrypted }: Pick<Target, 'sizeBytes' | 'isEncrypted'>): number {
   const inodes =
     sizeBytes < EXT4_SMALL.belowBytes
       ? sizeBytes / EXT4_BYTES_PER_INODE.small + EXT4_SMALL.spareInodes
       : sizeBytes / EXT4_BYTES_PER_INODE.usual;
-  return Math.max(EXT4_INODES_PER_GROUP, Math.ceil(inodes));
+  const usual = Math.max(EXT4_INODES_PER_GROUP, Math.ceil(inodes));
+  return isEncrypted ? Math.min(usual, Math.max(ENCRYPTED_INODES, Math.floor(usual / 4))) : usual;
 }
 
 async function makeExt4(target: Target, layout: Layout, folder: string): Promise<void> {
   const { path: image, isEncrypted, signal } = target;
-  const inodes = countInodes(target.sizeBytes);
+  const inodes = countInodes(target);
   // The kernel zeroes inode tables after the first mount. A journal needs no zeros: noise passes for none of its blocks.
   const zeroing = isEncrypted ? 'lazy_itable_init=1,lazy_journal_init=1' : 'assume_storage_prezeroed=1';
   const extended = `nodiscard,${zeroing},root_owner=${layout.uid}:${layout.gid}`;

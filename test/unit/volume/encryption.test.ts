@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { Password } from '../../../src/base/password.ts';
 import { formatCryptTable, parseCryptTable } from '../../../src/linux/dm-crypt.ts';
 import { parseLuksMetadata, recogniseLuks } from '../../../src/linux/luks-metadata.ts';
+import { countInodes } from '../../../src/linux/mkfs.ts';
 import { parseCredentialsFile } from '../../../src/share/credentials.ts';
 import { parsePassphrases } from '../../../src/volume/encryption/passphrases.ts';
 import { parseRecord } from '../../../src/volume/format/record.ts';
@@ -133,4 +134,10 @@ test("a dm-crypt table gives its key back, also in the kernel's words", () => {
       expect({ ...parsed, hex: parsed.hex.reveal() }).toEqual({ ...key, hex });
     }),
   );
+});
+
+test('the inodes of an encrypted ext4 are those of the docs', () => {
+  expect(
+    [1, 3, 10, 12, 100].map((size) => countInodes({ sizeBytes: size * 1024 ** 3, isEncrypted: true })),
+  ).toEqual([65_536, 196_608, 196_608, 196_608, 1_638_400]);
 });
