@@ -64,13 +64,14 @@ test.concurrent(
 
       await sh(
         node,
-        'dd if=/dev/zero of="$1/large" bs=1M count=32 conv=fsync status=none; echo kept > "$1/file"',
+        'dd if=/dev/zero of="$1/large" bs=1M count=64 conv=fsync status=none; echo kept > "$1/file"',
         path,
       );
       const filled = allocatedBytes(volume);
       await sh(node, 'rm "$1/large"; sync -f "$1"', path);
       agent = await start('--trim-interval=2s');
-      await waitFor('the trim', () => allocatedBytes(volume) < filled - 24 * MiB);
+      // Meanwhile the kernel may zero 16 MiB of inode tables.
+      await waitFor('the trim', () => allocatedBytes(volume) < filled - 40 * MiB);
       expect(await expandTo(node, path, GiB, pluginDir)).toMatchObject({ status: 'Success' });
       expect((await sizeOf(node, path)).bytes).toBeGreaterThan(0.9 * GiB);
       await unmount(node, path, pluginDir);
