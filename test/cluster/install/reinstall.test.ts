@@ -3,6 +3,7 @@
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { execa } from 'execa';
 import { afterAll, expect, test } from 'vitest';
+import { copyManifests } from '../../lab/cluster/deploy.ts';
 import { loopnasRepository } from '../../lab/images/names.ts';
 import { controllerRequests, kubectl, samba, up, waitFor, wipeCluster } from '../../lab/index.ts';
 import { renderChart } from '../../package/render.ts';
@@ -14,6 +15,7 @@ import {
   bound,
   GiB,
   handOver,
+  kubeletSettings,
   login,
   makeClaim,
   makeClass,
@@ -43,6 +45,18 @@ async function applyChart(values) {
   await kubectl(['apply', '--force', '-f-'], { input: await renderChart({ image, ...values }) });
   await rolledOut();
 }
+
+test('after loopnas is removed with its namespace and installed again, a flex claim mounts as it is', async () => {
+  const volume = await makeVolume(await makeClass(), '16Mi');
+  await inVolume('node1', volume, 'echo kept > file');
+  const sealed = await kubeletSettings(volume);
+  await kubectl(['delete', '--kustomize', `${await copyManifests()}/manifests`]);
+  await up();
+  expect((await kubeletSettings(volume)).secret).not.toEqual(sealed.secret);
+  const pod = await runPod('node2', { data: volume });
+  expect(await inPod(pod, 'cat /data/file')).toBe('kept');
+  await deletePods(pod);
+});
 
 test('after the cluster is lost, the README installs loopnas and restore brings the volumes back', async () => {
   const storageClass = await makeClass();

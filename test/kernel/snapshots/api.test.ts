@@ -4,6 +4,7 @@ import { waitFor } from '../../lab/index.ts';
 import { create, eventOf, get, named, patch, remove, until } from '../../support/api.ts';
 import { startBeside } from '../../support/beside.ts';
 import { capabilityOf, csiOf } from '../../support/csi.ts';
+import { withdraw } from '../../support/lives.ts';
 import { inVolume, mount, sh, unmount } from '../../support/nodes.ts';
 import {
   installSnapshotApi,
@@ -27,11 +28,13 @@ import {
   login,
   makeClaim,
   makeClass,
+  makeSecret,
   makeVolume,
   MiB,
   namesIn,
   ownServer,
   unique,
+  usingSecret,
 } from '../../support/storage.ts';
 import { loopnas } from '../../support/workloads.ts';
 
@@ -200,3 +203,14 @@ test.concurrent(
     expect(namesIn(dir).filter((name) => name.startsWith('.'))).toEqual([]);
   },
 );
+
+test.concurrent("a VolumeSnapshot is deleted though its namespace's Secret went first", async () => {
+  const secret = await makeSecret(login);
+  const volume = await makeVolume(await makeClass({ volumePlugin: 'csi', ...usingSecret(secret) }), '16Mi');
+  const taken = await makeVolumeSnapshot(volumeHandleOf(volume));
+  const { metadata } = await taken.ready();
+  await until(named('Secret', `loopnas-sealed-${metadata.uid}`, 'loopnas'), 'to be kept', () => true);
+  await withdraw(secret);
+  await taken.remove();
+  expect(snapshotsOf(volume)).toEqual([]);
+});

@@ -5,7 +5,7 @@ import { parseSource } from '../../../src/share/source.ts';
 
 const THREADS = 8;
 
-test('a busy share is not taken for a dead one: a ping goes ahead of the calls that wait', async () => {
+test('a busy share is not taken for a dead one: a ping needs none of the threads of slow calls', async () => {
   const share = new Share(parseSource('//nas/busy'), tmpdir(), { isLocal: true });
   const blocked = [];
   let isBlocking = true;
@@ -14,8 +14,6 @@ test('a busy share is not taken for a dead one: a ping goes ahead of the calls t
   const ping = share.ping();
   await expect.poll(() => blocked.length).toBe(THREADS);
 
-  // One thread comes free, and any other call that got it would keep it.
-  blocked[0]();
   expect((await ping).totalBytes).toBeGreaterThan(0);
   isBlocking = false;
   for (const end of blocked) end();
