@@ -3,7 +3,6 @@ import type { KubernetesObject, V1ListMeta } from '@kubernetes/client-node';
 import * as z from 'zod';
 import { messageOf } from '../base/errors.ts';
 import { warnOnce } from '../base/log.ts';
-import { FLEX_DRIVER } from '../base/names.ts';
 import type { Apis, Call, Connection } from './connection.ts';
 import {
   customObjectSchema,
@@ -58,14 +57,12 @@ export const collections = {
     ),
     fieldSelector: `spec.nodeName=${nodeName}`,
   }),
-  flexSecretsIn: (namespace: string) => ({
-    ...builtIn(
+  secretsIn: (namespace: string) =>
+    builtIn(
       `/api/v1/namespaces/${encodeURIComponent(namespace)}/secrets`,
       'V1Secret',
       ({ core }, query, options) => core.listNamespacedSecret({ ...query, namespace }, options),
     ),
-    fieldSelector: `type=${FLEX_DRIVER}`,
-  }),
   contents: custom({ ...SNAPSHOT_API, plural: 'volumesnapshotcontents' }, snapshotContentSchema),
   /** Has one object while the cluster has the VolumeSnapshot API, and otherwise none. */
   contentsDefinition: {

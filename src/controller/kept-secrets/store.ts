@@ -34,8 +34,9 @@ export async function ensureSealKey(client: KubeClient): Promise<V1Secret> {
   return requireSecret(client, metadata);
 }
 
-/** Returns the Secrets that it was made from. */
-export async function writeKeptSecret(client: KubeClient, wish: Wish): Promise<Originals> {
+/** Does nothing if it is up to date. */
+
+export async function writeKeptSecret(client: KubeClient, wish: Wish): Promise<void> {
   const keySecret = await ensureSealKey(client);
   const originals: Originals = new Map([[formatReference(sealKeySecret()), keySecret]]);
   for (const reference of originalsOf(wish)) {
@@ -45,7 +46,7 @@ export async function writeKeptSecret(client: KubeClient, wish: Wish): Promise<O
   const revision = revisionOf(wish, (one) => versionOf(originals.get(formatReference(one))));
   const metadata = { ...wish.secret, annotations: { [REVISION]: revision }, ownerReferences: [wish.owner] };
   const earlier = await client.secret(wish.secret);
-  if (earlier?.metadata?.annotations?.[REVISION] === revision) return originals;
+  if (earlier?.metadata?.annotations?.[REVISION] === revision) return;
   const { [SEALED.controller]: lastLogin } = earlier?.data ?? {};
   const body = {
     metadata: { ...metadata, resourceVersion: earlier?.metadata?.resourceVersion },
@@ -63,7 +64,6 @@ export async function writeKeptSecret(client: KubeClient, wish: Wish): Promise<O
       `the PV gets its Secret from the namespace ${wish.secret.namespace}, and loopnas now runs in ${ownNamespace()}: install it there again, or make the PV anew with \`loopnas restore\``,
     );
   }
-  return originals;
 }
 
 /** The login that the owner's Secret last had. */

@@ -137,7 +137,7 @@ export async function lockBareImage(
   const handle = wrap(await mounted.share.open(path, mode));
   if (await handle.tryLock(mode)) return { file: handle.file, path, wasTakenOver: false };
   await handle.close();
-  throw new InUse(mounted.share.describe(path), []);
+  throw new InUse(mounted.share.describe(path), [], 'another node');
 }
 
 type OpenImage = ImageHandle & { file: ShareFile };

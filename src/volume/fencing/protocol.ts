@@ -214,13 +214,10 @@ function lostRace(folder: { label: string }): (error: unknown) => never {
 export class InUse extends Problem {
   readonly holders: string;
 
-  constructor(label: string, rivals: Marker[]) {
+  constructor(label: string, rivals: Marker[], holders = nameHolders(rivals)) {
     const purpose = rivals.length > 0 && rivals.every(({ mode }) => mode === 'read') ? ' for reading' : '';
-    super(
-      'busy',
-      `${label} is in use${purpose} by ${nameHolders(rivals)}: this goes on by itself once it is released`,
-    );
-    this.holders = nameHolders(rivals);
+    super('busy', `${label} is in use${purpose} by ${holders}: this goes on by itself once it is released`);
+    this.holders = holders;
   }
 }
 

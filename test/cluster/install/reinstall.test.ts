@@ -164,7 +164,7 @@ test('an idle controller asks the API server for nothing but its watches and its
   const idle = await waitFor('all watches, and ten times the Lease, to be renewed', async () => {
     const requests = (await controllerRequests()).slice(before);
     const watches = requests.filter((request) => request.startsWith('watch'));
-    return new Set(watches).size >= 6 && requests.length >= 16 && requests;
+    return new Set(watches).size >= 7 && requests.length >= 17 && requests;
   });
   const watched = [
     'persistentvolumeclaims',
@@ -173,6 +173,7 @@ test('an idle controller asks the API server for nothing but its watches and its
     'customresourcedefinitions',
     'pods',
     'nodes',
+    'secrets',
   ];
   expect(new Set(idle)).toEqual(
     new Set(['update leases', ...watched.map((resource) => `watch ${resource}`)]),
@@ -180,7 +181,8 @@ test('an idle controller asks the API server for nothing but its watches and its
 });
 
 test('installed in another namespace, on a host whose /usr is read-only, loopnas serves pods', async (context) => {
-  await sh('node1', 'rm -r /usr/libexec/kubernetes; mount --bind /usr /usr; mount -o remount,bind,ro /usr');
+  // The kubelet would make the plugin directory itself again, while it is being removed.
+  await sh('node1', 'rm -r "$1"/*; mount --bind /usr /usr; mount -o remount,bind,ro /usr', PLUGIN_DIR);
   context.onTestFinished(() => sh('node1', 'umount -l /usr; systemctl restart kubelet'));
   await kubectl([
     '-n',
