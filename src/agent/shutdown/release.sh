@@ -27,7 +27,6 @@ targets() {
 
 # A raw block volume is no mount in its containers, so they are found by their pod's cgroup.
 pods=$(targets | grep -oE '/(pods|publish/[^/]+)/[0-9a-f-]{36}' | sed 's|.*/|pod|; s/-/./g' | alternatives)
-host=$(readlink /proc/1/ns/pid)
 
 # The host's own services see the mounts too, and lose them with the host. The controller's mounts are in no table.
 users() {
@@ -37,7 +36,7 @@ users() {
       grep -lsE "$ours" /proc/[0-9]*/mountinfo
       grep -lsa '/usr/local/bin/loopnas' /proc/[0-9]*/cmdline
     } | while read -r file; do
-      own=$(readlink "${file%/*}/ns/pid") && [ "$own" != "$host" ] && echo "$file"
+      [ -e "${file%/*}/ns/pid" ] && [ ! "${file%/*}/ns/pid" -ef /proc/1/ns/pid ] && echo "$file"
     done
   } | cut -d/ -f3 | sort -u
 }

@@ -23,8 +23,8 @@ test(
       for (const claim of claims) await bound(claim, storageClass);
       const events = (await Promise.all(claims.map(eventsOf))).flat();
       expect(events.filter(({ type }) => type !== 'Normal').map(({ message }) => message)).toEqual([]);
-      // The kubelet's probe gets its answer too.
-      await sh(controller.node, 'curl -sf -m 10 http://127.0.0.1:9761/healthz');
+      // The kubelet restarts it only after 15 probes in a row have had no answer in 10 s.
+      await sh(controller.node, 'curl -sf -m 10 --retry 14 --retry-delay 1 http://127.0.0.1:9761/healthz');
     } finally {
       throttle.stdin.end();
       await throttle;
