@@ -3,7 +3,6 @@ import PQueue from 'p-queue';
 import { messageOf } from '../base/errors.ts';
 import { warnOnce } from '../base/log.ts';
 import { probeCifsClient } from '../linux/cifs-client.ts';
-import { readLogins } from '../linux/cifs-connections.ts';
 import { loginRules } from '../linux/login-rules.ts';
 import { NftTable } from '../linux/nftables.ts';
 import type { MountLogin } from './mount-store.ts';
@@ -48,15 +47,8 @@ export class LoginFilter {
       return;
     this.#applied = { logins, atMs: performance.now() };
     if (logins.length === 0) return this.#table.remove();
-    const connections = await readLogins();
-    const mounts = logins.map(({ key, loginId, connectionId = '', ...rest }) => ({
-      ...rest,
-      id: key.slice(0, 16),
-      loginId: loginId.slice(0, 16),
-      sessionId: connections.get(connectionId)?.sessionId,
-      isNew: earlier?.logins.every((one) => one.key !== key),
-    }));
+    const ports = [...new Set(logins.map(({ port }) => port))];
     const perSecond = PER_SECOND[(await probeCifsClient()).neverGivesUp ? 'soft' : 'hard'];
-    await this.#table.load(loginRules(this.#table.name, mounts, perSecond, this.#table.lastRules()));
+    await this.#table.load(loginRules(this.#table.name, ports, perSecond));
   }
 }
