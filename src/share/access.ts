@@ -99,10 +99,10 @@ function withGroupAccess([name, value]: MountParameter): MountParameter {
 
 /** The same login, for the whole share. */
 export function rootAccess(access: ShareAccess): ShareAccess {
-  return { ...access, source: { ...access.source, folder: '' }, pickTarget: undefined, target: undefined };
+  return accessAt(access, { ...access.source, folder: '' });
 }
 
-/** The same login, for a source that a DFS link has led to. */
+/** The same login, for another source. */
 export function accessAt(access: ShareAccess, source: Source): ShareAccess {
   return { ...access, source, pickTarget: undefined, target: undefined };
 }

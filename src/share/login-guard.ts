@@ -1,4 +1,4 @@
-import { createHmac } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import { hasCode } from '../base/errors.ts';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { within } from '../base/time.ts';
@@ -28,18 +28,15 @@ const ofSources = new KeyedQueue();
 const ofServers = new KeyedQueue();
 
 /** The same for all mounts that send one password to one server. */
-export function loginIdOf(
-  { source, target = source, credentials }: ShareAccess,
-  salt: Buffer | string = '',
-): string {
+function loginIdOf({ source, credentials }: ShareAccess): string {
   const login = [
-    target.host,
-    target.port,
+    source.host,
+    source.port,
     credentials.domain,
     credentials.username,
     credentials.password.reveal(),
   ];
-  return createHmac('sha256', salt).update(JSON.stringify(login)).digest('hex');
+  return createHash('sha256').update(JSON.stringify(login)).digest('hex');
 }
 
 /**
