@@ -2,6 +2,7 @@ import { mkdirSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { NftTable } from '../linux/nftables.ts';
+import { LoginFilter } from '../share/login-filter.ts';
 import { SharePool } from '../share/pool.ts';
 import { queueOf, type ShareQueue } from '../share/queue.ts';
 import type { Share } from '../share/share.ts';
@@ -22,7 +23,7 @@ export interface NodeSettings {
   allowKerberos: boolean;
   /** Lets the agent add nftables rules for its own connections, on kernels that need them. */
   filterResets: boolean;
-
+  filterLogins: boolean;
   /** The file with the key to the Secrets that the controller seals. */
   sealKeyPath: string;
 }
@@ -34,7 +35,7 @@ export class AgentNode {
   readonly hostMounts: HostMounts;
   readonly pool: SharePool;
   readonly resetFilter: ResetFilter;
-
+  readonly loginFilter: LoginFilter;
   readonly passwords: NewPasswords;
   /**
    * One call at a time for each mount path, and for each volume. A call that needs both enters `targets`
@@ -50,7 +51,10 @@ export class AgentNode {
     this.settings = { ...settings, runDir };
     this.attachments = new AttachmentRecords(runDir);
     this.hostMounts = new HostMounts(runDir);
-    this.passwords = new NewPasswords(this.hostMounts);
+    this.loginFilter = new LoginFilter(this.tableFor('logins'), () =>
+      settings.filterLogins ? this.hostMounts.logins() : [],
+    );
+    this.passwords = new NewPasswords(this.hostMounts, this.loginFilter);
     this.pool = new SharePool(this.hostMounts);
     this.resetFilter = new ResetFilter(this.attachments, runDir, settings.filterResets);
   }

@@ -4,7 +4,8 @@ import { reconfigure, type MountParameter } from '../linux/mount.ts';
 import { mountAt, optionOf, readMountTable } from '../linux/mount-table.ts';
 import type { ShareAccess } from '../share/access.ts';
 import { withKnownParameters } from '../share/connect.ts';
-import { LOGIN_REFUSALS } from '../share/login-guard.ts';
+import { LoginFilter } from '../share/login-filter.ts';
+import { LOGIN_REFUSALS, loginIdOf } from '../share/login-guard.ts';
 import type { HostMounts } from './share-mounts.ts';
 
 interface Offer {
@@ -22,10 +23,12 @@ const KEPT_OPTIONS = ['cache', 'rsize', 'wsize'];
  */
 export class NewPasswords {
   readonly #mounts: HostMounts;
+  readonly #filter: LoginFilter;
   readonly #offers = new Map<string, Offer>();
 
-  constructor(mounts: HostMounts) {
+  constructor(mounts: HostMounts, filter: LoginFilter) {
     this.#mounts = mounts;
+    this.#filter = filter;
   }
 
   offer(key: string, access: ShareAccess): void {
@@ -73,6 +76,8 @@ export class NewPasswords {
         ['password', credentials.password.reveal()],
       ];
       await withKnownParameters(all, (known) => reconfigure(mount.path, known));
+      this.#mounts.noteLogin(key, loginIdOf(offer.access, this.#mounts.salt));
+      await this.#filter.update();
       offer.isApplied = true;
       log.warn(
         { share: mount.source },

@@ -14,9 +14,9 @@ import { join } from 'node:path';
 import { shutDownShare } from '../linux/file.ts';
 import { unmount } from '../linux/mount.ts';
 import { mountAt, optionOf, readMountTable, type MountEntry } from '../linux/mount-table.ts';
-import type { MountChange, MountedServer, MountStore, ShareMount } from '../share/mount-store.ts';
+import type { MountChange, MountedServer, MountLogin, MountStore, ShareMount } from '../share/mount-store.ts';
 
-const NOTES = ['port', 'password-changed', 'shut-down'] as const;
+const NOTES = ['port', 'login', 'connection', 'password-changed', 'shut-down'] as const;
 
 /** Share mounts on the host, where they outlive the agent. */
 export class HostMounts implements MountStore {
@@ -37,11 +37,13 @@ export class HostMounts implements MountStore {
     this.salt = readFileSync(saltPath);
   }
 
-  async keep(key: string, mount: ShareMount): Promise<string> {
+  async keep(key: string, mount: ShareMount, loginId: string): Promise<string> {
     await using detached = mount;
     const path = this.pathOf(key);
     mkdirSync(path, { recursive: true });
     writeFileSync(this.#notePath(key, 'port'), String(mount.server.port));
+    this.noteLogin(key, loginId);
+    writeFileSync(this.#notePath(key, 'connection'), mount.connectionId ?? '');
     detached.attach(path);
     return path;
   }
@@ -84,9 +86,23 @@ export class HostMounts implements MountStore {
       const mount = mountAt(table, this.pathOf(key));
       const address = mount && optionOf(mount, 'addr');
       if (!address) return [];
-      const port = Number(this.#readNote(key, 'port') ?? 445);
+      const port = this.#portOf(key);
       return [{ host: mount.source.split('/')[2] ?? '', address: shortForm(address), port }];
     });
+  }
+
+  logins(): MountLogin[] {
+    return this.keys().map((key) => ({
+      key,
+      connectionId: this.#readNote(key, 'connection'),
+      port: this.#portOf(key),
+      loginId: this.#readNote(key, 'login') ?? key,
+      mayFailWrites: this.has(key, 'shut-down'),
+    }));
+  }
+
+  noteLogin(key: string, loginId: string): void {
+    writeFileSync(this.#notePath(key, 'login'), loginId);
   }
 
   /** Records a change to a mount for later agents. Call it before making the change, in case this one is killed. */
@@ -104,6 +120,10 @@ export class HostMounts implements MountStore {
     if (!path) return;
     this.note(key, 'shut-down');
     await shutDownShare(path);
+  }
+
+  #portOf(key: string): number {
+    return Number(this.#readNote(key, 'port') ?? 445);
   }
 
   /** A note is a file that keeps a fact about a mount which the mount table does not show. */

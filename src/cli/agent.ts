@@ -21,7 +21,6 @@ import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
 import { resolveHostPath } from '../linux/host-path.ts';
 import { installUdevRule } from '../linux/udev.ts';
-import { limitLogins } from '../share/login-filter.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester } from '../volume/fencing/lock.ts';
 import { addNodeOptions, type NodeOptions } from './support/node-options.ts';
@@ -120,7 +119,7 @@ async function run(options: Options): Promise<void> {
     deadlineMs: DEADLINE_MS,
     allowKerberos: options.allowKerberos ?? false,
     filterResets: options.resetFilter === 'on',
-
+    filterLogins: options.loginLimit === 'on',
     sealKeyPath: options.sealKey,
   });
   const health = new HealthMonitor(node, reporter);
@@ -132,7 +131,7 @@ async function run(options: Options): Promise<void> {
   new AddressRedirects(node.tableFor('moved')).follow(() =>
     options.followAddress === 'on' ? node.pool.servers() : [],
   );
-  limitLogins(node.tableFor('logins'), () => (options.loginLimit === 'on' ? node.pool.servers() : []));
+  node.loginFilter.start();
 
   await installUdevRule(options.hostRoot).catch((error: unknown) =>
     log.warn(

@@ -13,7 +13,7 @@ import { Healer } from '../controller/healing/healer.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
 import { NftTable } from '../linux/nftables.ts';
-import { limitLogins } from '../share/login-filter.ts';
+import { LoginFilter } from '../share/login-filter.ts';
 import { SharePool } from '../share/pool.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester, type Requester } from '../volume/fencing/lock.ts';
@@ -57,9 +57,9 @@ async function run(options: Options): Promise<void> {
       () => pool.servers(),
     );
   if (options.loginLimit === 'on')
-    limitLogins(new NftTable('loopnas_controller_logins', join(tmpdir(), 'logins.nft')), () =>
-      pool.servers(),
-    );
+    new LoginFilter(new NftTable('loopnas_controller_logins', join(tmpdir(), 'logins.nft')), () =>
+      pool.logins(),
+    ).start();
   const requester = newRequester(`controller-on-${options.nodeName}`);
 
   const controller =

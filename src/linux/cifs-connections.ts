@@ -15,6 +15,8 @@ interface Login {
   isGuest: boolean;
   /** 0 if the kernel does not say. */
   connects: number;
+  /** In hex, as on the wire. */
+  sessionId: string | undefined;
 }
 
 const DEBUG_DATA = '/proc/fs/cifs/DebugData';
@@ -41,7 +43,7 @@ export function isLoginPending(): boolean {
   return existsSync(DEBUG_DATA) && /Session Status: [34]\b/.test(readFileSync(DEBUG_DATA, 'utf8'));
 }
 
-async function readLogins(): Promise<Map<string, Login>> {
+export async function readLogins(): Promise<Map<string, Login>> {
   return parseLogins((await unless(['ENOENT'], readFile(DEBUG_DATA, 'utf8'))) ?? '');
 }
 
@@ -51,7 +53,7 @@ export function parseLogins(text: string): Map<string, Login> {
       const [, id, host] = /^(0x[\da-f]+)(?: Hostname: (\S+))?/.exec(section) ?? [];
       const isGuest = /Session Status: \d+ Guest/.test(section);
       const connects = Number(/TCP status: \d+ Instance: (\d+)/.exec(section)?.[1] ?? 0);
-      return id ? [[id, { host, isGuest, connects }]] : [];
+      return id ? [[id, { host, isGuest, connects, sessionId: sessionIn(section) }]] : [];
     }),
   );
 }
@@ -68,14 +70,22 @@ export async function connectionOf(mountPath: string): Promise<CifsConnection | 
 }
 
 export function parseDebugData(text: string): CifsConnection[] {
-  const reversed = (hex: string): string => Buffer.from(hex, 'hex').reverse().toString('hex');
   return text.split(/^\d+\) ConnectionId:/m).flatMap((section) => {
     const guid = /^ClientGUID: ([\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})/im.exec(section)?.[1];
-    const session = / SessionId: 0x([\da-f]{1,16})/.exec(section)?.[1];
-    if (!guid || !session) return [];
+    const sessionId = sessionIn(section);
+    if (!guid || !sessionId) return [];
     // The first three groups of a GUID are little-endian numbers.
     const groups = guid.toLowerCase().split('-');
     const clientGuid = groups.map((group, index) => (index < 3 ? reversed(group) : group)).join('');
-    return [{ clientGuid, sessionId: reversed(session.padStart(16, '0')) }];
+    return [{ clientGuid, sessionId }];
   });
+}
+
+function sessionIn(section: string): string | undefined {
+  const session = / SessionId: 0x([\da-f]{1,16})/.exec(section)?.[1];
+  return session && reversed(session.padStart(16, '0'));
+}
+
+function reversed(hex: string): string {
+  return Buffer.from(hex, 'hex').reverse().toString('hex');
 }

@@ -1,4 +1,4 @@
-import { existsSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { LOCAL_LIMIT_MS, run } from './run.ts';
 
 /** A table of loopnas's own. It outlives the process, and the next one can remove it. */
@@ -10,6 +10,11 @@ export class NftTable {
   constructor(name: string, rulesFile: string) {
     this.name = name;
     this.#rulesFile = rulesFile;
+  }
+
+  /** Undefined if this process and those before it have left no table. */
+  lastRules(): string | undefined {
+    return existsSync(this.#rulesFile) ? readFileSync(this.#rulesFile, 'utf8') : undefined;
   }
 
   load(rules: string): Promise<void> {

@@ -148,8 +148,8 @@ async function mountAnyAddress(access: ShareAccess): Promise<ShareMount> {
       const logins = [...(await listLogins(host))].filter(([id]) => !earlierLogins.has(id));
       const isGuest = logins.length > 0 && logins.every(([, login]) => login.isGuest);
       const isTakenForGuest = isGuest && Boolean(access.credentials.username) && !access.mayBeGuest;
-
-      return Object.assign(mounted, { server: { host, address, port }, isTakenForGuest });
+      const connectionId = logins.length === 1 ? logins[0]?.[0] : undefined;
+      return Object.assign(mounted, { server: { host, address, port }, isTakenForGuest, connectionId });
     } catch (error) {
       if (!hasCode(error, 'ECONNREFUSED', 'EHOSTUNREACH', 'ENETUNREACH', 'EINPROGRESS', 'ETIMEDOUT'))
         throw error;

@@ -1,9 +1,12 @@
+import { isDeepStrictEqual } from 'node:util';
+import PQueue from 'p-queue';
 import { messageOf } from '../base/errors.ts';
 import { warnOnce } from '../base/log.ts';
 import { probeCifsClient } from '../linux/cifs-client.ts';
+import { readLogins } from '../linux/cifs-connections.ts';
 import { loginRules } from '../linux/login-rules.ts';
 import { NftTable } from '../linux/nftables.ts';
-import type { MountedServer } from './mount-store.ts';
+import type { MountLogin } from './mount-store.ts';
 
 const ROUND_MS = 2000;
 // A reload of the host's firewall may remove every table.
@@ -11,25 +14,49 @@ const REFRESH_MS = 300_000;
 // On a soft mount, a refusal that takes too long passes for an absent server.
 const PER_SECOND = { hard: 1, soft: 5 };
 
-/**
- * The kernel repeats a refused login without a pause while a write waits. This slows that down for as
- * long as there are share mounts. With no servers it removes what an earlier process left.
- */
-export function limitLogins(table: NftTable, listServers: () => MountedServer[]): void {
-  let applied: { ports: string; atMs: number } | undefined;
-  async function update(): Promise<void> {
-    const ports = [...new Set(listServers().map(({ port }) => port))].sort();
-    if (applied?.ports === ports.join() && performance.now() - applied.atMs < REFRESH_MS) return;
-    applied = { ports: ports.join(), atMs: performance.now() };
-    if (ports.length === 0) return table.remove();
-    const { neverGivesUp } = await probeCifsClient();
-    await table.load(loginRules(table.name, ports, PER_SECOND[neverGivesUp ? 'soft' : 'hard']));
+/** Keeps the nftables rules against failed logins in step with a process's share mounts. */
+export class LoginFilter {
+  readonly #table: NftTable;
+  readonly #listMounts: () => MountLogin[];
+
+  readonly #changes = new PQueue({ concurrency: 1 });
+  #applied: { logins: MountLogin[]; atMs: number } | undefined;
+
+  /** With no mounts, it removes what an earlier process left. */
+  constructor(table: NftTable, listMounts: () => MountLogin[]) {
+    this.#table = table;
+    this.#listMounts = listMounts;
   }
-  const warn = (error: unknown): void =>
-    warnOnce(`nothing limits the kernel's logins after a change of password: ${messageOf(error)}`);
-  const round = (): void =>
-    void update()
-      .catch(warn)
-      .finally(() => setTimeout(round, ROUND_MS).unref());
-  round();
+
+  start(): void {
+    const round = (): void => void this.update().finally(() => setTimeout(round, ROUND_MS).unref());
+    round();
+  }
+
+  /** Never fails: without the rules no data is lost. */
+  async update(): Promise<void> {
+    await this.#changes
+      .add(() => this.#apply())
+      .catch((error: unknown) =>
+        warnOnce(`nothing limits the kernel's logins after a change of password: ${messageOf(error)}`),
+      );
+  }
+
+  async #apply(): Promise<void> {
+    const [logins, earlier] = [this.#listMounts(), this.#applied];
+    if (earlier && isDeepStrictEqual(earlier.logins, logins) && performance.now() - earlier.atMs < REFRESH_MS)
+      return;
+    this.#applied = { logins, atMs: performance.now() };
+    if (logins.length === 0) return this.#table.remove();
+    const connections = await readLogins();
+    const mounts = logins.map(({ key, loginId, connectionId = '', ...rest }) => ({
+      ...rest,
+      id: key.slice(0, 16),
+      loginId: loginId.slice(0, 16),
+      sessionId: connections.get(connectionId)?.sessionId,
+      isNew: earlier?.logins.every((one) => one.key !== key),
+    }));
+    const perSecond = PER_SECOND[(await probeCifsClient()).neverGivesUp ? 'soft' : 'hard'];
+    await this.#table.load(loginRules(this.#table.name, mounts, perSecond, this.#table.lastRules()));
+  }
 }

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { createHmac } from 'node:crypto';
 import { hasCode } from '../base/errors.ts';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { within } from '../base/time.ts';
@@ -28,15 +28,18 @@ const ofSources = new KeyedQueue();
 const ofServers = new KeyedQueue();
 
 /** The same for all mounts that send one password to one server. */
-function loginIdOf({ source, credentials }: ShareAccess): string {
+export function loginIdOf(
+  { source, target = source, credentials }: ShareAccess,
+  salt: Buffer | string = '',
+): string {
   const login = [
-    source.host,
-    source.port,
+    target.host,
+    target.port,
     credentials.domain,
     credentials.username,
     credentials.password.reveal(),
   ];
-  return createHash('sha256').update(JSON.stringify(login)).digest('hex');
+  return createHmac('sha256', salt).update(JSON.stringify(login)).digest('hex');
 }
 
 /**

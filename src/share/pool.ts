@@ -8,7 +8,8 @@ import { connect } from './connect.ts';
 import { DfsLink, throughLink } from './dfs.ts';
 import { Flushes } from './flushes.ts';
 import { CachedLockLost, checkLocking, type Locking } from './locking.ts';
-import { type MountedServer, type MountStore, privateStore } from './mount-store.ts';
+import { loginIdOf } from './login-guard.ts';
+import { type MountedServer, type MountLogin, type MountStore, privateStore } from './mount-store.ts';
 import { queueOf, type ShareQueue } from './queue.ts';
 import { Share } from './share.ts';
 import { formatSource, pathIdentity, shareIdentity, type Source } from './source.ts';
@@ -103,6 +104,10 @@ export class SharePool implements Store {
     return this.#entries.get(key)?.share;
   }
 
+  logins(): MountLogin[] {
+    return this.#store.logins();
+  }
+
   servers(): MountedServer[] {
     return this.#store.servers();
   }
@@ -167,7 +172,7 @@ export class SharePool implements Store {
       });
       if (!mount) return undefined;
       const { isTakenForGuest } = mount;
-      const root = await this.#store.keep(key, mount);
+      const root = await this.#store.keep(key, mount, loginIdOf(access, this.#store.salt));
       entry = { share: new Share(access.source, root), isTakenForGuest, lastUsed: performance.now() };
       this.#entries.set(key, entry);
       log.debug({ share: entry.share.describe() }, 'mounted share');

@@ -2,7 +2,7 @@
 // The limit on failed logins needs the nftables of a stock kernel.
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { nodeNames, waitFor } from '../lab/index.ts';
+import { nodeAddresses, nodeNames, waitFor } from '../lab/index.ts';
 import { eventOf, get, patch } from '../support/api.ts';
 import { acknowledgedTo, foundBy, startWriters, timed, uidsOf } from '../support/controllers.ts';
 import { sh, tryMount } from '../support/nodes.ts';
@@ -24,12 +24,14 @@ async function setUp(context) {
       await server.stop();
       await server.start();
     },
-    expectFewFailedLogins(shareMounts) {
-      const refusals = readFileSync(server.logFile, 'utf8').match(/^ *Auth: .*WRONG_PASSWORD/gm) ?? [];
-      console.log(`${refusals.length} failed logins for ${shareMounts} share mounts`);
-      expect(refusals.length).toBeGreaterThan(0);
-      // With no limit, one waiting write makes over a thousand.
-      expect(refusals.length).toBeLessThan(100 * shareMounts);
+    expectFewFailedLogins() {
+      const refusals = readFileSync(server.logFile, 'utf8').match(/^ *Auth: .*WRONG_PASSWORD.*/gm) ?? [];
+      const counts = nodeNames.map(
+        (node) => refusals.filter((line) => line.includes(`ipv4:${nodeAddresses(node).address}:`)).length,
+      );
+      console.log(`the nodes failed ${counts.join(' and ')} logins`);
+      expect(Math.min(...counts)).toBeGreaterThan(0);
+      expect(Math.max(...counts)).toBeLessThanOrEqual(5);
     },
   };
 }
@@ -62,7 +64,7 @@ test('when the server has the new password first, images stop trying the old, an
       async () => !(await sh(node, 'ss -Htn state established dst "$1"', server.address)),
     );
   }
-  expectFewFailedLogins(apps.length);
+  expectFewFailedLogins();
 
   await changeSecret();
   await Promise.all(
@@ -128,5 +130,5 @@ test('when the Secret has it first, CSI volumes go on in place where the kernel 
       await app.remove();
     }),
   ]);
-  expectFewFailedLogins(2 * inPlace.length + replaced.length);
+  expectFewFailedLogins();
 });

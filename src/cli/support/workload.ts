@@ -40,7 +40,12 @@ export function addWorkloadOptions(command: Command, httpPort: number): Command 
         "redirect mounts, with nftables, when their server's name has a new address",
       ),
     )
-    .addOption(onOffOption('login-limit', "slow the kernel's repeats of a refused login, with nftables"))
+    .addOption(
+      onOffOption(
+        'login-limit',
+        "keep the kernel's repeats of a refused login from the server, with nftables",
+      ),
+    )
     .hook('preAction', () => {
       log.level = command.opts<WorkloadOptions>().logLevel;
       refuseHugePages();

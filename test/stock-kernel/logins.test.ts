@@ -1,0 +1,63 @@
+// The limit on failed logins needs the nftables of a stock kernel.
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { nodeAddresses, nodeNames, waitFor } from '../lab/index.ts';
+import { inVolume, mount, sh, unmountEventually } from '../support/nodes.ts';
+import { login, makeClass, makeVolume, ownServer, unique } from '../support/storage.ts';
+import { agentOn } from '../support/workloads.ts';
+
+// Buffered writes that never pause, so that some wait whenever the connection breaks.
+const WRITE =
+  'while dd if=/dev/zero of="$1/$$" bs=64k count=16 conv=fsync status=none 2>/dev/null || [ ! -e "$2" ]; do sleep 0.05; done';
+
+test.concurrent.for(nodeNames)(
+  'after a change of password %s fails few logins, no busy mount hangs, and other users go on',
+  async (node, context) => {
+    const server = await ownServer(context, { global: { 'log level': '0 auth_audit:2' } });
+    const kim = { username: 'kim', password: 'unchanged' };
+    await server.setUser(kim.username, kim.password);
+    const image = await makeVolume(await makeClass({}, { server }), '64Mi');
+    const folder = (name) => ({ options: { source: `${server.source}/${name}`, volumeType: 'directory' } });
+    const paths = [await mount(node, image)];
+    for (const name of 'abcde') paths.push(await mount(node, folder(name)));
+    const bystander = await mount(node, folder('kim'), { secret: kim });
+    const mayEnd = `/run/${unique('may-end')}`;
+    const writers = paths.slice(0, 3).map((path) => sh(node, WRITE, path, mayEnd));
+    const agentPid = await (await agentOn(node)).containerPid();
+    const learnt = () =>
+      sh(node, 'chroot "/proc/$1/root" nft list ruleset | grep -c "elements = { 0x"', agentPid);
+    await waitFor('the rules to know each mount', async () => Number(await learnt()) > paths.length, {
+      intervalMs: 2000,
+    });
+
+    // A right password gets through, also when all mounts send it at once.
+    await server.reset();
+    for (const path of paths)
+      await waitFor('a reconnect', () => sh(node, 'touch "$1/before"; echo done', path));
+
+    await server.setUser(login.username, 'changed');
+    await sh(node, 'touch "$1"', mayEnd);
+    await server.stop();
+    await server.start();
+    await Promise.all(writers);
+    expect(
+      await waitFor("kim's mount", () => sh(node, 'echo after >"$1/file"; cat "$1/file"', bystander)),
+    ).toBe('after');
+    for (const path of [...paths, bystander]) await unmountEventually(node, path);
+    await waitFor(
+      `${node} to leave the server alone`,
+      async () => !(await sh(node, 'ss -Htn state established dst "$1"', server.address)),
+    );
+
+    const failures =
+      readFileSync(server.logFile, 'utf8').match(
+        new RegExp(`^ *Auth: .*WRONG_PASSWORD.*ipv4:${nodeAddresses(node).address}:`, 'gm'),
+      ) ?? [];
+    console.log(`${node} failed ${failures.length} logins`);
+    expect(failures.length).toBeGreaterThan(0);
+    expect(failures.length).toBeLessThanOrEqual(5);
+    expect(await inVolume(node, image, 'ls before', { secret: { ...login, password: 'changed' } })).toBe(
+      'before',
+    );
+  },
+);
