@@ -24,7 +24,10 @@ export async function qemuArgv({ kernel, initramfs, options, disks, links }: Har
   return [
     'qemu-system-x86_64',
     ...processorOptions(),
-    ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-smp', '1', '-m', '3G'],
+    ...['-nodefaults', '-no-reboot', '-display', 'none', '-serial', 'stdio', '-m', '3G'],
+    // Before 8.1, QEMU leaves out the memory barriers of a machine that can have only one processor. The guest and
+    // its network card can then miss each other's signals, and the card sends nothing more.
+    ...['-smp', '1,maxcpus=2'],
     ...['-kernel', kernel, '-initrd', initramfs, '-append', [...kernelOptions, ...options].join(' ')],
     // A crash kills QEMU and not the host, so what the guest flushed is safe in the host's cache.
     ...disks.flatMap(({ overlay }) => [
