@@ -37,7 +37,7 @@ export function loginRules(
   perSecond: number,
   earlier: string | undefined,
 ): string {
-  const sets = new Map([portSet('paced', '1m'), ...mounts.flatMap(setsOf)]);
+  const sets = new Map([portSet('paced', '1m'), portSet('delayed', '2500ms'), ...mounts.flatMap(setsOf)]);
   const stale = [...(earlier ?? '').matchAll(/^ {2}set (\w+) (\{.*\})$/gm)].filter(
     ([, name = '']) => !sets.has(name),
   );
@@ -61,6 +61,8 @@ ${[...sets].map(([name, body]) => `  set ${name} ${body}`).join('\n')}
   }
   chain connects {
     ${lines(({ id }) => [`delete @ports_${id} { tcp sport }`])}
+    tcp sport @delayed drop
+    ${lines(connectRules)}
   }
   chain output {
     type filter hook output priority -300
@@ -83,11 +85,12 @@ ${mounts
 `;
 }
 
-/** The last three are flags: each holds the server's port, or nothing. */
+/** The last four are flags: each holds the server's port, or nothing. */
 function setsOf({ id, loginId }: FilteredMount): [string, string][] {
   return [
     [`sessions_${id}`, `{ typeof ${SESSION}; size 4096; flags dynamic; }`],
     portSet(`ports_${id}`, '1m'),
+    portSet(`misled_${id}`, '1s'),
     portSet(`trying_${loginId}`, '3s'),
     portSet(`accepted_${loginId}`, '3s'),
     portSet(`refused_${loginId}`, '30m'),
@@ -96,6 +99,15 @@ function setsOf({ id, loginId }: FilteredMount): [string, string][] {
 
 function portSet(name: string, timeout: string): [string, string] {
   return [name, `{ typeof tcp dport; size 4096; flags dynamic, timeout; timeout ${timeout}; }`];
+}
+
+/**
+ * From Linux 6.8 a hard mount also repeats a flush until a login succeeds, and notices that its process was killed
+ * only while it has no connection. A mount that was shown a false success connects anew at once. That is held up
+ * for longer than the 2 s between two repeats.
+ */
+function connectRules({ id }: FilteredMount): string[] {
+  return [`tcp dport @misled_${id} delete @misled_${id} { tcp dport } add @delayed { tcp sport } drop`];
 }
 
 function requestRules({ id, loginId }: FilteredMount): string[] {
@@ -118,7 +130,9 @@ function answerRules({ id, loginId, mayFailWrites }: FilteredMount): string[] {
     `${isOurs} ${STATUS} ${SUCCESS} update @accepted_${loginId} { tcp sport } delete @trying_${loginId} { tcp sport } accept`,
     // A hard mount repeats a write until a login succeeds. It then opens its files again, and gives up if that fails.
     ...(mayFailWrites
-      ? [`${isGarbled} limit rate 12/minute burst 1 packets ${STATUS} set ${SUCCESS} accept`]
+      ? [
+          `${isGarbled} limit rate 12/minute burst 1 packets update @misled_${id} { tcp sport } ${STATUS} set ${SUCCESS} accept`,
+        ]
       : []),
     `${isGarbled} ${STATUS} set ${LOGON_FAILURE} accept`,
     `${isOurs} ${STATUS} ${LOGON_FAILURE} add @refused_${loginId} { tcp sport } accept`,

@@ -1,7 +1,8 @@
 // The limit on failed logins needs the nftables of a stock kernel.
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { nodeAddresses, nodeNames, waitFor } from '../lab/index.ts';
+import { exec, nodeAddresses, nodeNames, waitFor } from '../lab/index.ts';
 import { inVolume, mount, sh, unmountEventually } from '../support/nodes.ts';
 import { login, makeClass, makeVolume, ownServer, unique } from '../support/storage.ts';
 import { agentOn } from '../support/workloads.ts';
@@ -9,6 +10,13 @@ import { agentOn } from '../support/workloads.ts';
 // Buffered writes that never pause, so that some wait whenever the connection breaks.
 const WRITE =
   'while dd if=/dev/zero of="$1/$$" bs=64k count=16 conv=fsync status=none 2>/dev/null || [ ! -e "$2" ]; do sleep 0.05; done';
+
+// A flush with nothing to write, which Linux 6.12 repeats for as long as its process lives.
+const FLUSH = `
+import os, sys
+fd = os.open(sys.argv[1] + '/flushed', os.O_WRONLY | os.O_CREAT)
+print(os.getpid(), flush=True)
+while True: os.fsync(fd)`;
 
 test.concurrent.for(nodeNames)(
   'after a change of password %s fails few logins, no busy mount hangs, and other users go on',
@@ -35,11 +43,24 @@ test.concurrent.for(nodeNames)(
     for (const path of paths)
       await waitFor('a reconnect', () => sh(node, 'touch "$1/before"; echo done', path));
 
+    const flusher = exec(node, ['python3', '-c', FLUSH, paths[3]], { reject: false });
+    const flusherPid = String((await once(flusher.stdout, 'data'))[0]).trim();
     await server.setUser(login.username, 'changed');
     await sh(node, 'touch "$1"', mayEnd);
     await server.stop();
     await server.start();
-    await Promise.all(writers);
+    await waitFor('the agent to give up the folders', async () => {
+      const notes = await sh(node, 'ls /run/loopnas/share-notes');
+      return notes.split('shut-down').length > 5;
+    });
+    // As the kubelet does once the pods are replaced. A call that hangs for good would outlast this.
+    await sh(
+      node,
+      'kill -9 "$1" 2>/dev/null || true; pkill -9 -f "^dd .*of=($2)/" || true',
+      flusherPid,
+      paths.join('|'),
+    );
+    await Promise.all([...writers, flusher]);
     expect(
       await waitFor("kim's mount", () => sh(node, 'echo after >"$1/file"; cat "$1/file"', bystander)),
     ).toBe('after');
