@@ -56,6 +56,7 @@ export class AgentNode {
     );
     this.passwords = new NewPasswords(this.hostMounts, this.loginFilter);
     this.pool = new SharePool(this.hostMounts);
+    this.pool.onMounted = () => void this.loginFilter.update();
     this.resetFilter = new ResetFilter(this.attachments, runDir, settings.filterResets);
   }
 

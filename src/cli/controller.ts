@@ -56,10 +56,14 @@ async function run(options: Options): Promise<void> {
     new AddressRedirects(new NftTable('loopnas_controller_moved', join(tmpdir(), 'redirects.nft'))).follow(
       () => pool.servers(),
     );
-  if (options.loginLimit === 'on')
-    new LoginFilter(new NftTable('loopnas_controller_logins', join(tmpdir(), 'logins.nft')), () =>
-      pool.logins(),
-    ).start();
+  if (options.loginLimit === 'on') {
+    const filter = new LoginFilter(
+      new NftTable('loopnas_controller_logins', join(tmpdir(), 'logins.nft')),
+      () => pool.logins(),
+    );
+    pool.onMounted = () => void filter.update();
+    filter.start();
+  }
   const requester = newRequester(`controller-on-${options.nodeName}`);
 
   const controller =

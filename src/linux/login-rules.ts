@@ -30,6 +30,9 @@ const [SUCCESS, MORE_PROCESSING_REQUIRED, LOGON_FAILURE] = ['0x00000000', '0x160
 const HAS_PASSWORD = `${NTLM_SIGNATURE} 0x4e544c4d ${NTLM_TYPE} 0x03000000`;
 const IS_REFUSAL = `${SEVERITY} 0xc0 ${STATUS} != ${MORE_PROCESSING_REQUIRED}`;
 
+// A garbled login costs only time, and each call that waits on the mount needs one before it fails.
+const GARBLED_PER_SECOND = 20;
+
 /** Makes the table or replaces its rules, which were `earlier`. What it has learnt of the mounts stays. */
 export function loginRules(
   table: string,
@@ -37,14 +40,18 @@ export function loginRules(
   perSecond: number,
   earlier: string | undefined,
 ): string {
-  const sets = new Map([portSet('paced', '1m'), portSet('delayed', '2500ms'), ...mounts.flatMap(setsOf)]);
+  const sets = new Map([
+    portSet('paced', '1m'),
+    portSet('garbled', '1m'),
+    portSet('delayed', '2500ms'),
+    ...mounts.flatMap(setsOf),
+  ]);
   const stale = [...(earlier ?? '').matchAll(/^ {2}set (\w+) (\{.*\})$/gm)].filter(
     ([, name = '']) => !sets.has(name),
   );
   const ports = `{ ${[...new Set(mounts.map(({ port }) => port))].join(', ')} }`;
   const lines = (rulesOf: (mount: FilteredMount) => string[]): string =>
     mounts.flatMap(rulesOf).join('\n    ');
-  const isTooSoon = `update @paced { tcp dport limit rate over ${perSecond}/second burst 2 packets }`;
   return `${earlier === undefined ? removalRules(table) : ''}
 add table inet ${table}
 flush table inet ${table}
@@ -55,9 +62,8 @@ ${[...sets].map(([name, body]) => `  set ${name} ${body}`).join('\n')}
     ${lines(requestRules)}
   }
   chain answers {
-    # TCP sends a dropped answer again, and until then the kernel waits, instead of trying the next login.
-    ${IS_REFUSAL} ${isTooSoon} drop
     ${lines(answerRules)}
+    ${IS_REFUSAL} ${pace('paced', perSecond)}
   }
   chain connects {
     ${lines(({ id }) => [`delete @ports_${id} { tcp sport }`])}
@@ -97,6 +103,11 @@ function setsOf({ id, loginId }: FilteredMount): [string, string][] {
   ];
 }
 
+/** TCP sends a dropped answer again, and until then the kernel waits, instead of trying the next login. */
+function pace(set: string, perSecond: number): string {
+  return `update @${set} { tcp dport limit rate over ${perSecond}/second burst 2 packets } drop`;
+}
+
 function portSet(name: string, timeout: string): [string, string] {
   return [name, `{ typeof tcp dport; size 4096; flags dynamic, timeout; timeout ${timeout}; }`];
 }
@@ -128,6 +139,7 @@ function answerRules({ id, loginId, mayFailWrites }: FilteredMount): string[] {
   return [
     `${isOurs} ${STATUS} ${MORE_PROCESSING_REQUIRED} add @sessions_${id} { ${SESSION} } accept`,
     `${isOurs} ${STATUS} ${SUCCESS} update @accepted_${loginId} { tcp sport } delete @trying_${loginId} { tcp sport } accept`,
+    `${isGarbled} ${pace('garbled', GARBLED_PER_SECOND)}`,
     // A hard mount repeats a write until a login succeeds. It then opens its files again, and gives up if that fails.
     ...(mayFailWrites
       ? [

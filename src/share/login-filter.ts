@@ -11,6 +11,10 @@ import type { MountLogin } from './mount-store.ts';
 const ROUND_MS = 2000;
 // A reload of the host's firewall may remove every table.
 const REFRESH_MS = 300_000;
+// A mount that reconnects before the rules know its session is lost to them, so a new one's is read again.
+const YOUNG_MS = 30_000;
+// The kernel goes on logging in for some seconds after an unmount.
+const LINGER_MS = 15_000;
 // On a soft mount, a refusal that takes too long passes for an absent server.
 const PER_SECOND = { hard: 1, soft: 5 };
 
@@ -20,7 +24,8 @@ export class LoginFilter {
   readonly #listMounts: () => MountLogin[];
 
   readonly #changes = new PQueue({ concurrency: 1 });
-  #applied: { logins: MountLogin[]; atMs: number } | undefined;
+  readonly #known = new Map<string, { login: MountLogin; sinceMs: number; seenMs: number }>();
+  #applied: { logins: MountLogin[]; sessionIds: (string | undefined)[]; atMs: number } | undefined;
 
   /** With no mounts, it removes what an earlier process left. */
   constructor(table: NftTable, listMounts: () => MountLogin[]) {
@@ -43,20 +48,42 @@ export class LoginFilter {
   }
 
   async #apply(): Promise<void> {
-    const [logins, earlier] = [this.#listMounts(), this.#applied];
-    if (earlier && isDeepStrictEqual(earlier.logins, logins) && performance.now() - earlier.atMs < REFRESH_MS)
-      return;
-    this.#applied = { logins, atMs: performance.now() };
+    const nowMs = performance.now();
+    const fresh = this.#takeStock(nowMs);
+    const known = [...this.#known.values()];
+    const isYoung = known.some(({ sinceMs }) => nowMs - sinceMs < YOUNG_MS);
+    const logins = known.map(({ login }) => login);
+    const earlier = this.#applied;
+    const isSame =
+      fresh.size === 0 &&
+      earlier &&
+      isDeepStrictEqual(earlier.logins, logins) &&
+      nowMs - earlier.atMs < REFRESH_MS;
+    if (isSame && !isYoung) return;
+    const connections = logins.length > 0 ? await readLogins() : undefined;
+    const sessionIds = logins.map(({ connectionId = '' }) => connections?.get(connectionId)?.sessionId);
+    if (isSame && isDeepStrictEqual(earlier.sessionIds, sessionIds)) return;
+    this.#applied = { logins, sessionIds, atMs: nowMs };
     if (logins.length === 0) return this.#table.remove();
-    const connections = await readLogins();
-    const mounts = logins.map(({ key, loginId, connectionId = '', ...rest }) => ({
-      ...rest,
-      id: key.slice(0, 16),
-      loginId: loginId.slice(0, 16),
-      sessionId: connections.get(connectionId)?.sessionId,
-      isNew: earlier?.logins.every((one) => one.key !== key),
+    const mounts = logins.map(({ key, loginId, port, mayFailWrites }, index) => ({
+      ...{ id: key.slice(0, 16), loginId: loginId.slice(0, 16), port, mayFailWrites },
+      sessionId: sessionIds[index],
+      isNew: Boolean(earlier) && fresh.has(key),
     }));
     const perSecond = PER_SECOND[(await probeCifsClient()).neverGivesUp ? 'soft' : 'hard'];
     await this.#table.load(loginRules(this.#table.name, mounts, perSecond, this.#table.lastRules()));
+  }
+
+  /** Gives the keys of the mounts that have been made since the last time. */
+  #takeStock(nowMs: number): Set<string> {
+    const fresh = new Set<string>();
+    for (const login of this.#listMounts()) {
+      const before = this.#known.get(login.key);
+      const isSame = before && before.login.connectionId === login.connectionId;
+      if (!isSame) fresh.add(login.key);
+      this.#known.set(login.key, { login, sinceMs: isSame ? before.sinceMs : nowMs, seenMs: nowMs });
+    }
+    for (const [key, { seenMs }] of this.#known) if (nowMs - seenMs > LINGER_MS) this.#known.delete(key);
+    return fresh;
   }
 }

@@ -29,6 +29,8 @@ interface Entry {
 export class SharePool implements Store {
   /** The size of each source that was ever mounted. */
   readonly lastKnownSizes = new Map<string, number>();
+  /** Is told of each new mount. */
+  onMounted: (() => void) | undefined;
   readonly #store: MountStore;
   readonly #entries = new Map<string, Entry>();
   readonly #users = new Map<string, number>();
@@ -175,6 +177,7 @@ export class SharePool implements Store {
       const root = await this.#store.keep(key, mount, loginIdOf(access, this.#store.salt));
       entry = { share: new Share(access.source, root), isTakenForGuest, lastUsed: performance.now() };
       this.#entries.set(key, entry);
+      this.onMounted?.();
       log.debug({ share: entry.share.describe() }, 'mounted share');
     }
     return entry;

@@ -41,7 +41,9 @@ test.concurrent.for(nodeNames)(
     // A right password gets through, also when all mounts send it at once.
     await server.reset();
     for (const path of paths)
-      await waitFor('a reconnect', () => sh(node, 'touch "$1/before"; echo done', path));
+      await waitFor('a reconnect', () =>
+        sh(node, 'touch "$1/before"; sync "$1/before" "$1"; echo done', path),
+      );
 
     const flusher = exec(node, ['python3', '-c', FLUSH, paths[3]], { reject: false });
     const flusherPid = String((await once(flusher.stdout, 'data'))[0]).trim();
@@ -67,7 +69,7 @@ test.concurrent.for(nodeNames)(
     for (const path of [...paths, bystander]) await unmountEventually(node, path);
     await waitFor(
       `${node} to leave the server alone`,
-      async () => !(await sh(node, 'ss -Htn state established dst "$1"', server.address)),
+      async () => !(await sh(node, 'ss -Htn state established state syn-sent dst "$1"', server.address)),
     );
 
     const failures =
