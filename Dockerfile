@@ -1,5 +1,5 @@
 ARG NODE_IMAGE=docker.io/library/node:24-bookworm-slim
-ARG BASE_IMAGE=docker.io/library/debian:bookworm-slim
+ARG BASE_IMAGE=docker.io/library/debian:trixie-slim
 
 # koffi is native and cannot be bundled. npm picks the package with its binary for the target.
 FROM --platform=$BUILDPLATFORM ${NODE_IMAGE} AS native
@@ -27,7 +27,8 @@ FROM ${NODE_IMAGE} AS node
 FROM ${BASE_IMAGE}
 RUN apt-get update \
   && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-    cryptsetup-bin e2fsprogs libstdc++6 mount nftables tini util-linux xfsprogs \
+    ca-certificates cryptsetup-bin e2fsprogs libstdc++6 mount nftables openssh-client restic rsync tini util-linux \
+    xfsprogs \
   && apt-get clean \
   && rm -rf /var/lib/apt/lists/* \
   && ln -s /opt/loopnas/dist/loopnas.cjs /usr/local/bin/loopnas

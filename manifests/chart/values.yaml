@@ -74,6 +74,10 @@ agent:
       cpu: 10m
       memory: 112Mi
 
+mover:
+  # The memory limit of each pod that backs up, prunes or restores.
+  memory: 1Gi
+
 # These need the Prometheus Operator.
 podMonitor:
   enabled: false

@@ -11,6 +11,7 @@ import { ensureStatusKey, readStatusKey, StatusReporter } from '../agent/health/
 import { formatPublicKey, STATUS_PATH } from '../agent/health/stop-report.ts';
 import { AgentNode } from '../agent/node.ts';
 import { installShutdownUnit } from '../agent/shutdown/unit.ts';
+import { serveViews } from '../agent/snapshots/views.ts';
 import { SnapshotWatcher } from '../agent/snapshots/watcher.ts';
 import { messageOf, Problem } from '../base/errors.ts';
 import { serveStatus } from '../base/http.ts';
@@ -30,6 +31,7 @@ import {
   exitWhenIdle,
   intervalOption,
   stopSignal,
+  TERMINATION_LOG,
   type WorkloadOptions,
 } from './support/workload.ts';
 
@@ -49,8 +51,6 @@ const DEADLINE_MS = 100_000;
 const LINGER_MS = 10_000;
 // The pod's containers share their /tmp.
 const STATUS_KEY = join(tmpdir(), 'status.key');
-// The kubelet copies this file into the pod's status.
-const TERMINATION_LOG = '/dev/termination-log';
 
 export const command = addNodeOptions(addWorkloadOptions(new Command('agent'), 9762))
   .description("mount volumes for this node's kubelet")
@@ -126,6 +126,7 @@ async function run(options: Options): Promise<void> {
   startBackgroundWork(node, health, options.trimInterval);
   health.start(options.keepaliveInterval);
   new SnapshotWatcher(node, health).start(options.snapshotPollInterval);
+  await serveViews(node);
   exportNodeMetrics(node, health);
   // With no servers, it removes what an earlier agent left.
   new AddressRedirects(node.tableFor('moved')).follow(() =>

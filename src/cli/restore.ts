@@ -1,12 +1,15 @@
 import { Command, Option } from 'commander';
 import { Problem } from '../base/errors.ts';
-import { parseReference, type Reference } from '../base/reference.ts';
+import { formatReference, parseReference, type Reference } from '../base/reference.ts';
+import { hasClaim } from '../volume/format/identity.ts';
 import type { VolumeRecord } from '../volume/format/record.ts';
 import { chooseVolumes, type Selection } from '../volume/restore.ts';
 import { KEEP_ANNOTATION } from '../volume/settings/policies.ts';
 import type { Snapshot } from '../volume/snapshots/store.ts';
+import { restoreBackups } from './restore-backups.ts';
 import { namespaceObjects, printObjects, volumeObjects } from './support/objects.ts';
 import { outputOption, scanning, warn } from './support/output.ts';
+import { addRepositoryOptions, type RepositoryOptions } from './support/repository-options.ts';
 import {
   addShareOptions,
   localOption,
@@ -16,19 +19,29 @@ import {
   type ShareOptions,
 } from './support/share-options.ts';
 
-interface Options extends ShareOptions, Selection {
+interface Options extends ShareOptions, RepositoryOptions, Selection {
+  fromBackup?: boolean;
   output: string;
   plugin?: 'flex' | 'csi';
   namespaces: boolean;
   encryptionSecret?: string;
 }
 
-export const command = addShareOptions(new Command('restore'), 'restore //nas/volumes | kubectl apply -f -')
+export const command = addShareOptions(
+  addRepositoryOptions(new Command('restore')),
+  'restore //nas/volumes | kubectl apply -f -',
+)
   .summary("print the PVs and claims that bring a share's volumes back")
   .description(
     'Print the PVs and claims that bring the volumes on a share back into a cluster. It changes nothing, and each PV has the policy Retain.',
   )
   .argument('<source>', SOURCE_HELP)
+  .addOption(
+    new Option(
+      '--from-backup',
+      'print a claim for each volume in the repository, and do not ask the share',
+    ).conflicts(['archived', 'nested', 'plugin', 'local', 'encryptionSecret']),
+  )
   .option('--archived', 'include archived volumes')
   .option(
     '--nested',
@@ -54,9 +67,15 @@ export const command = addShareOptions(new Command('restore'), 'restore //nas/vo
   .action(run);
 
 async function run(source: string, options: Options): Promise<void> {
+  if (options.fromBackup) return restoreBackups(source, options);
   const named = await resolveShare(source, options);
   const found = await volumesOf(named, 'restore').list(named.access, { ...scanning(), withSnapshots: true });
   const volumes = chooseVolumes(found, options, warn);
+  for (const { state, record, snapshots } of options.volume ? [] : found)
+    if (state === 'gone' && record.claim && !volumes.some((other) => hasClaim(other.record, record.claim)))
+      warn(
+        `${formatReference(record.claim)} has left only snapshots: give a new claim the annotation loopnas/from-snapshot: ${record.claim.name}/${snapshots.at(-1)?.name}, or its class onExisting: restore`,
+      );
   if (volumes.length === 0) throw new Problem('missing', `found no volumes to restore in ${source}`);
 
   const objects = volumes.flatMap(({ record, source: where, subDir, snapshots }) => {

@@ -6,9 +6,8 @@ import { formatSnapshotId } from '../csi/snapshot-id.ts';
 import { hasCluster } from '../kube/client.ts';
 import { parseMountOptions } from '../share/options.ts';
 import { formatSource } from '../share/source.ts';
-import { ambiguous, namesOf, readCatalogue, volumeCalled } from '../volume/catalogue.ts';
+import { readCatalogue } from '../volume/catalogue.ts';
 import { InUse } from '../volume/fencing/protocol.ts';
-import type { KnownVolume } from '../volume/scan.ts';
 import { directoryRefusal } from '../volume/snapshots/create.ts';
 import { folderOf, imagePathOf, parseSnapshotName, type Snapshot } from '../volume/snapshots/store.ts';
 import {
@@ -31,6 +30,7 @@ import {
   type NamedShare,
   type ShareOptions,
 } from './support/share-options.ts';
+import { pickSnapshot, snapshotsCalled } from './support/snapshots.ts';
 
 type Options = ShareOptions & { force?: boolean };
 type Action = (named: NamedShare, volume: string, name: string, options: Options) => Promise<string>;
@@ -83,18 +83,7 @@ async function create(named: NamedShare, volume: string, name: string): Promise<
 async function remove(named: NamedShare, volume: string, name: string, { force }: Options): Promise<string> {
   const volumes = volumesOf(named, 'snapshot', { asksCluster: !force });
   const all = await volumes.list(named.access, { ...scanning(), withSnapshots: true });
-  const [snapshot, ...others] = snapshotsCalled(all, volume).filter((one) => one.name === name);
-  if (!snapshot)
-    throw new Problem(
-      'missing',
-      `${volume} has no snapshot called ${name}: \`loopnas snapshot ls\` lists them`,
-    );
-  if (others.length > 0)
-    throw ambiguous(
-      volume,
-      [snapshot, ...others].map(({ pvName }) => pvName),
-    );
-
+  const snapshot = pickSnapshot(snapshotsCalled(all, volume), volume, name);
   const offeredBy = await volumes.findOffer(named.access.source, snapshot);
   if (offeredBy)
     throw new Problem(
@@ -121,20 +110,6 @@ async function rollback(named: NamedShare, volume: string, name: string): Promis
     if (!(error instanceof InUse)) throw error;
     throw new Problem('busy', `${volume} is in use by ${error.holders}: stop its pods, then roll it back`);
   }
-}
-
-/** Those of the one volume that a name means. Earlier volumes of a claim's name are reached by their PV's name. */
-function snapshotsCalled(all: KnownVolume[], name: string): Snapshot[] {
-  const meant = volumeCalled(all, name);
-  if (meant.record.volumeType === 'directory') throw directoryRefusal(name);
-  const earlier = all.filter(
-    (one) => one !== meant && one.snapshots.length > 0 && namesOf(one).includes(name),
-  );
-  // A CSI caller may use a PV's name again, and then nothing else would reach the earlier volume's snapshots.
-  const namesakes = earlier.filter(({ record }) => record.pvName === meant.record.pvName);
-  for (const { record } of earlier.filter((one) => !namesakes.includes(one)))
-    warn(`an earlier volume was called ${name} too: name it as ${record.pvName} to reach its snapshots`);
-  return [...namesakes, meant].flatMap(({ snapshots }) => snapshots);
 }
 
 function addressOf({ access }: NamedShare, snapshot: Snapshot): string {

@@ -5,13 +5,14 @@ import type {
   V1PersistentVolumeClaim,
   V1StorageClass,
 } from '@kubernetes/client-node';
+import { messageOf } from '../base/errors.ts';
 import { LOOPNAS } from '../base/names.ts';
 import { formatReference, referenceTo } from '../base/reference.ts';
 import { mirror } from '../kube/follow.ts';
 import type { ClassPolicies, Policies } from '../volume/settings/policies.ts';
 import { refOf } from './bound-volume.ts';
 import { claimPoliciesOf, findAnnotationFault, uidsOf } from './claim-policies.ts';
-import { rulesOf } from './classes.ts';
+import { parseRules } from './classes.ts';
 import type { Context, Services } from './context.ts';
 import { boundClaimOf, classNameOf, PROVISIONED_BY } from './decide.ts';
 import { perform } from './perform.ts';
@@ -29,8 +30,22 @@ export interface BoundClaim extends Pick<V1ObjectMeta, 'namespace' | 'name' | 'u
   className: string;
   pvName: string;
   policies: Policies;
-  /** One of its annotations may be a mistyped policy. */
-  hasUnknownAnnotation: boolean;
+  /** Set if one of its annotations may be a mistyped policy. */
+  annotationFault: string | undefined;
+}
+
+export interface ClaimWithClass {
+  claim: BoundClaim;
+  /** The class's present policies, or else those that the volume last had. */
+  ofClass: ClassPolicies | undefined;
+  /** What is wrong with the class, if it is there and faulty. */
+  classFault: string | undefined;
+}
+
+interface KnownClass {
+  name: string;
+  policies?: ClassPolicies;
+  fault?: string;
 }
 
 interface BoundPv extends Pick<V1ObjectMeta, 'name' | 'uid'> {
@@ -49,8 +64,8 @@ export class Bindings {
   readonly #file: (id: string, task: Task | undefined) => void;
   readonly #claims = new Map<string, BoundClaim>();
   readonly #pvs = new Map<string, BoundPv>();
-  readonly #classes = new Map<string, { name: string; policies: ClassPolicies }>();
-  #classesByName = new Map<string, ClassPolicies>();
+  readonly #classes = new Map<string, KnownClass>();
+  #classesByName = new Map<string, KnownClass>();
   /** The keys of these two maps are UIDs. */
   readonly #pvOfClaim = new Map<string, BoundPv>();
   readonly #claimOfPv = new Map<string, string>();
@@ -65,17 +80,20 @@ export class Bindings {
     this.#file = file;
   }
 
-  /** Each bound claim, with the policies of its class: the present ones, or else those that its volume last had. */
-  all(): { claim: BoundClaim; ofClass: ClassPolicies | undefined }[] {
-    return [...this.#claims.values()].map((claim) => ({ claim, ofClass: this.#classPoliciesOf(claim) }));
+  all(): ClaimWithClass[] {
+    return [...this.#claims.values()].map((claim) => ({
+      claim,
+      ofClass: this.#classPoliciesOf(claim),
+      classFault: this.#classesByName.get(claim.className)?.fault,
+    }));
   }
 
   #classPoliciesOf({ uid = '', className }: BoundClaim): ClassPolicies | undefined {
-    return this.#classesByName.get(className) ?? this.#pvOfClaim.get(uid)?.recorded?.policies.class;
+    return this.#classesByName.get(className)?.policies ?? this.#pvOfClaim.get(uid)?.recorded?.policies.class;
   }
 
   #onClass(): void {
-    this.#classesByName = new Map([...this.#classes.values()].map(({ name, policies }) => [name, policies]));
+    this.#classesByName = new Map([...this.#classes.values()].map((known) => [known.name, known]));
     for (const uid of this.#claims.keys()) this.#review(uid);
   }
 
@@ -144,7 +162,7 @@ function describeClaim(claim: V1PersistentVolumeClaim): BoundClaim | undefined {
   return {
     ...{ namespace, name, uid, className: classNameOf(claim), pvName: spec.volumeName },
     policies: claimPoliciesOf(metadata),
-    hasUnknownAnnotation: findAnnotationFault(metadata) !== undefined,
+    annotationFault: findAnnotationFault(metadata)?.message,
   };
 }
 
@@ -159,7 +177,12 @@ function describePv(pv: V1PersistentVolume): BoundPv | undefined {
   };
 }
 
-function describeClass(storageClass: V1StorageClass): { name: string; policies: ClassPolicies } | undefined {
-  const policies = rulesOf(storageClass)?.policies;
-  return policies && { name: storageClass.metadata?.name ?? '', policies };
+function describeClass(storageClass: V1StorageClass): KnownClass | undefined {
+  if (storageClass.provisioner !== LOOPNAS) return undefined;
+  const name = storageClass.metadata?.name ?? '';
+  try {
+    return { name, policies: parseRules(storageClass).policies };
+  } catch (error) {
+    return { name, fault: messageOf(error) };
+  }
 }

@@ -4,9 +4,12 @@ import type { Reference } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
 import { EMPTY, type Content } from '../volume/content/content.ts';
 import type { NamedSource } from '../volume/reuse/decide.ts';
+import type { VolumeClass } from '../volume/settings/parameters.ts';
+import { fromBackupAnnotation, parseFromBackup } from './backups/from-backup.ts';
 import { boundPvOf, refOf } from './bound-volume.ts';
+import { FROM_BACKUP } from './claim-policies.ts';
 import type { Context } from './context.ts';
-import { pendingSnapshotOf } from './decide.ts';
+import { fillingOf } from './decide.ts';
 import { readVolume } from './persistent-volume.ts';
 import { fromAnnotation, parseFromSnapshot } from './snapshots/from-snapshot.ts';
 import { fromVolumeSnapshot } from './snapshots/volume-snapshot.ts';
@@ -24,17 +27,35 @@ export function sourceOf(claim: V1PersistentVolumeClaim): NamedSource | undefine
   if (reference?.kind === 'VolumeSnapshot')
     return { kind: 'snapshot', text: `VolumeSnapshot ${reference.name}` };
   if (reference) return { kind: 'clone', text: `claim ${reference.name}` };
-  const annotation = pendingSnapshotOf(claim);
-  if (!annotation) return undefined;
-  const { claimName, name } = parseFromSnapshot(annotation);
+  const filling = fillingOf(claim);
+  if (!filling || filling.isDone) return undefined;
+  if (filling.key === FROM_BACKUP) {
+    const { claimName, id } = parseFromBackup(filling.text);
+    return { kind: 'backup', text: `backup ${claimName}/${id}` };
+  }
+  if (metadata?.annotations?.[FROM_BACKUP])
+    throw new Problem(
+      'invalid',
+      `the claim has the annotations ${filling.key} and ${FROM_BACKUP}: remove one`,
+    );
+  const { claimName, name } = parseFromSnapshot(filling.text);
   return { kind: 'snapshot', text: `snapshot ${claimName}/${name}`, snapshotName: name };
 }
 
-/** Finds the very volume or snapshot that the claim's source means now. */
-export async function findContent(context: Context, claim: V1PersistentVolumeClaim): Promise<Content> {
+/** Finds the very volume, snapshot or backup that the claim's source means now. */
+export async function findContent(
+  context: Context,
+  claim: V1PersistentVolumeClaim,
+  volumeClass: VolumeClass,
+): Promise<Content> {
   const reference = claim.spec?.dataSourceRef ?? claim.spec?.dataSource;
-  const annotation = pendingSnapshotOf(claim);
-  if (!reference) return annotation ? fromAnnotation(context, claim, annotation) : EMPTY;
+  if (!reference) {
+    const filling = fillingOf(claim);
+    if (!filling || filling.isDone) return EMPTY;
+    return filling.key === FROM_BACKUP
+      ? fromBackupAnnotation(context, claim, volumeClass, filling.text)
+      : fromAnnotation(context, claim, filling.text);
+  }
   const from = reference.kind === 'VolumeSnapshot' ? fromVolumeSnapshot : fromClaim;
   return from(context.client, { namespace: claim.metadata?.namespace ?? '', name: reference.name });
 }

@@ -5,27 +5,25 @@ import type { KubeClient } from '../kube/client.ts';
 import type { VolumeRecord } from '../volume/format/record.ts';
 import {
   findUnknownAnnotation,
-  KEEP_ANNOTATION,
+  POLICY_ANNOTATIONS,
   policyAnnotationsIn,
-  SCHEDULE_ANNOTATION,
   type Policies,
 } from '../volume/settings/policies.ts';
 
 /** On a claim: `CLAIM/NAME` of the snapshot that it is to start with. */
 export const FROM_SNAPSHOT = 'loopnas/from-snapshot';
-/** On a bound claim: the value of `FROM_SNAPSHOT` that has been dealt with. */
+/** On a claim: `CLAIM` or `CLAIM/ID` of the backup that it is to start with. */
+export const FROM_BACKUP = 'loopnas/from-backup';
+/** On a namespace: it may restore what an earlier namespace of its name had, also in another cluster. */
+export const INHERIT = 'loopnas/inherit-snapshots';
+/** On a bound claim: the value of `FROM_SNAPSHOT` or `FROM_BACKUP` that has been dealt with. */
 export const FILLED_FROM = 'loopnas/filled-from';
 
 // An owner alone does not make a claim temporary: those of CloudNativePG and of a StatefulSet have one too.
 const BACKUP_TOOLS = ['velero.io', 'volsync.backube'];
 
 export function findAnnotationFault({ annotations }: V1ObjectMeta = {}): Problem | undefined {
-  return findUnknownAnnotation(annotations, [
-    FROM_SNAPSHOT,
-    SCHEDULE_ANNOTATION,
-    KEEP_ANNOTATION,
-    FILLED_FROM,
-  ]);
+  return findUnknownAnnotation(annotations, [FROM_SNAPSHOT, FROM_BACKUP, ...POLICY_ANNOTATIONS, FILLED_FROM]);
 }
 
 export function claimPoliciesOf({ annotations, ownerReferences = [] }: V1ObjectMeta = {}): Policies {

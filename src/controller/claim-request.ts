@@ -6,9 +6,10 @@ import { referenceTo } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
 import type { VolumeRequest } from '../volume/plan.ts';
 import type { VolumeClass } from '../volume/settings/parameters.ts';
-import { applyClass } from './classes.ts';
+import { applyClass, type NamedClass } from './classes.ts';
 import { pvNameFor } from './decide.ts';
 import { requireSecret } from './secrets.ts';
+import { findStoodFor } from './stand-ins.ts';
 
 /** Reads a claim and its class, and refuses what loopnas would not honour. */
 export async function parseClaim(
@@ -27,7 +28,12 @@ export async function parseClaim(
     throw new Problem('invalid', 'loopnas has no volume attributes: remove spec.volumeAttributesClassName');
   }
   const names = { pvName: pvNameFor(claim), claim: referenceTo(metadata) };
-  const volumeClass = await applyClass(client, storageClass, names);
+  const volumeClass = await withSecretsFor(
+    client,
+    claim,
+    storageClass,
+    await applyClass(client, storageClass, names),
+  );
   return {
     ...names,
     volumeClass: await withNodeLogin(client, await withSuitablePlugin(client, storageClass, volumeClass)),
@@ -37,6 +43,18 @@ export async function parseClaim(
     block: spec?.volumeMode === 'Block',
     allowedTopologies: volumeClass.allowedTopologies,
   };
+}
+
+async function withSecretsFor(
+  client: KubeClient,
+  claim: V1PersistentVolumeClaim,
+  storageClass: V1StorageClass,
+  own: NamedClass,
+): Promise<NamedClass> {
+  const names = await findStoodFor(client, claim);
+  if (!names) return own;
+  const { controllerSecret, nodeSecret, encryptionSecret } = await applyClass(client, storageClass, names);
+  return { ...own, controllerSecret, nodeSecret, encryptionSecret };
 }
 
 /** A class of csi-driver-smb names no plugin, and has a Secret that the kubelet would give to no FlexVolume. */

@@ -53,7 +53,13 @@ export function rulesOf(
   storageClass: V1StorageClass | undefined,
 ): Pick<VolumeClass, 'policies' | 'failoverAfterMs'> | undefined {
   if (storageClass?.provisioner !== LOOPNAS) return undefined;
-  return ifValid(() => parseClass(storageClass.parameters ?? {}, [], ANY_NAMES));
+  return ifValid(() => parseRules(storageClass));
+}
+
+export function parseRules({
+  parameters = {},
+}: V1StorageClass): Pick<VolumeClass, 'policies' | 'failoverAfterMs'> {
+  return parseClass(parameters, [], ANY_NAMES);
 }
 
 /** The valid ones, newest first. */

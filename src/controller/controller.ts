@@ -3,18 +3,19 @@ import { collections, type Collection } from '../kube/collections.ts';
 import { allOf, follow, mirror, type Follower } from '../kube/follow.ts';
 import { Election } from '../kube/lease.ts';
 import type { SharePool } from '../share/pool.ts';
-import type { Store } from '../share/store.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
 import type { ClusterOwner } from '../volume/owners/owner.ts';
 import { Volumes } from '../volume/volumes.ts';
+import { BackupSchedules } from './backups/schedules.ts';
 import { Bindings } from './bindings.ts';
 import { listOffers, reportErasures } from './cluster-view.ts';
 import type { Services } from './context.ts';
 import type { Healer } from './healing/healer.ts';
 import { KeptSecrets } from './kept-secrets/keeper.ts';
 import { commitmentOf, exportControllerMetrics, type Commitment } from './metrics.ts';
+import { Reaper } from './movers/reaper.ts';
 import { followContents } from './snapshots/content-watch.ts';
-import { Schedules } from './snapshots/schedules.ts';
+import { SnapshotSchedules } from './snapshots/schedules.ts';
 import { claimTask, volumeTask } from './tasks.ts';
 import { watchKnownTrash } from './trash-sources.ts';
 import { clusterOwnerOf } from './volume-owners.ts';
@@ -26,7 +27,6 @@ export interface ElectionSettings {
 }
 
 type Parts = Omit<Services, 'volumes'> & {
-  store: Store;
   requester: Requester;
   /** The standard CSI sidecars serve claims, PVs and snapshot contents. Healing and schedules stay ours. */
   hasSidecars?: boolean;
@@ -42,7 +42,9 @@ export class Controller {
   readonly #services: Services;
   readonly #healer: Healer | undefined;
   readonly #bindings: Bindings;
-  readonly #schedules: Schedules;
+  readonly #snapshots: SnapshotSchedules;
+  readonly #backups: BackupSchedules;
+  readonly #reaper = new Reaper();
   readonly #secrets: KeptSecrets;
   readonly #hasSidecars: boolean;
   readonly #listed = new Set<string>();
@@ -58,9 +60,10 @@ export class Controller {
       listOffers: () => listOffers(client),
     };
     const volumes = new Volumes({ store, requester, cluster, onErased: reportErasures(events) });
-    this.#services = { client, events, volumes };
+    this.#services = { client, events, volumes, store };
     this.#bindings = new Bindings(this.#services, (id, task) => this.#queue.set(id, task));
-    this.#schedules = new Schedules(this.#services, this.#bindings);
+    this.#snapshots = new SnapshotSchedules(this.#services, this.#bindings);
+    this.#backups = new BackupSchedules(this.#services, this.#bindings);
     this.#secrets = new KeptSecrets(this.#services, (id, task) => this.#queue.set(id, task));
   }
 
@@ -77,7 +80,9 @@ export class Controller {
     const { client, volumes } = this.#services;
     const resync = setInterval(() => this.#queue.resync(), RESYNC_MS);
     volumes.trashKeeper.start(() => this.#isLeader && !signal.aborted);
-    this.#schedules.start(signal);
+    // A later listing finds all that is known still in place, and must not end a copy that is under way.
+    const isPaused = (): boolean => !(this.#isLeader && this.#hasListed);
+    for (const { timetable } of [this.#snapshots, this.#backups]) timetable.start(isPaused, signal);
     const onLeadership = (isLeader: boolean): void => {
       this.#isLeader = isLeader;
       this.#healer?.setPaused(!isLeader);
@@ -97,11 +102,13 @@ export class Controller {
         mirror(this.#commitments, commitmentOf),
         this.#bindings.volumes,
         this.#secrets.volumes,
+        this.#backups.volumes,
         this.#queue.follower((pv) => (this.#hasSidecars ? undefined : volumeTask(this.#services, pv))),
       ),
       this.#follow(collections.classes, signal, this.#bindings.classes),
       !this.#hasSidecars && followContents(this.#services, this.#queue, this.#secrets.contents, signal),
-      this.#secrets.run(signal),
+      this.#secrets.run(this.#reaper.secrets, signal),
+      this.#reaper.run(client, () => this.#isLeader, signal),
       watchKnownTrash(this.#services, signal),
       this.#healer?.run(signal),
       election
@@ -117,8 +124,6 @@ export class Controller {
     const isPaused = !(this.#isLeader && this.isReady());
     this.#hasListed ||= this.isReady();
     this.#queue.setPaused(isPaused);
-    // A later listing finds all that is known still in place, and must not end a copy that is under way.
-    this.#schedules.setPaused(!(this.#isLeader && this.#hasListed));
   }
 
   /** Follows a collection, and holds all work back while it is being listed. */

@@ -2,7 +2,7 @@ import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/cl
 import { LOOPNAS } from '../base/names.ts';
 import { parseQuantity } from '../base/quantity.ts';
 import { formatReference, referenceTo, type Reference } from '../base/reference.ts';
-import { FILLED_FROM, findAnnotationFault, FROM_SNAPSHOT } from './claim-policies.ts';
+import { FILLED_FROM, findAnnotationFault, FROM_BACKUP, FROM_SNAPSHOT } from './claim-policies.ts';
 
 export const PROVISIONED_BY = 'pv.kubernetes.io/provisioned-by';
 /** On a claim, from the first write to the share until its PV exists, so that deleting it leaks nothing. */
@@ -30,7 +30,7 @@ export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): 
   if (isWanted && cloneSourceOf({ metadata, spec })) return 'protectSource';
   if (metadata?.finalizers?.includes(CLAIM_FINALIZER)) return 'settle';
   if (status?.phase !== 'Bound' || metadata?.deletionTimestamp) return undefined;
-  if (pendingSnapshotOf({ metadata })) return 'markFilled';
+  if (fillingOf({ metadata })?.isDone === false) return 'markFilled';
   const requested = spec?.resources?.requests?.storage;
   const capacity = status.capacity?.storage;
   const hasGrown = requested && capacity && requested !== capacity && bytesOf(requested) > bytesOf(capacity);
@@ -38,10 +38,14 @@ export function claimStep({ metadata, spec, status }: V1PersistentVolumeClaim): 
   return findAnnotationFault(metadata) && 'warn';
 }
 
-/** The value of the annotation that names a snapshot, unless that has been dealt with. */
-export function pendingSnapshotOf({ metadata }: V1PersistentVolumeClaim): string | undefined {
-  const { [FROM_SNAPSHOT]: text, [FILLED_FROM]: done } = metadata?.annotations ?? {};
-  return text && text !== done ? text : undefined;
+/** The annotation that names a snapshot or a backup. */
+export function fillingOf({
+  metadata,
+}: V1PersistentVolumeClaim): { key: string; text: string; isDone: boolean } | undefined {
+  const { annotations = {} } = metadata ?? {};
+  const key = [FROM_SNAPSHOT, FROM_BACKUP].find((one) => annotations[one]);
+  const text = key && annotations[key];
+  return key && text ? { key, text, isDone: text === annotations[FILLED_FROM] } : undefined;
 }
 
 /** A volume populator, such as CDI or VolSync, fills a claim of its own and hands that volume over. */

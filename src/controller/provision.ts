@@ -13,26 +13,20 @@ import type { Passphrases } from '../volume/encryption/passphrases.ts';
 import { describeOrigin } from '../volume/format/identity.ts';
 import type { VolumeRecord } from '../volume/format/record.ts';
 import { planVolume, withOrigin } from '../volume/plan.ts';
+import { findNewestBackup } from './backups/from-backup.ts';
 import { refOf } from './bound-volume.ts';
 import { findContent, sourceOf } from './claim-content.ts';
-import {
-  claimPoliciesOf,
-  FILLED_FROM,
-  findAnnotationFault,
-  FROM_SNAPSHOT,
-  uidsOf,
-} from './claim-policies.ts';
+import { claimPoliciesOf, FILLED_FROM, findAnnotationFault, FROM_BACKUP, uidsOf } from './claim-policies.ts';
 import { parseClaim } from './claim-request.ts';
 import { readClass } from './classes.ts';
 import { protectSource, releaseSource } from './clone-source.ts';
 import type { Context } from './context.ts';
-import { CLAIM_FINALIZER, pvNameFor } from './decide.ts';
+import { CLAIM_FINALIZER, fillingOf, pvNameFor } from './decide.ts';
+import { recall } from './movers/errand.ts';
 import { buildVolume } from './persistent-volume.ts';
 import { accessWithSecret, passphrasesIn } from './secrets.ts';
 
 export const SELECTED_NODE = 'volume.kubernetes.io/selected-node';
-
-const NOT_USED = `the annotation ${FILLED_FROM} shows that this claim is a copy of a bound one, as a backup tool makes, so ${FROM_SNAPSHOT} was not used. To use it, make the claim again without ${FILLED_FROM}`;
 
 /** Makes a claim's volume on the share, then its PV. */
 export async function provision(context: Context, claim: V1PersistentVolumeClaim): Promise<void> {
@@ -48,18 +42,19 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   const fault = findAnnotationFault(metadata);
   if (fault) throw fault;
   const request = await parseClaim(client, claim, storageClass);
-  const { controllerSecret, nodeSecret, encryptionSecret, onExisting } = request.volumeClass;
+  const { volumeClass } = request;
+  const { controllerSecret, nodeSecret, encryptionSecret, onExisting } = volumeClass;
   const reclaimPolicy = storageClass.reclaimPolicy ?? 'Delete';
   const source = sourceOf(claim);
   const policies = { ...claimPoliciesOf(metadata), reclaimPolicy };
   const plan = planVolume({ ...request, source, policies, uids: await uidsOf(client, metadata) });
-  const reuses = onExisting === 'reuse';
+  const reuses = onExisting !== 'refuse';
   const isFirstAttempt = !metadata.finalizers?.includes(CLAIM_FINALIZER);
   // A faulty source should change nothing. But a volume that exists already needs none, and its source may be gone.
-  const content = isFirstAttempt && !reuses ? await findContent(context, claim) : undefined;
+  const content = isFirstAttempt && !reuses ? await findContent(context, claim, volumeClass) : undefined;
   if (content) withOrigin(plan, content);
 
-  const named = request.volumeClass.location;
+  const named = volumeClass.location;
   const nodeAccess = await accessWithSecret(client, named, nodeSecret);
   const readPassphrases = (): Promise<Passphrases> => passphrasesIn(client, encryptionSecret ?? nodeSecret);
   if (plan.encryption) await readPassphrases();
@@ -75,7 +70,8 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
     plan: { ...plan, home, sealedIn: ownNamespace() },
     access: place.access,
     options: location.options,
-    findContent: async () => content ?? findContent(context, claim),
+    findContent: async () => content ?? findContent(context, claim, volumeClass),
+    findBackup: onExisting === 'restore' ? () => findNewestBackup(context, claim, volumeClass) : undefined,
     notify: (reason, message) => void events.record(subject, 'Normal', reason, message),
     async beforeWriting() {
       if (!isFirstAttempt) return;
@@ -101,8 +97,14 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
 
   const dropped = describeDropped(location.options);
   if (dropped) void events.record(subject, 'Normal', 'MountOptionsDropped', dropped);
-  if (!source && metadata.annotations?.[FROM_SNAPSHOT])
-    void events.record(subject, 'Warning', 'SnapshotNotUsed', NOT_USED);
+  const unused = !source && fillingOf(claim)?.key;
+  if (unused)
+    void events.record(
+      subject,
+      'Warning',
+      unused === FROM_BACKUP ? 'BackupNotUsed' : 'SnapshotNotUsed',
+      whyUnused(unused),
+    );
   void events.record(
     subject,
     'Normal',
@@ -111,10 +113,14 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   );
 }
 
+function whyUnused(key: string): string {
+  return `the annotation ${FILLED_FROM} shows that this claim is a copy of a bound one, as a backup tool makes, so ${key} was not used. To use it, make the claim again without ${FILLED_FROM}`;
+}
+
 function describeResult(record: VolumeRecord, where: string): string {
   const earlier = record.formerPvNames?.at(-1);
   if (earlier) return `took back the image in ${where} as ${record.pvName}, with all that ${earlier} held`;
-  return `made ${record.pvName} at ${where}${record.volumeType === 'image' ? `, ${describeOrigin(record)}` : ''}`;
+  return `made ${record.pvName} at ${where}${record.volumeType === 'image' || record.fromBackup ? `, ${describeOrigin(record)}` : ''}`;
 }
 
 /** The PV of an earlier claim names a folder that now holds this claim's volume, so nobody must bind it again. */
@@ -132,7 +138,10 @@ export async function settle(context: Context, claim: V1PersistentVolumeClaim): 
   const { metadata = {}, spec } = claim;
   const pvName = pvNameFor(claim);
   const hasVolume = spec?.volumeName === pvName || (await client.volume(pvName));
-  if (!hasVolume) await discard(context, claim);
+  if (!hasVolume) {
+    await recall(context, 'restore', metadata.uid ?? '');
+    await discard(context, claim);
+  }
   await releaseSource(context, claim);
   await removeFinalizer(client, 'claim', metadata, CLAIM_FINALIZER);
 }

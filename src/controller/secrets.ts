@@ -48,7 +48,10 @@ export function valuesOf({ metadata, data = {} }: V1Secret): SecretValues {
 
 export function missingSecret({ namespace, name }: Reference, keys = ['username', 'password']): Problem {
   const literals = keys
-    .map((key) => `--from-literal=${key}=${key.toUpperCase().replace('USERNAME', 'USER')}`)
+    .map(
+      (key) =>
+        `--from-literal=${key}=${key.toUpperCase().replace('USERNAME', 'USER').replace('RESTIC_', '')}`,
+    )
     .join(' ');
   return new Problem(
     'missing',

@@ -1,12 +1,13 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { markFilled, warnOfAnnotation } from './claim-annotations.ts';
-import { FILLED_FROM, findAnnotationFault, FROM_SNAPSHOT } from './claim-policies.ts';
+import { findAnnotationFault } from './claim-policies.ts';
 import { protectSource } from './clone-source.ts';
 import type { Services } from './context.ts';
 import {
   boundClaimOf,
   claimStep,
   classNameOf,
+  fillingOf,
   pvNameFor,
   volumeStep,
   type ClaimStepName,
@@ -39,15 +40,14 @@ export function claimTask(services: Services, claim: V1PersistentVolumeClaim): T
   if (!step) return undefined;
   const { metadata, spec, status } = claim;
   delete metadata?.managedFields;
-  const snapshot = metadata?.annotations?.[FROM_SNAPSHOT];
-  const isCopy = step === 'provision' && Boolean(spec?.dataSource ?? spec?.dataSourceRef ?? snapshot);
+  const filling = fillingOf(claim);
+  const isCopy = step === 'provision' && Boolean(spec?.dataSource ?? spec?.dataSourceRef ?? filling);
   return {
     revision: JSON.stringify([
       step,
       spec?.resources?.requests?.storage,
       metadata?.annotations?.[SELECTED_NODE],
-      snapshot,
-      metadata?.annotations?.[FILLED_FROM],
+      filling,
       findAnnotationFault(metadata)?.message,
       // Kubernetes and the kubelet take their own steps in a resize.
       step === 'expand' && [

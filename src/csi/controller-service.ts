@@ -187,6 +187,11 @@ async function create(backend: Backend, request: CreateRequest): Promise<object>
   if (fault) throw new Problem('invalid', fault);
   field.requireInRange(plan.sizeBytes, capacityRange);
 
+  if (volumeClass.onExisting === 'restore')
+    throw new Problem(
+      'invalid',
+      'parameter onExisting is "restore", which only the controller itself can serve: use reuse, or run it without --no-watch',
+    );
   const passphrases = plan.encryption && parsePassphrases(secrets);
   const readPassphrases = (): Promise<Passphrases> =>
     Promise.resolve(passphrases ?? parsePassphrases(secrets));

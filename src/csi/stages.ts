@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import * as z from 'zod';
 import { KeyedQueue } from '../base/keyed-queue.ts';
 import { RecordFolder } from '../base/record-folder.ts';
+import { secretValuesSchema } from '../share/credentials.ts';
 
 const stageSchema = z.object({
   stagingPath: z.string(),
@@ -10,7 +11,7 @@ const stageSchema = z.object({
   shape: z.string(),
   /** Where the image is mounted. A directory is mounted only when it is published. */
   mountPath: z.string().optional(),
-  secret: z.object({ label: z.string(), values: z.record(z.string(), z.string()) }).optional(),
+  secret: secretValuesSchema.optional(),
   targets: z.array(z.string()),
 });
 

@@ -9,15 +9,18 @@ import type {
   V1Namespace,
   V1PersistentVolume,
   V1PersistentVolumeClaim,
+  V1Pod,
   V1Preconditions,
   V1Secret,
   V1StorageClass,
 } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
+import type { Reference } from '../base/reference.ts';
 import type { Collection, Page } from './collections.ts';
 import { type Call, type CallSettings, Connection } from './connection.ts';
 import { hasStatus } from './errors.ts';
 import {
+  dataDownloadSchema,
   parseObject,
   SNAPSHOT_API,
   snapshotClassSchema,
@@ -112,8 +115,8 @@ export class KubeClient {
     return this.#read(name, ({ core }, options) => core.readNamespacedSecret({ namespace, name }, options));
   }
 
-  async createSecret(body: V1Secret): Promise<void> {
-    await this.#call(({ core }, options) =>
+  createSecret(body: V1Secret): Promise<V1Secret> {
+    return this.#call(({ core }, options) =>
       core.createNamespacedSecret({ ...target(body.metadata ?? {}), body }, options),
     );
   }
@@ -124,8 +127,33 @@ export class KubeClient {
     );
   }
 
+  async deleteSecret(secret: Named, preconditions: V1Preconditions): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.deleteNamespacedSecret({ ...target(secret), body: { preconditions } }, options),
+    );
+  }
+
   namespace(name = ''): Promise<V1Namespace | undefined> {
     return this.#read(name, ({ core }, options) => core.readNamespace({ name }, options));
+  }
+
+  pod({ namespace = '', name = '' }: Named): Promise<V1Pod | undefined> {
+    return this.#read(name, ({ core }, options) => core.readNamespacedPod({ namespace, name }, options));
+  }
+
+  async createPod(body: V1Pod): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.createNamespacedPod({ ...target(body.metadata ?? {}), body }, options),
+    );
+  }
+
+  /** It goes through the pod's kubelet, which may not answer. */
+  async lastLogLine(pod: Named): Promise<string> {
+    const line: unknown = await this.#call(
+      ({ core }, options) => core.readNamespacedPodLog({ ...target(pod), tailLines: 1 }, options),
+      { deadlineMs: 5000 },
+    );
+    return String(line);
   }
 
   async patchPodStatus(pod: Named, body: object): Promise<void> {
@@ -181,6 +209,19 @@ export class KubeClient {
       custom.getClusterCustomObject({ ...CONTENTS, name }, options),
     );
     return parseObject(snapshotContentSchema.optional(), `the VolumeSnapshotContent "${name}"`, json);
+  }
+
+  /** The claim that one of Velero's DataDownloads restores. */
+  async dataDownloadTarget({ namespace = '', name = '' }: Named): Promise<Reference | undefined> {
+    const json = await this.#read<unknown>(name, ({ custom }, options) =>
+      custom.getNamespacedCustomObject(
+        { group: 'velero.io', version: 'v2alpha1', plural: 'datadownloads', namespace, name },
+        options,
+      ),
+    );
+    const volume = parseObject(dataDownloadSchema.optional(), `the DataDownload "${name}"`, json)?.spec
+      .targetVolume;
+    return volume && { namespace: volume.namespace, name: volume.pvc };
   }
 
   async patchSnapshotContent(name: string | undefined, body: object): Promise<void> {

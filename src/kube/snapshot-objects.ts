@@ -48,6 +48,10 @@ export const snapshotContentSchema = customObjectSchema.extend({
     .optional(),
 });
 
+export const dataDownloadSchema = z.object({
+  spec: z.object({ targetVolume: z.object({ namespace: z.string(), pvc: z.string() }) }),
+});
+
 export type VolumeSnapshot = z.infer<typeof volumeSnapshotSchema>;
 export type VolumeSnapshotClass = z.infer<typeof snapshotClassSchema>;
 export type VolumeSnapshotContent = z.infer<typeof snapshotContentSchema>;

@@ -11,6 +11,8 @@ export interface Table {
   sizeBytes?: number;
   target: string;
   parameters: string;
+  /** Set for a target that keeps writes from the device below it. */
+  takesWrites?: boolean;
 }
 
 type Description = 'table' | 'status';
@@ -45,13 +47,14 @@ export async function createDevice(label: string): Promise<string> {
 /** Gives a device its first table, or a new one. Fails with EINVAL if the kernel lacks the target. */
 export async function loadTable(
   label: string,
-  { sizeOf, sizeBytes = capacityBytes(sizeOf), target, parameters }: Table,
+  { sizeOf, sizeBytes = capacityBytes(sizeOf), target, parameters, takesWrites }: Table,
 ): Promise<void> {
   const table = Buffer.alloc(REQUEST_BYTES - OFFSET.data);
   table.writeBigUInt64LE(BigInt(sizeBytes / 512 || 0), TARGET.lengthOffset);
   table.write(target, TARGET.typeOffset);
   table.write(parameters, TARGET.bytes);
-  await control(COMMAND.load, label, readAttribute(sizeOf.name, 'ro') === '1' ? FLAG.readOnly : 0, table);
+  const isReadOnly = !takesWrites && readAttribute(sizeOf.name, 'ro') === '1';
+  await control(COMMAND.load, label, isReadOnly ? FLAG.readOnly : 0, table);
   await control(COMMAND.resume, label, FLAG.skipFreeze);
 }
 

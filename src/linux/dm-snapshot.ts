@@ -19,7 +19,7 @@ const ENTRIES_PER_INDEX = CHUNK_BYTES / ENTRY_BYTES;
 export async function fitSnapshot(label: string, origin: Device, store: Device): Promise<void> {
   const parameters = `${numberOf(origin)} ${numberOf(store)} P ${CHUNK_SECTORS}`;
   try {
-    await loadTable(label, { sizeOf: origin, target: 'snapshot', parameters });
+    await loadTable(label, { sizeOf: origin, target: 'snapshot', parameters, takesWrites: true });
   } catch (error) {
     if (!hasCode(error, 'EINVAL')) throw error;
     const advice = 'run `modprobe dm-snapshot` on the node';

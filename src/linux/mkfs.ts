@@ -22,6 +22,13 @@ export const minimumBytes: Record<FsType, number> = { ext4: 16 * MiB, xfs: 300 *
 // the UUID can be changed without the checksums.
 const EXT4_FEATURES =
   'none,has_journal,ext_attr,dir_index,filetype,extent,64bit,flex_bg,sparse_super,large_file,huge_file,dir_nlink,extra_isize,metadata_csum,metadata_csum_seed';
+// Those of Linux 5.15. An older mkfs refuses the names of later features, so a test checks that none is on.
+const XFS_FEATURES = [
+  '-m',
+  'crc=1,finobt=1,rmapbt=0,reflink=1,bigtime=1,inobtcount=1',
+  '-i',
+  'sparse=1,nrext64=0',
+];
 // A stock mkfs gives a filesystem under 512 MiB four times the usual inodes, and rounds up by as many as 512.
 const EXT4_BYTES_PER_INODE = { small: 4096, usual: 16384 };
 const EXT4_SMALL = { belowBytes: 512 * MiB, spareInodes: 512 };
@@ -113,7 +120,7 @@ async function makeXfs({ path, isEncrypted, signal }: Target, layout: Layout, fo
   await writeFile(prototype, `none\n0 0\n${mode} ${layout.uid} ${layout.gid}\n$\n`);
   // The log is zeroed, and would be up to 2 GiB.
   const log = isEncrypted ? ['-l', 'size=64m'] : [];
-  await run('mkfs.xfs', ['-qK', '-s', 'size=4096', '-i', 'nrext64=0', ...log, '-p', prototype, path], {
+  await run('mkfs.xfs', ['-qK', ...XFS_FEATURES, '-s', 'size=4096', ...log, '-p', prototype, path], {
     limitMs: MKFS_LIMIT_MS,
     signal,
   });

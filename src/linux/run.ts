@@ -1,5 +1,7 @@
 // Runs the host's tools. Anyone on the node can read a tool's arguments, so a secret goes in `files` instead.
 import type { FileHandle } from 'node:fs/promises';
+import { createInterface } from 'node:readline';
+import type { Readable } from 'node:stream';
 import { execa, type Options } from 'execa';
 import { Problem } from '../base/errors.ts';
 
@@ -30,7 +32,7 @@ interface Streams {
   files?: FileHandle[];
 }
 
-const packages: Record<string, string> = { nft: 'nftables', cryptsetup: 'cryptsetup-bin' };
+const packages: Record<string, string> = { nft: 'nftables', cryptsetup: 'cryptsetup-bin', restic: 'restic' };
 
 /** Runs a tool with no shell and a bare environment, and leaves its exit code to the caller. */
 export async function attempt(
@@ -41,7 +43,7 @@ export async function attempt(
   signal?.throwIfAborted();
   const standard = interactive ? ['inherit', 2, 2] : ['ignore', 'pipe', 'pipe'];
   const result = await execa(tool, args, {
-    env: { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` },
+    env: bareEnvironment(),
     extendEnv: false,
     // execa takes any descriptor, though its types allow only the first few.
     stdio: [...standard, ...files.map(({ fd }) => fd)] as unknown as Options['stdio'],
@@ -68,6 +70,57 @@ export async function attempt(
 export async function run(tool: string, args: string[], limits: Limits): Promise<void> {
   const { exitCode, stderr } = await attempt(tool, args, limits);
   if (exitCode !== 0) throw new Error(`${tool} exited with ${exitCode}: ${stderr.trim().slice(-500)}`);
+}
+
+export interface Listeners {
+  signal: AbortSignal;
+  variables?: Record<string, string>;
+  /** Each is given line after line. If one throws, the tool is stopped. */
+  onStdout?: (line: string) => void;
+  onStderr: (line: string) => void;
+  /** Gets the output in place of `onStdout`: a descriptor, or a reader. */
+  output?: number | ((stream: Readable) => Promise<void>);
+}
+
+/** Runs a tool that says much or works long, and that ends with this process. Gives its exit code. */
+export async function follow(tool: string, args: string[], listeners: Listeners): Promise<number> {
+  const { signal, variables, onStdout, onStderr, output } = listeners;
+  signal.throwIfAborted();
+  const objection = new AbortController();
+  const cancelSignal = AbortSignal.any([signal, objection.signal]);
+  const subprocess = execa(tool, args, {
+    env: { ...bareEnvironment(), LC_ALL: 'C.UTF-8', ...variables },
+    extendEnv: false,
+    stdio: ['ignore', typeof output === 'number' ? output : 'pipe', 'pipe'] as unknown as Options['stdio'],
+    cancelSignal,
+    buffer: false,
+    reject: false,
+    verbose: 'none',
+  });
+  const object = (error: unknown): void => objection.abort(error);
+  const listen = async (stream: Readable | null, listener?: (line: string) => void): Promise<void> => {
+    // The rest is still read after an objection, so that the tool can end in good order.
+    for await (const line of stream ? createInterface(stream) : [])
+      await Promise.resolve(line).then(listener).catch(object);
+  };
+  const { stdout, stderr } = subprocess;
+  const reading =
+    typeof output === 'function' && stdout ? output(stdout).catch(object) : listen(stdout, onStdout);
+  const [result] = await Promise.all([subprocess, reading, listen(stderr, onStderr)]);
+  cancelSignal.throwIfAborted();
+  if (result.code === 'ENOENT') throw notInstalled(tool);
+  return (
+    result.exitCode ?? Promise.reject(new Error(`${tool} was killed with ${result.signal ?? result.code}`))
+  );
+}
+
+/** A path through one of this process's descriptors, as its children can use it. */
+export function forChildren(path: string): string {
+  return path.replace(/^\/proc\/self\//, `/proc/${process.pid}/`);
+}
+
+function bareEnvironment(): Record<string, string> {
+  return { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` };
 }
 
 function textOf(output: unknown): string {

@@ -1,3 +1,4 @@
+import * as z from 'zod';
 import { Problem } from '../base/errors.ts';
 import { Password } from '../base/password.ts';
 import { hasControlCharacter, limitLength, quote } from '../base/text.ts';
@@ -17,13 +18,15 @@ export interface Credentials extends Account {
   password: Password;
 }
 
-/** The decoded values of a Secret, and what to call it in a message. */
-export interface SecretValues {
-  label: string;
-  values: Record<string, string>;
+export const secretValuesSchema = z.object({
+  label: z.string(),
+  values: z.record(z.string(), z.string()),
   /** It has only passphrases, and the volume has no login. */
-  isGuest?: boolean;
-}
+  isGuest: z.boolean().optional(),
+});
+
+/** The decoded values of a Secret, and what to call it in a message. */
+export type SecretValues = z.infer<typeof secretValuesSchema>;
 
 /** A Secret's key is missing. Callers that know the Secret's name can add the command that mends it. */
 export class MissingKey extends Problem {

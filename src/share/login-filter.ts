@@ -43,7 +43,7 @@ export class LoginFilter {
     await this.#changes
       .add(() => this.#apply())
       .catch((error: unknown) =>
-        warnOnce(`nothing limits the kernel's logins after a change of password: ${messageOf(error)}`),
+        warnOnce(`nothing limits the kernel's logins after a change of password: ${reasonOf(error)}`),
       );
   }
 
@@ -86,4 +86,9 @@ export class LoginFilter {
     for (const [key, { seenMs }] of this.#known) if (nowMs - seenMs > LINGER_MS) this.#known.delete(key);
     return fresh;
   }
+}
+
+/** nft quotes the rules, which differ each time. */
+function reasonOf(error: unknown): string {
+  return /Error: (.*)/.exec(messageOf(error))?.[1] ?? messageOf(error);
 }

@@ -2,6 +2,7 @@
 // gives such a PV a Secret whose values are encrypted, with a key that the agents have as a file.
 import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
 import { z } from 'zod';
+import { secretValuesSchema } from './credentials.ts';
 
 /** The keys of such a Secret: for the nodes, for the controller, and in place of the first why there is none. */
 export const SEALED = { node: 'loopnas-sealed', controller: 'loopnas-sealed-login', fault: 'loopnas-fault' };
@@ -11,11 +12,7 @@ const CIPHER = 'aes-256-gcm';
 const [NONCE_BYTES, TAG_BYTES] = [12, 16];
 
 const contentSchema = z.object({
-  secret: z.object({
-    label: z.string(),
-    values: z.record(z.string(), z.string()),
-    isGuest: z.boolean().optional(),
-  }),
+  secret: secretValuesSchema,
   /** The one volume and namespace that it serves, since whoever has seen the argument could put it in a Secret. */
   volume: z.string().optional(),
   namespace: z.string().optional(),

@@ -36,6 +36,10 @@ export async function requireStorage(share: Share): Promise<void> {
   if (await isStorageAway((folder) => share.entries(folder))) throw new StorageAway(share.describe());
 }
 
+export function isLitter(name: string): boolean {
+  return LITTER.test(name);
+}
+
 /** False if the share is too full for it. */
 export async function markStorage(share: Share): Promise<boolean> {
   try {
@@ -59,7 +63,7 @@ async function hasContent(list: List, folder: string): Promise<boolean> {
     throw error;
   }
   if (entries.some(({ name }) => name.startsWith(RESERVED_PREFIX))) return true;
-  const real = entries.filter(({ name }) => !LITTER.test(name));
+  const real = entries.filter(({ name }) => !isLitter(name));
   if (real.some((entry) => !entry.isDirectory())) return true;
   for (const { name } of real) if (await hasContent(list, joinPath(folder, name))) return true;
   return false;

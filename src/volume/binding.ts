@@ -24,7 +24,9 @@ export async function recordBinding(share: Share, place: VolumePlace, binding: B
   if (record?.pvName !== pvName) return binding.policies;
   if (volumeType === 'directory' && !isSamePath(record.archivedAs ?? record.subDir, subDir))
     return binding.policies;
-  const policies = { ...binding.policies, class: binding.policies.class ?? record.policies?.class };
+  // Whoever has taken the NAS over can edit the record, and must get no say over the backups.
+  const recorded = record.policies?.class && { ...record.policies.class, backup: undefined };
+  const policies = { ...binding.policies, class: binding.policies.class ?? recorded };
   const isSameClaim = record.uids
     ? record.uids.claim === binding.uids?.claim
     : hasClaim(record, binding.claim);

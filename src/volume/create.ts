@@ -1,6 +1,8 @@
 // Makes the planned volume, or finds the one that an earlier attempt or an earlier claim left.
+import { Problem } from '../base/errors.ts';
 import type { Share } from '../share/share.ts';
 import { requireStorage } from '../share/storage-presence.ts';
+import { createFromBackup, hasFiles, isBeingFilled } from './content/backup.ts';
 import { createClone } from './content/clone.ts';
 import type { Content, Creation } from './content/content.ts';
 import { createEmpty } from './content/empty.ts';
@@ -8,10 +10,12 @@ import { createFromSnapshot } from './content/snapshot.ts';
 import { hasClaim } from './format/identity.ts';
 import type { VolumeRecord } from './format/record.ts';
 import { createDirectoryVolume } from './kinds/directory/create.ts';
+import { directoryRecordPath } from './kinds/directory/records.ts';
 import { findOwnVolume, findRecord } from './kinds/image/create.ts';
 import type { Owners } from './owners/owners.ts';
 import { withOrigin } from './plan.ts';
 import type { NamedSource } from './reuse/decide.ts';
+import { findEarlierFolder, findRemains, type Remains } from './reuse/remains.ts';
 import { makeWay, reuseVolume } from './reuse/reuse.ts';
 
 export interface CreationJob extends Omit<Creation, 'makeWay'> {
@@ -19,13 +23,15 @@ export interface CreationJob extends Omit<Creation, 'makeWay'> {
   /** Is not asked if the volume exists already, since its source may have gone since. */
   findContent: () => Promise<Content>;
   reuses: boolean;
+  /** Set under `onExisting: restore`. It fails if it cannot tell whether the claim's name has a backup. */
+  findBackup?: () => Promise<Remains | undefined>;
 }
 
 export async function createVolume(job: CreationJob): Promise<VolumeRecord> {
   const { mounted, owners, plan, source, reuses } = job;
   const { share } = mounted;
   await requireDisks(owners, share);
-  if (plan.volumeType === 'directory') return createDirectoryVolume(job);
+  if (plan.volumeType === 'directory') return createDirectory(job);
 
   const reused = reuses && (await reuseVolume(job, source));
   if (reused) return reused;
@@ -34,16 +40,48 @@ export async function createVolume(job: CreationJob): Promise<VolumeRecord> {
   const existing = !replaces && (await findOwnVolume(share, plan));
   if (existing) return existing;
 
-  const content = await job.findContent();
-  const creation = {
-    ...job,
-    plan: withOrigin(plan, content),
-    makeWay: replaces ? () => makeWay(job) : undefined,
-  };
+  const { content, creation: planned } = await chooseContent(job);
+  const creation = { ...planned, makeWay: replaces ? () => makeWay(job) : undefined };
   if (content.from === 'empty') return createEmpty(creation);
   // Asked now as well, so that a refusal does not come after a long copy.
   await owners.occupy(mounted, plan, () => Promise.resolve());
+  if (content.from === 'backup') return createFromBackup(creation, content);
   return content.from === 'clone' ? createClone(creation, content) : createFromSnapshot(creation, content);
+}
+
+/** A folder that has files is never filled. */
+async function createDirectory(job: CreationJob): Promise<VolumeRecord> {
+  const { mounted, owners, plan, source } = job;
+  const { share } = mounted;
+  if (!source && !job.findBackup) return createDirectoryVolume(job);
+  if (!(await isBeingFilled(share, plan))) {
+    if (await share.stat(directoryRecordPath(plan.pvName))) return createDirectoryVolume(job);
+    const earlier = job.findBackup && (await findEarlierFolder(job));
+    if (earlier !== undefined)
+      return createDirectoryVolume({
+        ...job,
+        plan: { ...plan, subDir: earlier, path: share.fromRoot(earlier) },
+      });
+    if (await hasFiles(share, plan.subDir)) {
+      if (!source) return createDirectoryVolume(job);
+      throw new Problem(
+        'exists',
+        `${share.describe(plan.subDir)} has files, and a backup never goes over any: choose a class with another subDir`,
+      );
+    }
+  }
+  const { content, creation } = await chooseContent(job);
+  if (content.from !== 'backup') return createDirectoryVolume(creation);
+  await owners.occupy(mounted, plan, () => Promise.resolve());
+  return createFromBackup(creation, content);
+}
+
+async function chooseContent(job: CreationJob): Promise<{ content: Content; creation: Creation }> {
+  const remains = job.findBackup && (await findRemains(job, job.findBackup));
+  const content = remains?.content ?? (await job.findContent());
+  // As with a volume that is taken back, it may have grown past what the claim asks for.
+  const sizeBytes = Math.max(job.plan.sizeBytes, remains?.sizeBytes ?? 0);
+  return { content, creation: { ...job, plan: withOrigin({ ...job.plan, sizeBytes }, content) } };
 }
 
 /** What is made on a NAS that has not mounted its disks would vanish beneath them. */

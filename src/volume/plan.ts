@@ -1,10 +1,11 @@
 import { Problem } from '../base/errors.ts';
-import { formatBytes } from '../base/quantity.ts';
+import { formatBytes, formatQuantity } from '../base/quantity.ts';
 import { HEADER_BYTES } from '../linux/cryptsetup.ts';
 import type { MountedShare } from '../share/store.ts';
 import type { Content } from './content/content.ts';
 import { formatFields, type VolumeRecord } from './format/record.ts';
 import { imageSize } from './format/size.ts';
+import { kindOf } from './kinds/kind.ts';
 import type { NamedSource } from './reuse/decide.ts';
 import type { VolumeClass, VolumeNames } from './settings/parameters.ts';
 
@@ -62,9 +63,27 @@ export function planVolume(request: VolumeRequest): VolumeRecord {
 export function withOrigin(plan: VolumeRecord, content: Content): VolumeRecord {
   if (content.from === 'snapshot')
     return { ...plan, clonedFrom: content.place.pvName, fromSnapshot: content.place.name };
+  if (content.from === 'backup') return { ...requireFit(plan, content), fromBackup: content.text };
   if (content.from !== 'clone') return plan;
   if (content.location.volumeType === 'image') return { ...plan, clonedFrom: content.pvName };
   throw new Problem('invalid', 'dataSource is a directory volume, and only image volumes can be cloned');
+}
+
+function requireFit(
+  plan: VolumeRecord,
+  { kind, sizeBytes }: Extract<Content, { from: 'backup' }>,
+): VolumeRecord {
+  const isBlock = kind === 'block';
+  if (isBlock !== (kindOf(plan) === 'block'))
+    throw new Problem(
+      'invalid',
+      `the backup has volumeMode ${isBlock ? 'Block' : 'Filesystem'}: give the claim the same`,
+    );
+  if (!isBlock || plan.sizeBytes >= sizeBytes) return plan;
+  throw new Problem(
+    'range',
+    `a raw block volume cannot be smaller than its backup: ask for at least ${formatQuantity(sizeBytes)}`,
+  );
 }
 
 /** A warning for a sparse volume that the share could not hold if it were filled now. */
@@ -79,7 +98,7 @@ function findFault({ volumeClass, block, accessModes, source }: VolumeRequest): 
     if (block) return 'volumeMode Block needs an image: use a class with volumeType: image';
     if (source?.kind === 'snapshot')
       return 'only an image volume can be made from a snapshot: use a class with volumeType: image';
-    if (source)
+    if (source?.kind === 'clone')
       return 'dataSource is set, but only image volumes can be clones: use a class with volumeType: image';
     return undefined;
   }

@@ -17,7 +17,8 @@ export async function retireVolume({
   if (mayHaveData) await requireStorage(share);
   const needsMark = mayHaveData && !(await markStorage(share));
   const isDirectory = job.volumeType === 'directory';
-  await clearStaging(share, { ...stagingFor(job), ...(isDirectory && { destination: DIRECTORY_RECORDS }) });
+  await clearStaging(share, stagingFor(job), { hasMover: true });
+  if (isDirectory) await clearStaging(share, { volumeName: job.pvName, destination: DIRECTORY_RECORDS });
   if (removal === 'retain') return {};
   const retired = await (isDirectory ? retireDirectory : retireImage)({ ...job, removal });
   if (needsMark) await markStorage(share);

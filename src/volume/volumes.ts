@@ -10,7 +10,7 @@ import { recordBinding, recordPathOf, type Binding, type VolumePlace } from './b
 import { findByName, readCatalogue } from './catalogue.ts';
 import { importImage } from './content/import.ts';
 import { createVolume, type CreationJob } from './create.ts';
-import type { Passphrases } from './encryption/passphrases.ts';
+import type { PassphraseReader, Passphrases } from './encryption/passphrases.ts';
 import { rekeyImage } from './encryption/rekey.ts';
 import { withImage, type Requester } from './fencing/lock.ts';
 import { hasClaim } from './format/identity.ts';
@@ -27,7 +27,9 @@ import { retireVolume } from './retire.ts';
 import { supersedeEarlier } from './reuse/reuse.ts';
 import type { KnownVolume, ScanOptions } from './scan.ts';
 import type { Policies } from './settings/policies.ts';
+import { findWriter } from './snapshots/capture.ts';
 import { createSnapshot, directoryRefusal, type SnapshotJob } from './snapshots/create.ts';
+import { withSnapshotFiles } from './snapshots/files.ts';
 import { rollBack } from './snapshots/rollback.ts';
 import { takeTurn, type Turn } from './snapshots/scheduled.ts';
 import {
@@ -133,6 +135,11 @@ export class Volumes {
     return record?.pvName === volume.pvName && !record.archivedAs ? record : undefined;
   }
 
+  /** The name of the node that has an image volume for writing, if any. */
+  findWriter({ access, subDir }: VolumeRef): Promise<string | undefined> {
+    return this.#store.use(access, async ({ share }) => (await findWriter(share, subDir))?.holderName);
+  }
+
   /** Where a new volume goes. If the source is a DFS link, an image goes to its one target, which is then its `home`. */
   async locate(
     access: ShareAccess,
@@ -167,7 +174,7 @@ export class Volumes {
         .filter(({ releasedBy }) => hasClaim(record, releasedBy))
         .map(({ pvName }) => pvName);
       await order.handOut?.({ record, warning: overcommitWarning(mounted, record), releasedPvs });
-      if (reuses && source) await supersedeEarlier(job);
+      if (reuses && source && record.volumeType === 'image') await supersedeEarlier(job);
       return record;
     };
     return this.#store.use(access, work, { create: true });
@@ -241,7 +248,7 @@ export class Volumes {
   /** Makes the snapshot, or finds the one that an earlier attempt made. */
   snapshot(
     volume: VolumeRef,
-    wanted: Pick<SnapshotJob, 'name' | 'origin' | 'isNameUnique'>,
+    wanted: Pick<SnapshotJob, 'name' | 'origin' | 'isNameUnique' | 'onInstant'>,
     progress: Progress,
   ): Promise<Snapshot> {
     return this.#onImage(volume, progress, async (job) => {
@@ -283,6 +290,15 @@ export class Volumes {
 
   requireSnapshot(access: ShareAccess, place: SnapshotPlace): Promise<Snapshot> {
     return this.#store.use(access, ({ share }) => requireSnapshot(share, place));
+  }
+
+  readSnapshotFiles<T>(
+    access: ShareAccess,
+    place: SnapshotPlace,
+    readPassphrases: PassphraseReader,
+    work: (root: string) => Promise<T>,
+  ): Promise<T> {
+    return this.#store.use(access, ({ share }) => withSnapshotFiles(share, place, readPassphrases, work));
   }
 
   /** The VolumeSnapshot that offers a snapshot, as namespace/name. */

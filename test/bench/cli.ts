@@ -2,6 +2,7 @@ import { Option, program } from 'commander';
 import { nodeNames } from '../lab/index.ts';
 import { startLab } from '../support/lab.ts';
 import { stopController } from '../support/workloads.ts';
+import { backupKeys, runBackupRows } from './backup-rows.ts';
 import { controllerKeys, runControllerRows } from './controller-rows.ts';
 import { runAgentRow, startEmptyRow } from './footprint-rows.ts';
 import { inPlace } from './place.ts';
@@ -21,7 +22,7 @@ const { only, node, delay, repeats, longRepeats, json } = program
   )
   .addOption(new Option('--repeats <count>').choices(COUNTS).default('3'))
   .addOption(
-    new Option('--long-repeats <count>', 'of smallFiles, provision and mountStorm')
+    new Option('--long-repeats <count>', 'of smallFiles, provision, mountStorm and the backups')
       .choices(COUNTS)
       .default('1'),
   )
@@ -52,6 +53,12 @@ async function run() {
     for (const where of places) await inPlace(where, (place) => runVolumeRows(place, inVolume, settings));
   if (snapshotKeys.some((key) => keys.includes(key)))
     for (const where of places) await inPlace(where, (place) => runSnapshotRows(place, keys, settings));
+  // A first backup takes minutes, so each node makes it with the longest delay alone.
+  for (const name of backupKeys.some((key) => keys.includes(key)) ? node : [])
+    await inPlace(
+      places.findLast((where) => where.node === name),
+      (place) => runBackupRows(place, keys, settings),
+    );
   for (const name of keys.includes('mountStorm') ? node : [])
     await inPlace({ node: name, delayMs: STORM_DELAY_MS }, (place) => runStormRow(place, settings));
   await finishEmptyRow?.();

@@ -1,4 +1,5 @@
 // Times work on a node, and counts what it asks of one server.
+import { once } from 'node:events';
 import { exec } from '../lab/index.ts';
 import { sh } from '../support/nodes.ts';
 
@@ -28,6 +29,26 @@ export async function timeWork({ node, server }, work): Promise<Sample> {
   await work();
   const seconds = (performance.now() - startedMs) / 1000;
   return { seconds, ...trafficIn(await sh(node, STATS), server) };
+}
+
+// Appends and syncs until its input ends, and prints the longest that one took.
+const WRITE = `
+import os, select, sys, time
+fd, longest = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT | os.O_APPEND), 0
+os.write(2, b'.')
+while not select.select([0], [], [], 0.1)[0]:
+    started = time.monotonic()
+    os.write(fd, bytes(4096)); os.fsync(fd)
+    longest = max(longest, time.monotonic() - started)
+print(longest)`;
+
+/** The longest that a synced append to a file takes during `work`, in seconds. */
+export async function watchPauses(node, file, work) {
+  const writer = exec(node, ['python3', '-c', WRITE, file]);
+  await once(writer.stderr, 'data');
+  await work();
+  writer.stdin.end();
+  return Number((await writer).stdout);
 }
 
 /** Runs the two in turn, and lets each go first as often as the other. */

@@ -1,5 +1,4 @@
 // The rows about snapshots of a mounted volume. The server does not clone blocks.
-import { once } from 'node:events';
 import { existsSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { execa } from 'execa';
@@ -8,24 +7,13 @@ import { enterAgent } from '../support/beside.ts';
 import { mount, noTracesOf, otherThan, unmount } from '../support/nodes.ts';
 import { copiesBeside, fillOnServer, snapshotOf } from '../support/snapshots.ts';
 import { deleteVolume, login, makeClass, makeVolume, unique } from '../support/storage.ts';
-import { interleave, spreadOf, summarise, timeRatio, timeScript, timeWork } from './measure.ts';
+import { interleave, spreadOf, summarise, timeRatio, timeScript, timeWork, watchPauses } from './measure.ts';
 
 export const snapshotKeys = ['snapshotPause', 'snapshotPauseSmall', 'snapshotCopy'];
 
 // In a virtual machine, memory that was freed a moment ago fills several times as fast as any other. Our
 // copy begins only after its command has started, so the baseline waits about as long after the last removal.
 const SETTLE_MS = 10_000;
-
-// Appends and syncs until its input ends, and prints the longest that one took.
-const WRITE = `
-import os, select, sys, time
-fd, longest = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT | os.O_APPEND), 0
-os.write(2, b'.')
-while not select.select([0], [], [], 0.1)[0]:
-    started = time.monotonic()
-    os.write(fd, bytes(4096)); os.fsync(fd)
-    longest = max(longest, time.monotonic() - started)
-print(longest)`;
 
 const BARE_COPY = `
 import os, sys
@@ -64,12 +52,8 @@ async function snapshotBeside(node, { options }, name) {
 async function longestPause({ node, repeats, volume, path }) {
   const pauses = [];
   for (let round = 0; round < repeats; round++) {
-    const writer = exec(node, ['python3', '-c', WRITE, `${path}/log`]);
-    await once(writer.stderr, 'data');
     const { name, dir } = snapshotOf(volume, unique('snap'));
-    await snapshotBeside(node, volume, name);
-    writer.stdin.end();
-    pauses.push(Number((await writer).stdout));
+    pauses.push(await watchPauses(node, `${path}/log`, () => snapshotBeside(node, volume, name)));
     rmSync(dir, { recursive: true });
   }
   return { ...spreadOf(pauses), value: Math.max(...pauses) };

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { labPackages, listMissingPackages } from '../lab/host/packages.ts';
 import { labDir } from '../lab/host/paths.ts';
-import { info, kubectl, up, waitFor } from '../lab/index.ts';
+import { info, kubectl, samba, up, waitFor } from '../lab/index.ts';
 import { requestedSettings } from '../lab/settings.ts';
 import { writeSample } from '../support/markdown.ts';
 
@@ -71,6 +71,29 @@ await waitFor(
 await snapshot('rollback loopnas default/hello good');
 await snapshot('ls loopnas default/hello');
 await runPodOn('node2');
+
+say('The class gets a repository on a second share. A backup goes there, and one file comes back.');
+const { username, password, source, secretName } = info();
+const stringData = {
+  RESTIC_REPOSITORY: `${samba.secondSource}/backups`,
+  RESTIC_PASSWORD: 'demo',
+  username,
+  password,
+};
+const parameters = { source, secretName, backupSecret: 'offsite' };
+const items = [
+  { apiVersion: 'v1', kind: 'Secret', metadata: { name: 'offsite', namespace: 'loopnas' }, stringData },
+  {
+    apiVersion: 'storage.k8s.io/v1',
+    kind: 'StorageClass',
+    metadata: { name: 'loopnas' },
+    provisioner: 'loopnas',
+    parameters,
+  },
+];
+await show('apply --force -f -', JSON.stringify({ apiVersion: 'v1', kind: 'List', items }));
+await show('loopnas backup create loopnas default/hello');
+await show('loopnas files get loopnas default/hello starts --backup latest');
 
 writeSample('demo', `${transcript.join('\n').trim()}\n`);
 say('The lab is still up.');

@@ -6,6 +6,7 @@ import { withLock } from './host/lock.ts';
 import { cachePath, checkoutDir, labName, runPath } from './host/paths.ts';
 import { together } from './host/wait.ts';
 import { removeNetwork } from './network/links.ts';
+import { removeRepositoryServers } from './repositories/servers.ts';
 import { listServers, removeServer } from './samba/server.ts';
 
 export const labLock = `lab-${labName}`;
@@ -39,6 +40,7 @@ export async function tearDown(): Promise<void> {
   await rm(layoutFile, { force: true });
   await killAllDaemons();
   for (const name of await listServers()) await removeServer(name);
+  await removeRepositoryServers();
   await removeNetwork();
   await rm(runPath(), { recursive: true, force: true });
 }

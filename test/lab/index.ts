@@ -14,6 +14,7 @@ export { inLab } from './network/namespace.ts';
 export { exec } from './nodes/exec.ts';
 export { boot, crash, kubeletLog, setDelay, shutdown } from './nodes/lifecycle.ts';
 export { consoleLog } from './nodes/machine.ts';
+export { startRepositoryServer } from './repositories/servers.ts';
 export { startServer } from './samba/extra-servers.ts';
 export { profiles, recycleInto } from './samba/profiles.ts';
 export { samba, type SambaServer, type ServerOptions } from './samba/server.ts';

@@ -18,6 +18,8 @@ tests:
       - { series: loopnas_queue_failing, values: 2x30 }
       - { series: loopnas_agents_unheard, values: 1x30 }
       - { series: loopnas_schedule_delay_seconds, values: 2700+60x30 }
+      - { series: 'loopnas_volume_backup_delay_seconds{claim="a/b"}', values: 21000+60x30 }
+      - { series: 'loopnas_volume_backup_delay_seconds{claim="a/c"}', values: 600x30 }
     alert_rule_test:
       - alertname: LoopnasShareNearlyFull
         eval_time: 20m
@@ -65,3 +67,9 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: 'The controller cannot reach an agent, so stopped volumes on that node are not healed. Its log names the node.'
+      - alertname: LoopnasBackupTooOld
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, claim: a/b }
+            exp_annotations:
+              summary: 'a/b has had no backup since one was due, over 6 hours ago. Its events say why.'

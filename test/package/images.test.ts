@@ -31,12 +31,23 @@ describe('the loopnas image', { timeout: 120_000 }, () => {
 
   test('has every tool that the source runs', async () => {
     const source = Object.values(await readTree(loopnasSource.context, ['src'])).join('\n');
-    const calls = source.matchAll(/(?<![.\w])(?:run|attempt|attemptWith)\(\s*'(\w[\w.-]*)'/g);
+    const calls = source.matchAll(/(?<![.\w])(?:run|attempt|follow)\(\s*'(\w[\w.-]*)'/g);
     const tools = [...new Set([...calls].map(([, tool]) => tool))];
     expect(tools).toEqual(
       expect.arrayContaining(['cryptsetup', 'debugfs', 'mkfs.ext4', 'nft', 'xfs_repair']),
     );
     for (const tool of tools) expect(await run(loopnas, ['which', tool])).toContain(tool);
+  });
+
+  test('has a restic that restores holes, and what that needs for SFTP and TLS', async () => {
+    expect(await run(loopnas, ['restic', 'version'])).toMatch(/^restic 0\.18/);
+    await run(loopnas, [
+      'ls',
+      '/usr/bin/ssh',
+      '/usr/bin/unshare',
+      '/usr/bin/tar',
+      '/etc/ssl/certs/ca-certificates.crt',
+    ]);
   });
 
   test.for(['npm', 'mount.cifs'])('does without %s', async (tool) => {

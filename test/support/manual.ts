@@ -11,7 +11,7 @@ import { checkoutDir } from './package.ts';
 import { login } from './storage.ts';
 
 /** Does what the README leaves to its reader, and gives a function that runs a block in a copy of the manifests. */
-export async function readManual(share) {
+export async function readManual(share, variables = {}) {
   const cwd = mkdtempSync(`${tmpdir()}/loopnas-reader-`);
   cpSync(`${checkoutDir}/manifests`, `${cwd}/manifests`, { recursive: true });
   const pod = `${cwd}/manifests/example/pod.yaml`;
@@ -26,6 +26,7 @@ export async function readManual(share) {
     SHARE: share,
     SMB_USER: login.username,
     SMB_PASSWORD: login.password,
+    ...variables,
   };
   const run = async (script) =>
     (await inLab(['bash', '-eo', 'pipefail', '-c', `${blockOf('function')}\n${script}`], { cwd, env }))

@@ -41,6 +41,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: 'A scheduled snapshot is over an hour late. loopnas_volume_schedule_delay_seconds names the claim, and its events say why.'
+      - alert: LoopnasBackupTooOld
+        expr: max by (claim) (loopnas_volume_backup_delay_seconds) > 21600
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.claim }} has had no backup since one was due, over 6 hours ago. Its events say why.'
       - alert: LoopnasAgentUnheard
         expr: max(loopnas_agents_unheard) > 0
         for: 15m

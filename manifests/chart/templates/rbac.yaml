@@ -45,6 +45,10 @@ rules:
   - apiGroups: [snapshot.storage.k8s.io]
     resources: [volumesnapshotcontents/status]
     verbs: [patch]
+  # To learn whose Secrets a claim needs that Velero fills for another namespace.
+  - apiGroups: [velero.io]
+    resources: [datadownloads]
+    verbs: [get]
   # To find the pods of a stopped volume, for their events.
   - apiGroups: ['']
     resources: [pods]
@@ -86,7 +90,14 @@ rules:
   # For the sealed copies of Secrets, and their key.
   - apiGroups: ['']
     resources: [secrets]
-    verbs: [get, list, watch, create, update]
+    verbs: [get, list, watch, create, update, delete]
+  # For the movers, whose orders are Secrets too.
+  - apiGroups: ['']
+    resources: [pods]
+    verbs: [get, create, delete]
+  - apiGroups: ['']
+    resources: [pods/log]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

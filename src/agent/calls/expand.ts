@@ -16,7 +16,7 @@ import type { Share } from '../../share/share.ts';
 import { reserve } from '../../volume/content/copy.ts';
 import { growVolume } from '../../volume/grow.ts';
 import { deviceOf, type LiveAttachment } from '../devices/attachments.ts';
-import { hasSnapshotLayer, withWriteZeroes } from '../devices/layers/snapshot.ts';
+import { cancelViews, hasSnapshotLayer, withWriteZeroes } from '../devices/layers/snapshot.ts';
 import { requireCurrentStack } from '../devices/outdated.ts';
 import { resizeStack } from '../devices/stack.ts';
 import { examine } from '../health/condition.ts';
@@ -90,6 +90,7 @@ async function requireGrowable(
       'the volume is mounted for reading only, and grows at its next mount for writing. Until then, give its pods readOnly: true under persistentVolumeClaim',
     );
   }
+  await cancelViews(attachment, 'the volume had to grow');
   if (hasSnapshotLayer(node, attachment))
     throw new Problem('busy', 'a snapshot of the volume is being copied, and it grows once that is done');
   const { state, message } = await examine(node, attachment, mount);

@@ -27,25 +27,45 @@ export async function answerRequest(
   const request = parseRequest((await share.readText(path)) ?? '');
   if (request?.state !== 'open') return;
 
+  if (request.isFinal && request.hasInstant)
+    return writeRequest(
+      share,
+      path,
+      { state: 'interrupted', message: "the node's agent was restarted" },
+      'write',
+    );
+
   let activity = turns.isBusy(attachment.id)
     ? 'waiting for an earlier copy of this volume'
     : 'starting the copy';
+  let hasInstant = false;
+  let news = new AbortController();
   const cancel = new AbortController();
   const done = new AbortController();
   const report = async (): Promise<void> => {
     while (!done.signal.aborted) {
+      news = new AbortController();
       try {
-        await writeRequest(share, path, { ...request, activity, at: new Date().toISOString() }, 'write');
+        await writeRequest(
+          share,
+          path,
+          { ...request, activity, hasInstant, at: new Date().toISOString() },
+          'write',
+        );
         if (await work.isAbandoned()) return cancel.abort();
       } catch (error) {
         if (hasCode(error, 'ENOENT')) return cancel.abort();
       }
-      await pause(REPORT_MS, done.signal);
+      await pause(REPORT_MS, AbortSignal.any([done.signal, news.signal]));
     }
   };
   const reporting = report();
   const progress = { signal: cancel.signal, report: (text: string) => void (activity = text) };
-  const job = { work, unlessRevision: request.unlessRevision, isFlushed: request.isFlushed };
+  const onInstant = (): void => {
+    hasInstant = true;
+    news.abort();
+  };
+  const job = { work, unlessRevision: request.unlessRevision, isFlushed: request.isFlushed, onInstant };
   const answer = await turns
     .run(attachment.id, () => measure('snapshot', () => takeCopy(node, attachment, job, progress)))
     .catch(describeFailure);

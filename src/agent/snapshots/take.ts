@@ -1,38 +1,36 @@
 // Copies a mounted volume as it is at one instant. The filesystem is never frozen: the kernel saves what
 // pods overwrite from that instant on, the image is copied as it comes, and the saved chunks go on top.
-import { open } from 'node:fs/promises';
 import { messageOf, Problem } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { formatBytes } from '../../base/quantity.ts';
 import type { Progress } from '../../base/time.ts';
-import { countSavedChunks, isOriginOn } from '../../linux/dm-snapshot.ts';
-import { checkWrites } from '../../linux/file.ts';
+import { isOriginOn } from '../../linux/dm-snapshot.ts';
 import { mountFilesystem, withItsOwnQuotas } from '../../linux/filesystem.ts';
 import { readDiscardedBytes, readLoopTraffic } from '../../linux/io-stats.ts';
-import { capacityBytes, devicePath, readHead } from '../../linux/loop.ts';
-import { readMountTable } from '../../linux/mount-table.ts';
+import { capacityBytes, readHead } from '../../linux/loop.ts';
 import { parseSuperblock } from '../../linux/superblock.ts';
 import type { Share } from '../../share/share.ts';
 import { Interrupted, type WorkFolder } from '../../volume/format/work-folder.ts';
 import { confirmStillOurs } from '../../volume/snapshots/capture.ts';
 import type { CopyResult } from '../../volume/snapshots/request.ts';
-import { deviceOf, isLive, mountsOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
-import {
-  clearSnapshotLayer,
-  openPlaintext,
-  SnapshotDevices,
-  type OpenDevice,
-} from '../devices/layers/snapshot.ts';
-import { requireCurrentStack } from '../devices/outdated.ts';
-import { examine } from '../health/condition.ts';
+import type { Attachment, LiveAttachment } from '../devices/attachments.ts';
+import { openPlaintext, SnapshotDevices, type OpenDevice } from '../devices/layers/snapshot.ts';
 import type { AgentNode } from '../node.ts';
 import { applySavedChunks, openChunkStore } from './chunk-store.ts';
 import { copyMountedImage } from './copy-image.ts';
+import { writeOut } from './write-out.ts';
+
+interface CopyJob {
+  work: WorkFolder;
+  unlessRevision?: string;
+  isFlushed?: boolean;
+  onInstant: () => void;
+}
 
 export async function takeCopy(
   node: AgentNode,
   seen: Attachment,
-  { work, unlessRevision, isFlushed }: { work: WorkFolder; unlessRevision?: string; isFlushed?: boolean },
+  { work, unlessRevision, isFlushed, onInstant }: CopyJob,
   progress: Progress,
 ): Promise<CopyResult> {
   const { share, imagePath } = work;
@@ -46,11 +44,11 @@ export async function takeCopy(
     const revision = revisionOf(attachment);
     if (revision === unlessRevision) return undefined;
     progress.signal.throwIfAborted();
-    await clearSnapshotLayer(node, attachment);
-    devices = new SnapshotDevices(node, attachment);
+    devices = new SnapshotDevices(node, attachment, 'copy');
     return { attachment, routerLabel, revision, devices, ...(await devices.start(routerLabel, store)) };
   });
   if (!instant) return { state: 'unchanged' };
+  onInstant();
 
   const { attachment, routerLabel, revision, origin, snapshot } = instant;
   const sizeBytes = capacityBytes(origin);
@@ -66,8 +64,7 @@ export async function takeCopy(
   if (!attachment.block) await replayJournal(share, snapshot, attachment);
 
   if (!(await isOriginOn(routerLabel, origin))) throw new Interrupted('the volume was unmounted');
-  await instant.devices.stop();
-  const count = await countSavedChunks(snapshot.label);
+  const count = await instant.devices.stop();
   if (count === undefined) {
     throw new Problem(
       'full',
@@ -77,29 +74,6 @@ export async function takeCopy(
   await confirmStillOurs(share, image.path);
   await applySavedChunks(store, file, { copied, count, sizeBytes }, watched);
   return { state: 'copied', sizeBytes, revision };
-}
-
-/** Makes sure that the volume is mounted and well, and puts all that was written so far on the server. */
-async function writeOut(
-  node: AgentNode,
-  share: Share,
-  { id, holderId }: Attachment,
-): Promise<{ attachment: LiveAttachment; routerLabel: string }> {
-  const attachment = node.attachments.get(id);
-  const [mount] = attachment?.holderId === holderId ? mountsOf(attachment, readMountTable()) : [];
-  if (!attachment || !mount || !isLive(attachment)) throw new Interrupted('the volume was unmounted');
-  requireCurrentStack(attachment);
-  if (!attachment.router) throw new Error(`${attachment.name} is not mounted for writing`);
-  const where = `${share.describe(attachment.subDir)} on ${node.settings.requester.name}`;
-  const { state, message } = await examine(node, attachment, mount);
-  if (state !== 'healthy') throw new Problem('busy', `${where} cannot be copied now: ${message}`);
-  const isWritten = await share.run(async () => {
-    if (!attachment.block) return checkWrites(mount.path);
-    await using device = await open(devicePath(deviceOf(attachment)), 'r');
-    return await device.sync().then(() => true);
-  });
-  if (!isWritten) throw new Problem('busy', `${where} cannot be copied now: a write to it has failed`);
-  return { attachment, routerLabel: attachment.router.label };
 }
 
 /**

@@ -24,7 +24,7 @@ import { parseMountOptions } from '../../share/options.ts';
 import { SharePool } from '../../share/pool.ts';
 import { parseSource, type Source } from '../../share/source.ts';
 import type { MountedShare, Store } from '../../share/store.ts';
-import { newRequester } from '../../volume/fencing/lock.ts';
+import { newRequester, type Requester } from '../../volume/fencing/lock.ts';
 import type { VolumeClass } from '../../volume/settings/parameters.ts';
 import { Volumes } from '../../volume/volumes.ts';
 import { warn } from './output.ts';
@@ -81,10 +81,14 @@ export function localOption(): Option {
 export function volumesOf(named: NamedShare, command: string, { asksCluster = false } = {}): Volumes {
   return new Volumes({
     store: storeOf(named),
-    requester: newRequester(`${command}-on-${process.env.NODE_NAME ?? hostname()}`),
+    requester: requesterOf(command),
     cluster: asksCluster && hasCluster() ? clusterView(new KubeClient()) : undefined,
     onErased: (_, message) => warn(message),
   });
+}
+
+export function requesterOf(command: string): Requester {
+  return newRequester(`${command}-on-${process.env.NODE_NAME ?? hostname()}`);
 }
 
 /** For a listing that also asks for the sizes of files. */
@@ -153,7 +157,7 @@ export async function findClass(name: string): Promise<NamedClass | undefined> {
   );
 }
 
-async function readClass(name: string): Promise<NamedClass> {
+export async function readClass(name: string): Promise<NamedClass> {
   const volumeClass = await findClass(name);
   if (volumeClass) return volumeClass;
   throw new Problem(

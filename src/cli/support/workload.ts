@@ -16,6 +16,9 @@ export interface WorkloadOptions {
   csiEndpoint?: string;
 }
 
+/** The kubelet copies this file into the pod's status. */
+export const TERMINATION_LOG = '/dev/termination-log';
+
 const STOP_LIMIT_MS = 8000;
 const PR_SET_THP_DISABLE = 41;
 

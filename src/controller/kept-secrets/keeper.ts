@@ -6,7 +6,7 @@ import { formatReference, type Reference, referenceTo } from '../../base/referen
 import { pause } from '../../base/time.ts';
 import { collections } from '../../kube/collections.ts';
 import type { Subject } from '../../kube/events.ts';
-import { follow, type Follower, mirror } from '../../kube/follow.ts';
+import { allOf, follow, type Follower, mirror } from '../../kube/follow.ts';
 import type { Context, Services } from '../context.ts';
 import { perform } from '../perform.ts';
 import type { Task } from '../work-queue.ts';
@@ -39,7 +39,7 @@ export class KeptSecrets {
     this.#file = file;
   }
 
-  async run(signal: AbortSignal): Promise<void> {
+  async run(alsoTell: Follower<V1Secret>, signal: AbortSignal): Promise<void> {
     const follower: Follower<V1Secret> = {
       seen: (secret) => this.#onSecret(secret),
       gone: (uid) => this.#forget((other) => other === uid),
@@ -50,7 +50,7 @@ export class KeptSecrets {
       },
     };
     await Promise.all([
-      follow(this.#services.client, collections.secretsIn(ownNamespace()), follower, signal),
+      follow(this.#services.client, collections.secretsIn(ownNamespace()), allOf(follower, alsoTell), signal),
       this.#poll(signal),
     ]);
   }

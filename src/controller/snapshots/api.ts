@@ -12,6 +12,8 @@ export const CONTENT_FINALIZER = `${PREFIX}volumesnapshotcontent-bound-protectio
 /** Written before the copy, so that a content which is deleted before it has a status leaks nothing. */
 export const PLANNED_HANDLE = 'loopnas/snapshot-handle';
 
+export const FAILED_FOR_GOOD = 'the copy failed after its instant, and is not repeated';
+
 export type ContentStepName = 'createSnapshot' | 'findSnapshot' | 'unmarkSnapshot' | 'deleteSnapshot';
 
 /** What a content needs of us now, if anything. */
@@ -22,6 +24,7 @@ export function contentStep({ metadata, spec, status }: VolumeSnapshotContent): 
   const isUnbound = spec.source.snapshotHandle !== undefined && !spec.volumeSnapshotRef.uid;
   if (deletionTimestamp && (isUnbound || BEING_DELETED in annotations))
     return finalizers.includes(CONTENT_FINALIZER) ? 'deleteSnapshot' : undefined;
-  if (status?.readyToUse) return BEING_CREATED in annotations ? 'unmarkSnapshot' : undefined;
+  if (status?.readyToUse || status?.error?.message?.startsWith(FAILED_FOR_GOOD))
+    return BEING_CREATED in annotations ? 'unmarkSnapshot' : undefined;
   return spec.source.snapshotHandle === undefined ? 'createSnapshot' : 'findSnapshot';
 }

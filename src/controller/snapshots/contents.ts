@@ -1,6 +1,6 @@
 // Does for a VolumeSnapshotContent what the CSI snapshotter sidecar would.
 import type { V1PersistentVolume } from '@kubernetes/client-node';
-import { messageOf, Problem } from '../../base/errors.ts';
+import { messageOf, Problem, unlessProblem } from '../../base/errors.ts';
 import { LOOPNAS } from '../../base/names.ts';
 import { quote } from '../../base/text.ts';
 import { formatSnapshotId, parseSnapshotId, requireSnapshotId } from '../../csi/snapshot-id.ts';
@@ -24,9 +24,12 @@ import {
   CONTENT_FINALIZER,
   contentStep,
   DELETION_SECRET,
+  FAILED_FOR_GOOD,
   PLANNED_HANDLE,
   type ContentStepName,
 } from './api.ts';
+
+type Taken = Pick<SnapshotRecord, 'createdAt' | 'sizeBytes'>;
 
 const steps: Record<ContentStepName, Step<VolumeSnapshotContent>> = {
   createSnapshot: { perform: reporting(create), slow: 'CreatingSnapshot', failed: 'SnapshotCreationFailed' },
@@ -57,10 +60,17 @@ async function create({ client, volumes, progress }: Context, content: VolumeSna
   const secret = annotatedSecret(content) ?? ofVolume;
   const volume = await refOf(client, { pvName, location, secret });
   const name = folderSafeName(`snapshot-${spec.volumeSnapshotRef.uid ?? metadata?.uid}`);
-  const handle = formatSnapshotId({
-    ...location,
-    place: { ...snapshotSetOf(location.subDir, { pvName }), name },
-  });
+  const place = { ...snapshotSetOf(location.subDir, { pvName }), name };
+  const handle = formatSnapshotId({ ...location, place });
+  // The watch may not have brought our own last change yet.
+  const { status } = (await client.snapshotContent(metadata?.name)) ?? content;
+  if (status?.error?.message?.startsWith(FAILED_FOR_GOOD)) return;
+  if (status?.snapshotHandle) {
+    const found = await unlessProblem(['missing'], volumes.requireSnapshot(volume.access, place));
+    return found
+      ? markReady(client, content, handle, found.record)
+      : giveUp(client, content, status.error?.message);
+  }
   await annotate(client, content, {
     [BEING_CREATED]: 'yes',
     [PLANNED_HANDLE]: handle,
@@ -71,7 +81,10 @@ async function create({ client, volumes, progress }: Context, content: VolumeSna
     }),
   });
   progress.report('mounting the share');
-  const { record } = await volumes.snapshot(volume, { name, origin: 'api' }, progress);
+  // Velero waits only minutes for the handle, and KubeVirt keeps its guest frozen until it sees the time.
+  const onInstant = (planned: Taken): Promise<void> =>
+    setStatus(client, content, { ...statusOf(handle, planned), readyToUse: false });
+  const { record } = await volumes.snapshot(volume, { name, origin: 'api', onInstant }, progress);
   await markReady(client, content, handle, record);
 }
 
@@ -107,21 +120,27 @@ async function remove({ client, volumes }: Context, seen: VolumeSnapshotContent)
   });
 }
 
-/** CloudNativePG takes `creationTime` to mean that the data is fixed, so it is set only together with `readyToUse`. */
-async function markReady(
+function markReady(
   client: KubeClient,
   content: VolumeSnapshotContent,
-  snapshotHandle: string,
-  { createdAt, sizeBytes }: SnapshotRecord,
+  handle: string,
+  taken: Taken,
 ): Promise<void> {
-  const creationTime = Date.parse(createdAt) * 1e6;
-  await setStatus(client, content, {
-    snapshotHandle,
-    readyToUse: true,
-    creationTime,
-    restoreSize: sizeBytes,
-    error: null,
-  });
+  return setStatus(client, content, { ...statusOf(handle, taken), readyToUse: true });
+}
+
+function statusOf(snapshotHandle: string, { createdAt, sizeBytes }: Taken): object {
+  return { snapshotHandle, creationTime: Date.parse(createdAt) * 1e6, restoreSize: sizeBytes, error: null };
+}
+
+/** The application has gone on since it was told of the instant, so a new copy would not hold what it expects. */
+function giveUp(
+  client: KubeClient,
+  content: VolumeSnapshotContent,
+  cause = 'the controller was restarted',
+): Promise<void> {
+  const message = `${FAILED_FOR_GOOD}: make a new VolumeSnapshot. The cause: ${cause.replace(/\. Try again$/, '')}`;
+  return setStatus(client, content, { readyToUse: false, error: { time: new Date(), message } });
 }
 
 /** The snapshot controller shows a content's error on its VolumeSnapshot, where the user looks. */

@@ -13,13 +13,10 @@ import type { KnownVolume } from '../../volume/scan.ts';
 import { directoryRefusal } from '../../volume/snapshots/create.ts';
 import { isSnapshotName, type Snapshot } from '../../volume/snapshots/store.ts';
 import { boundVolumeOf, refOf } from '../bound-volume.ts';
-import { FROM_SNAPSHOT } from '../claim-policies.ts';
+import { FROM_SNAPSHOT, INHERIT } from '../claim-policies.ts';
 import { listClasses } from '../classes.ts';
 import type { Context } from '../context.ts';
 import { accessWithSecret } from '../secrets.ts';
-
-/** On a namespace: it may restore what an earlier namespace of its name had, also in another cluster. */
-const INHERIT = 'loopnas/inherit-snapshots';
 
 interface Wanted {
   /** A claim, or a PV that a claim of this namespace had. */

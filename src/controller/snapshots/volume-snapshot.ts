@@ -3,15 +3,27 @@ import { LOOPNAS } from '../../base/names.ts';
 import type { Reference } from '../../base/reference.ts';
 import { requireSnapshotId } from '../../csi/snapshot-id.ts';
 import type { KubeClient } from '../../kube/client.ts';
+import type { VolumeSnapshotContent } from '../../kube/snapshot-objects.ts';
 import type { Content } from '../../volume/content/content.ts';
 import { accessToSnapshot } from './access.ts';
 import { ALLOW_MODE_CHANGE } from './api.ts';
 
+export async function fromVolumeSnapshot(client: KubeClient, reference: Reference): Promise<Content> {
+  const { content, handle } = await contentOfSnapshot(client, reference);
+  const named = requireSnapshotId(handle);
+  return {
+    from: 'snapshot',
+    place: named.place,
+    access: await accessToSnapshot(client, content, named),
+    allowsModeChange: content.metadata?.annotations?.[ALLOW_MODE_CHANGE] === 'true',
+  };
+}
+
 /** A VolumeSnapshot is its namespace's if a content, which only an admin can write, names that very object. */
-export async function fromVolumeSnapshot(
+export async function contentOfSnapshot(
   client: KubeClient,
   { namespace, name }: Reference,
-): Promise<Content> {
+): Promise<{ content: VolumeSnapshotContent; handle: string }> {
   const snapshot = await client.volumeSnapshot({ namespace, name });
   if (!snapshot)
     throw new Problem(
@@ -33,11 +45,5 @@ export async function fromVolumeSnapshot(
       'invalid',
       `the VolumeSnapshot "${name}" is one of ${driver}: use a class of that driver`,
     );
-  const named = requireSnapshotId(content.status.snapshotHandle);
-  return {
-    from: 'snapshot',
-    place: named.place,
-    access: await accessToSnapshot(client, content, named),
-    allowsModeChange: content.metadata?.annotations?.[ALLOW_MODE_CHANGE] === 'true',
-  };
+  return { content, handle: content.status.snapshotHandle };
 }

@@ -4,6 +4,7 @@ import type { MountedShare, Store } from '../../share/store.ts';
 import type { PassphraseReader } from '../encryption/passphrases.ts';
 import type { Requester } from '../fencing/lock.ts';
 import type { VolumeRecord } from '../format/record.ts';
+import type { VolumeKind } from '../kinds/kind.ts';
 import type { Owners } from '../owners/owners.ts';
 import type { VolumeLocation } from '../settings/location.ts';
 import type { SnapshotPlace } from '../snapshots/store.ts';
@@ -23,6 +24,20 @@ export type Content =
       access: ShareAccess;
       /** Whether a filesystem may be restored as a raw block volume, or the other way round. */
       allowsModeChange?: boolean;
+    }
+  | {
+      from: 'backup';
+      /** For the record and for messages. */
+      text: string;
+      kind: VolumeKind;
+      /** Of the volume that it was taken of. */
+      sizeBytes: number;
+      /** Has a mover build the volume, or waits for the one that does. `publish` gets the id of its work folder. */
+      withFilled: <T>(
+        plan: VolumeRecord,
+        mounted: MountedShare,
+        publish: (workId: string) => Promise<T>,
+      ) => Promise<T>;
     };
 
 export const EMPTY: Content = { from: 'empty' };

@@ -15,14 +15,20 @@ import { makeExt4Pieces, MAX_TEMPLATE_BYTES } from './ext4-templates.ts';
 
 const USUAL_LAYOUT: Layout = { uid: 0, gid: 0, mode: 0o777 };
 
+type Formatting = Pick<Creation, 'plan' | 'options' | 'progress' | 'readPassphrases'>;
+
 export async function createEmpty(creation: Creation): Promise<VolumeRecord> {
+  return createImageVolume(creation, creation.plan, await asEmpty(creation));
+}
+
+/** Gives a new image its LUKS header and its filesystem, as far as the plan has them. */
+export async function asEmpty(creation: Formatting): Promise<Filler> {
   const { plan, options, progress } = creation;
   const fsType = kindOf(plan) === 'block' ? undefined : plan.fsType === 'xfs' ? 'xfs' : 'ext4';
   const plain = fsType
     ? withFilesystem(fsType, plan.sizeBytes, layoutFor(options), progress)
     : () => Promise.resolve();
-  const fill = plan.encryption ? withEncryption(fsType, creation, await creation.readPassphrases()) : plain;
-  return createImageVolume(creation, plan, fill);
+  return plan.encryption ? withEncryption(fsType, creation, await creation.readPassphrases()) : plain;
 }
 
 export function withFilesystem(
@@ -47,7 +53,7 @@ export function withFilesystem(
 /** The image is made in a local file here too, so the share gets nothing but its header and ciphertext. */
 function withEncryption(
   fsType: FsType | undefined,
-  { plan, options, progress }: Creation,
+  { plan, options, progress }: Formatting,
   passphrases: Passphrases,
 ): Filler {
   return async (image) => {

@@ -30,8 +30,10 @@ export function lastClaimed<T extends { record: VolumeRecord }>(volumes: T[]): T
 }
 
 /** What the volume started with, as the end of a sentence. */
-export function describeOrigin({ clonedFrom, fromSnapshot, importedFrom, madeFrom }: VolumeRecord): string {
+export function describeOrigin(record: VolumeRecord): string {
+  const { clonedFrom, fromSnapshot, fromBackup, importedFrom, madeFrom } = record;
   const named = madeFrom ? `, which the claim named as ${madeFrom}` : '';
+  if (fromBackup) return `from the backup ${fromBackup}`;
   if (fromSnapshot) return `from the snapshot ${fromSnapshot} of the volume ${clonedFrom}${named}`;
   if (clonedFrom) return `as a clone of the volume ${clonedFrom}${named}`;
   return importedFrom ? `from the image ${importedFrom}` : 'empty';

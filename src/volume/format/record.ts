@@ -39,6 +39,8 @@ export const recordSchema = z.looseObject({
   clonedFrom: z.string().optional(),
   /** The snapshot of that PV, if it was made from one. */
   fromSnapshot: z.string().optional(),
+  /** The backup that it was filled from, as its id and its time. */
+  fromBackup: z.string().optional(),
   /** The source as its first claim named it, such as `claim db`. */
   madeFrom: z.string().optional(),
   /** The PV of a later volume that has its claim's name. */

@@ -1,5 +1,6 @@
 // New volumes and copies are built out of sight, in a work folder, and get their names by one rename.
 //   .loopnas-new-<pv>/<id>/                      an attempt at a new volume
+//   <parent>/.loopnas-new-<pv>+mover/<id>/        one that a mover fills, and leaves for the controller
 //   <parent>/.loopnas-copies/<id>/disk.img       a copy of a volume in <parent>
 //   <parent>/.loopnas-copies/<id>.lock           locked by the process that wants that copy
 //   <parent>/.loopnas-copies/<id>.<holder>.json  if the volume is mounted: the request to its holder, and the answer
@@ -123,9 +124,23 @@ export function inStagingFolder<T>(share: Share, place: StagingPlace, work: Work
   });
 }
 
+/** Where a mover fills a new volume. */
+export function moverRootOf({ volumeName, destination = '' }: StagingPlace): string {
+  return joinPath(destination, `${RESERVED_PREFIX}-new-${volumeName}+mover`);
+}
+
+/** For a mover. The folder stays if `work` succeeds. */
+export function inMoverFolder<T>(share: Share, place: StagingPlace, work: Work<T>): Promise<T> {
+  return inWorkFolder(share, moverRootOf(place), work, { isKept: true });
+}
+
 /** Removes what attempts at a volume have left. It fails while another process could still finish one. */
-export async function clearStaging(share: Share, place: StagingPlace): Promise<void> {
-  for (const root of stagingRootsOf(place)) {
+export async function clearStaging(
+  share: Share,
+  place: StagingPlace,
+  { hasMover = false } = {},
+): Promise<void> {
+  for (const root of [...stagingRootsOf(place), ...(hasMover ? [moverRootOf(place)] : [])]) {
     if (!(await unless(['ENOTDIR', 'EACCES'], share.names(root)))) continue;
     await clearAbandoned(share, root, (error) => Promise.reject(error as Error));
     await share.removeEmptyFolder(root);
@@ -141,17 +156,20 @@ async function inWorkFolder<T>(
   share: Share,
   root: string,
   work: Work<T>,
-  { isLocked = false } = {},
+  { isLocked = false, isKept = false } = {},
 ): Promise<T> {
   await clearAbandoned(share, root);
   const folder = new WorkFolder(share, root, randomBytes(8).toString('hex'));
   ownIds.add(folder.id);
+  let stays = false;
   try {
     await using _lock = isLocked ? await folder.lock() : undefined;
     await share.makeFolders(folder.path);
-    return await work(folder);
+    const result = await work(folder);
+    stays = isKept;
+    return result;
   } finally {
-    await folder.clear().catch(leaveForLater);
+    if (!stays) await folder.clear().catch(leaveForLater);
     ownIds.delete(folder.id);
   }
 }

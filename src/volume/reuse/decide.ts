@@ -5,7 +5,7 @@ import type { VolumeRecord } from '../format/record.ts';
 export interface NamedSource {
   /** As it goes into the record, such as `claim db`. */
   text: string;
-  kind: 'clone' | 'snapshot';
+  kind: 'clone' | 'snapshot' | 'backup';
   /** Where the claim itself gives the snapshot's name. */
   snapshotName?: string;
 }
@@ -14,7 +14,7 @@ export interface Situation {
   plan: VolumeRecord;
   source: NamedSource | undefined;
   /** The volume that last had the claim's name. */
-  earlier: VolumeRecord;
+  earlier: Pick<VolumeRecord, 'uids' | 'madeFrom' | 'clonedFrom' | 'fromSnapshot'>;
   /** A Released PV of this cluster still names it. */
   hasReleasedPv: boolean;
 }
@@ -33,8 +33,11 @@ export function isRetained({ policies, onDelete }: VolumeRecord): boolean {
   return onDelete !== 'delete' || policies?.reclaimPolicy !== 'Delete';
 }
 
-function wasMadeFrom({ madeFrom, clonedFrom, fromSnapshot }: VolumeRecord, source: NamedSource): boolean {
-  if (madeFrom !== undefined) return madeFrom === source.text;
+function wasMadeFrom(
+  { madeFrom, clonedFrom, fromSnapshot }: Situation['earlier'],
+  source: NamedSource,
+): boolean {
+  if (madeFrom !== undefined || source.kind === 'backup') return madeFrom === source.text;
   // A record of version 0.1 tells only the kind of its source, and a snapshot's name.
   if (source.kind === 'clone') return clonedFrom !== undefined && fromSnapshot === undefined;
   return fromSnapshot !== undefined && fromSnapshot === (source.snapshotName ?? fromSnapshot);

@@ -23,13 +23,17 @@ export async function reuseVolume(
   const candidates = await findCandidates(creation);
   const taken = candidates.find(({ record, state }) => record.pvName === plan.pvName && state === 'live');
   if (taken) return { ...taken.record, subDir: taken.path };
-  // If two clusters use one source, each prefers the volumes that it has had itself.
-  const own = candidates.filter(({ record }) => record.uids?.cluster === plan.uids?.cluster);
-  const earlier = lastClaimed(own.length > 0 ? own : candidates);
+  const earlier = lastOf(candidates, plan);
   if (!earlier) return undefined;
   const { hasReleasedPv } = await requireNoPv(creation, earlier);
   const decision = decideReuse({ plan, source, earlier: earlier.record, hasReleasedPv });
   return decision === 'takeBack' ? takeBack(creation, earlier) : undefined;
+}
+
+/** If two clusters use one source, each prefers the volumes that it has had itself. */
+export function lastOf(candidates: KnownVolume[], plan: VolumeRecord): KnownVolume | undefined {
+  const own = candidates.filter(({ record }) => record.uids?.cluster === plan.uids?.cluster);
+  return lastClaimed(own.length > 0 ? own : candidates);
 }
 
 /**
@@ -70,16 +74,22 @@ export async function supersedeEarlier(creation: Creation): Promise<void> {
   }
 }
 
-async function findCandidates({ mounted: { share }, plan, progress }: Creation): Promise<KnownVolume[]> {
+/** The volumes of the plan's type that have had its claim's name. */
+export async function findCandidates(
+  { mounted: { share }, plan, progress }: Creation,
+  { withSnapshots = false } = {},
+): Promise<KnownVolume[]> {
   const all = await readCatalogue(share, {
     progress,
+    withSnapshots,
     warn: (message) => log.debug(message),
     // A volume that was handed to this claim was made by the same class, so it lies as deep.
     maxDepth: lineage(plan.subDir).length,
   });
   return all.filter((volume) => {
     const { record, path } = volume;
-    const isNamesake = record.volumeType === 'image' && hasClaim(record, plan.claim) && !record.supersededBy;
+    const isNamesake =
+      record.volumeType === plan.volumeType && hasClaim(record, plan.claim) && !record.supersededBy;
     return isNamesake && (path === plan.subDir || !isPlantable(volume));
   });
 }

@@ -69,11 +69,12 @@ function refuseOwned({ mounted: { share }, plan }: Creation, subDir: string, oth
 
 /** The fields that tell of the data stay. Those that tell of the claim and its class are the new claim's. */
 function handOver(earlier: VolumeRecord, plan: VolumeRecord): VolumeRecord {
-  const { createdAt, fsType, allocation, encryption, clonedFrom, fromSnapshot, madeFrom } = earlier;
+  const { createdAt, fsType, allocation, encryption, clonedFrom, fromSnapshot, fromBackup, madeFrom } =
+    earlier;
   return {
     ...earlier,
     ...plan,
-    ...{ createdAt, fsType, allocation, encryption, clonedFrom, fromSnapshot, madeFrom },
+    ...{ createdAt, fsType, allocation, encryption, clonedFrom, fromSnapshot, fromBackup, madeFrom },
     claimedAt: plan.createdAt,
     sizeBytes: Math.max(earlier.sizeBytes, plan.sizeBytes),
     formerPvNames: pvNamesOf(earlier),

@@ -10,9 +10,10 @@ import { checkFilesystemOptions, parseMountOptions } from '../../share/options.t
 import { lineage, parseFolder, parseSubDir } from '../../share/path.ts';
 import { parseSource } from '../../share/source.ts';
 import type { VolumeRecord } from '../format/record.ts';
+import { DEFAULT_BACKUP_KEEP, DEFAULT_SNAPSHOT_KEEP, parseKeep } from './keep.ts';
 import { locationFields, refuseEncryptedDirectory, type VolumeLocation } from './location.ts';
 import { DEFAULT_KEEP_DELETED, parseKeepDeleted, type ClassPolicies } from './policies.ts';
-import { DEFAULT_KEEP, parseKeep, parseSchedule } from './schedule.ts';
+import { parseSchedule } from './schedule.ts';
 
 /** A StorageClass, applied to one claim. */
 export interface VolumeClass {
@@ -21,7 +22,7 @@ export interface VolumeClass {
   volumePlugin: VolumeRecord['volumePlugin'];
   fsType: FsType;
   allocation: VolumeRecord['allocation'];
-  onExisting: 'refuse' | 'reuse';
+  onExisting: 'refuse' | 'reuse' | 'restore';
   /** How long a node may be unreachable before its pods leave it. 0 is for ever. */
   failoverAfterMs: number;
   policies: ClassPolicies;
@@ -51,7 +52,7 @@ export const classSchema = z.object({
   ...locationFields,
   volumeType: choice('image', 'directory').optional(),
   createSubDir: choice('true', 'false').default('true'),
-  onExisting: choice('refuse', 'reuse').default('refuse'),
+  onExisting: choice('refuse', 'reuse', 'restore').default('refuse'),
   secretName: z.string().optional(),
   secretNamespace: z.string().optional(),
   encryptionSecret: z.string().optional(),
@@ -64,7 +65,10 @@ export const classSchema = z.object({
   allocation: choice('sparse', 'full').default('sparse'),
   failoverAfter: z.string().default('off'),
   snapshotSchedule: z.string().default('off'),
-  snapshotKeep: z.string().default(String(DEFAULT_KEEP)),
+  snapshotKeep: z.string().default(DEFAULT_SNAPSHOT_KEEP),
+  backupSecret: z.string().optional(),
+  backupSchedule: z.string().optional(),
+  backupKeep: z.string().optional(),
   keepDeleted: z.string().default(DEFAULT_KEEP_DELETED),
   fsGroupChangePolicy: choice('OnRootMismatch', 'Always').default('OnRootMismatch'),
   ...(Object.fromEntries(
@@ -81,6 +85,9 @@ export function parseClass(
   secretNamespace = LOOPNAS,
 ): VolumeClass {
   const { encrypted, ...fields } = parseFields('parameter', classSchema, parameters);
+  // Other empty parameters count as absent. Here the default might prune what the owner meant to keep.
+  for (const [key, text] of Object.entries(parameters))
+    if (/^\s*(snapshot|backup)Keep\s*$/i.test(key)) parseKeep(`parameter ${key.trim()}`, text);
   const { onDelete, volumePlugin, allocation, onExisting } = fields;
   // An old class of csi-driver-smb with createSubDir: "false" gave its claims the source itself.
   const hasNoSubDir = fields.createSubDir === 'false' && !fields.subDir;
@@ -115,7 +122,7 @@ export function parseClass(
     allocation,
     onExisting,
     failoverAfterMs: readFailoverAfter(fields.failoverAfter, volumeType),
-    policies: readPolicies(fields, volumeType),
+    policies: readPolicies(fields, volumeType, names),
     controllerSecret: provisioner ?? common ?? node,
     nodeSecret: node ?? common ?? provisioner,
     encryptionSecret: fields.encryptionSecret
@@ -154,17 +161,41 @@ function readFailoverAfter(text: string, volumeType: VolumeLocation['volumeType'
 }
 
 function readPolicies(
-  { snapshotSchedule, snapshotKeep, keepDeleted, fsGroupChangePolicy }: ClassPolicies,
+  fields: Omit<z.output<typeof classSchema>, 'encrypted'>,
   volumeType: VolumeLocation['volumeType'],
+  names: VolumeNames,
 ): ClassPolicies {
-  parseKeep('parameter snapshotKeep', snapshotKeep);
+  const { snapshotSchedule, snapshotKeep, keepDeleted, fsGroupChangePolicy } = fields;
+  const backup = readBackupPolicy(fields, names);
   parseKeepDeleted(keepDeleted);
   return {
     snapshotSchedule: readSchedule(snapshotSchedule, volumeType) ?? 'off',
     snapshotKeep,
     keepDeleted,
     ...(fsGroupChangePolicy === 'Always' && { fsGroupChangePolicy }),
+    ...(backup && { backup }),
   };
+}
+
+function readBackupPolicy(
+  { backupSecret, backupSchedule, backupKeep }: Omit<z.output<typeof classSchema>, 'encrypted'>,
+  names: VolumeNames,
+): ClassPolicies['backup'] {
+  const schedule = parseSchedule('parameter backupSchedule', backupSchedule ?? '@daily') ?? 'off';
+  if (backupSecret) {
+    backupSecretFor(backupSecret, names);
+    return { secret: backupSecret.trim(), schedule, keep: backupKeep ?? DEFAULT_BACKUP_KEEP };
+  }
+  if (!backupKeep && (!backupSchedule || schedule === 'off')) return undefined;
+  throw new Problem(
+    'invalid',
+    `parameter ${backupKeep ? 'backupKeep' : 'backupSchedule'} is set but backupSecret is not: name the repository's Secret`,
+  );
+}
+
+/** The Secret that a class's `backupSecret` means for one volume. */
+export function backupSecretFor(template: string, names: VolumeNames, usualNamespace = LOOPNAS): Reference {
+  return parseReference('parameter backupSecret', expand('backupSecret', template, names), usualNamespace);
 }
 
 function readSchedule(text: string, volumeType: VolumeLocation['volumeType']): string | undefined {

@@ -7,6 +7,14 @@ import { parseInterval } from '../../base/time.ts';
 
 export const SCHEDULE_ANNOTATION = 'loopnas/snapshot-schedule';
 export const KEEP_ANNOTATION = 'loopnas/snapshot-keep';
+export const BACKUP_SCHEDULE_ANNOTATION = 'loopnas/backup-schedule';
+export const BACKUP_KEEP_ANNOTATION = 'loopnas/backup-keep';
+export const POLICY_ANNOTATIONS = [
+  SCHEDULE_ANNOTATION,
+  KEEP_ANNOTATION,
+  BACKUP_SCHEDULE_ANNOTATION,
+  BACKUP_KEEP_ANNOTATION,
+];
 export const DEFAULT_KEEP_DELETED = '7d';
 const MAX_KEEP_DELETED = '3650d';
 
@@ -16,6 +24,8 @@ const classPoliciesSchema = z.looseObject({
   keepDeleted: z.string(),
   /** Absent unless it is `Always`. */
   fsGroupChangePolicy: z.string().optional(),
+  /** Absent if the class makes no backups. `secret` may still have a `${…}`. */
+  backup: z.object({ secret: z.string(), schedule: z.string(), keep: z.string() }).optional(),
 });
 /** The parameters of those names, which have been checked. */
 export type ClassPolicies = z.infer<typeof classPoliciesSchema>;
@@ -33,7 +43,7 @@ export type Policies = z.infer<typeof policiesSchema>;
 
 /** Undefined if there are none. */
 export function policyAnnotationsIn(annotations: Record<string, string> = {}): Policies['annotations'] {
-  const entries = [SCHEDULE_ANNOTATION, KEEP_ANNOTATION].flatMap((key) =>
+  const entries = POLICY_ANNOTATIONS.flatMap((key) =>
     annotations[key] === undefined ? [] : [[key, annotations[key]] as const],
   );
   return entries.length > 0 ? Object.fromEntries(entries) : undefined;

@@ -2,35 +2,48 @@ import { Cron } from 'croner';
 import { Problem } from '../../base/errors.ts';
 import { quote } from '../../base/text.ts';
 
-export const DEFAULT_KEEP = 7;
-const MAX_KEEP = 1000;
 // The library also takes seconds, years, and a date for a single run.
-const FORM = /^(@(hourly|daily|weekly|monthly)|([\w*,/-]{1,200} ){4}[\w*,/-]{1,200})$/;
+const FORM = /^(@(hourly|daily|weekly|monthly|yearly|annually)|([\w*,/-]{1,200} ){4}[\w*,/-]{1,200})$/;
+const ZONE = /^(?:cron_)?tz=(\S*) ?/i;
 
-/** Reads a cron expression of five fields, or a word such as `@daily`. Undefined for `off`. */
+/** Reads a cron expression of five fields, or a word such as `@daily`, with or without a time zone. Undefined for `off`. */
 export function parseSchedule(field: string, text: string): string | undefined {
-  const schedule = text.trim().toLowerCase().replace(/\s+/g, ' ');
-  if (schedule === 'off') return undefined;
-  if (FORM.test(schedule) && Number.isFinite(nextRunMs(schedule, 0))) return schedule;
+  const words = text.trim().replace(/\s+/g, ' ');
+  if (words.toLowerCase() === 'off') return undefined;
+  const zone = ZONE.exec(words)?.[1];
+  if (zone !== undefined && !isZone(zone))
+    throw new Problem(
+      'invalid',
+      `${field} has the time zone ${quote(zone)}, which is unknown: write one such as CRON_TZ=Europe/Berlin`,
+    );
+  const times = words.replace(ZONE, '').toLowerCase().replace('@midnight', '@daily');
+  const schedule = zone ? `CRON_TZ=${zone} ${times}` : times;
+  if (FORM.test(times) && Number.isFinite(nextRunMs(schedule, 0))) return schedule;
   throw new Problem(
     'invalid',
-    `${field} is ${quote(text)}, which names no time: write @hourly, @daily, @weekly, off, or a cron expression in UTC such as "30 3 * * *"`,
+    `${field} is ${quote(text)}, which names no time: write @hourly, @daily, @weekly, off, or a cron expression such as "CRON_TZ=Europe/Berlin 30 3 * * *"`,
   );
 }
 
-/** Infinity for `all`. */
-export function parseKeep(field: string, text: string): number {
-  if (text.trim().toLowerCase() === 'all') return Infinity;
-  const count = /^\d{1,4}$/.test(text.trim()) ? Number(text) : 0;
-  if (count >= 1 && count <= MAX_KEEP) return count;
-  throw new Problem('invalid', `${field} is ${quote(text)}: write a number from 1 to ${MAX_KEEP}, or all`);
+export function zoneOf(schedule: string): string {
+  return ZONE.exec(schedule)?.[1] ?? 'UTC';
 }
 
 /** The first time after `afterMs` that a schedule names, or Infinity. */
 export function nextRunMs(schedule: string, afterMs: number): number {
+  const timezone = ZONE.exec(schedule)?.[1];
   try {
-    return new Cron(schedule, { utcOffset: 0 }).nextRun(new Date(afterMs))?.getTime() ?? Infinity;
+    const cron = new Cron(schedule.replace(ZONE, ''), timezone ? { timezone } : { utcOffset: 0 });
+    return cron.nextRun(new Date(afterMs))?.getTime() ?? Infinity;
   } catch {
     return Infinity;
+  }
+}
+
+function isZone(timeZone: string): boolean {
+  try {
+    return Boolean(new Intl.DateTimeFormat('en', { timeZone }));
+  } catch {
+    return false;
   }
 }

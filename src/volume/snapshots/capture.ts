@@ -23,6 +23,8 @@ export interface CaptureJob {
   isScheduled?: boolean;
   /** Nothing is copied if the volume still has this revision. */
   unlessRevision?: string;
+  /** Is told once the copy's content is fixed, which may be long before it is whole. After that the copy is not repeated. */
+  onInstant?: () => Promise<void>;
 }
 
 const ATTEMPTS = 3;
@@ -38,13 +40,16 @@ export async function withCapture<T>(
   job: CaptureJob,
   use: (work: WorkFolder, result: CopyResult) => Promise<T>,
 ): Promise<T> {
+  let telling: Promise<void> | undefined;
+  const { onInstant } = job;
+  const once = { ...job, onInstant: onInstant && (() => (telling ??= onInstant())) };
   for (let attempt = 1; ; attempt++) {
     try {
       return await inCopyFolder(job.mounted, job.folder, async (work) =>
-        use(work, await capture(job, work, attempt === 1)),
+        use(work, await capture(once, work, attempt === 1)),
       );
     } catch (error) {
-      if (attempt === ATTEMPTS || !mayPass(error)) throw error;
+      if (attempt === ATTEMPTS || telling || !mayPass(error)) throw error;
     }
   }
 }
@@ -61,7 +66,7 @@ function mayPass(error: unknown): boolean {
 
 /** A later attempt does without the server's cache, so that a broken connection does not end it too. */
 async function capture(job: CaptureJob, work: WorkFolder, mayUseCache: boolean): Promise<CopyResult> {
-  const { mounted, folder, requester, isScheduled, unlessRevision } = job;
+  const { mounted, folder, requester, isScheduled, unlessRevision, onInstant } = job;
   const { share } = mounted;
   const generation = currentGeneration(survey((await share.names(folder)) ?? []), share.describe(folder));
   const path = joinPath(folder, imageName(generation));
@@ -69,7 +74,7 @@ async function capture(job: CaptureJob, work: WorkFolder, mayUseCache: boolean):
     const marker = await findWriter(share, folder);
     if (marker) {
       await using cache = mayUseCache ? await ServerCache.watch(mounted.access) : undefined;
-      return await askHolder(work, { folder, marker, unlessRevision, cache }, progress);
+      return await askHolder(work, { folder, marker, unlessRevision, cache, onInstant }, progress);
     }
     return withImage(mounted, folder, { requester, mode: 'read', progress }, (image) =>
       copyUnmounted(image, work, { ...job, progress }),
@@ -80,11 +85,12 @@ async function capture(job: CaptureJob, work: WorkFolder, mayUseCache: boolean):
 async function copyUnmounted(
   original: LockedImage,
   { share, imagePath }: WorkFolder,
-  { mounted: { access }, unlessRevision, progress }: CaptureJob,
+  { mounted: { access }, unlessRevision, onInstant, progress }: CaptureJob,
 ): Promise<CopyResult> {
   const { size: sizeBytes, mtimeMs } = await original.file.use((handle) => handle.stat());
   const revision = `${splitPath(original.path).name} ${sizeBytes} ${mtimeMs}`;
   if (revision === unlessRevision) return { state: 'unchanged' };
+  await onInstant?.();
   await writeImage(
     share,
     imagePath,

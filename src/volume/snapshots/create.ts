@@ -15,15 +15,18 @@ import {
   writeSnapshotRecord,
   type Snapshot,
   type SnapshotPlace,
+  type SnapshotRecord,
 } from './store.ts';
 
-export interface SnapshotJob extends Omit<CaptureJob, 'isScheduled'> {
+export interface SnapshotJob extends Omit<CaptureJob, 'isScheduled' | 'onInstant'> {
   /** Nothing is copied whose record has another name. */
   pvName: string;
   name: string;
   origin: 'manual' | 'schedule' | 'api';
   /** No other volume's snapshot may have the name either, as CSI asks. */
   isNameUnique?: boolean;
+  /** See `CaptureJob`. */
+  onInstant?: (planned: Pick<SnapshotRecord, 'createdAt' | 'sizeBytes'>) => Promise<void>;
 }
 
 export function directoryRefusal(volume: string): Problem {
@@ -46,8 +49,10 @@ export async function createSnapshot(job: SnapshotJob): Promise<Snapshot | undef
     if (await readSnapshot(share, { ...set, name })) throw taken(share, { ...set, name });
 
   const createdAt = new Date().toISOString();
+  const tell = job.onInstant;
+  const onInstant = tell && (() => tell({ createdAt, sizeBytes: volume.sizeBytes }));
   return measure('snapshot', () =>
-    withCapture({ ...job, isScheduled: origin === 'schedule' }, async (work, result) => {
+    withCapture({ ...job, onInstant, isScheduled: origin === 'schedule' }, async (work, result) => {
       if (result.state === 'unchanged') return undefined;
       const { revision } = result;
       const sizeBytes = result.sizeBytes - headerBytesOf(volume);

@@ -17,7 +17,10 @@ const requestSchema = z.discriminatedUnion('state', [
     unlessRevision: z.string().optional(),
     /** The requester flushes the copy, so the server need not sync it as it goes. */
     isFlushed: z.boolean().optional(),
-    /** The holder sets these two every few seconds. */
+    /** The requester tells others of the instant, so the copy must not start again at a later one. */
+    isFinal: z.boolean().optional(),
+    /** The holder sets these three every few seconds. */
+    hasInstant: z.boolean().optional(),
     activity: z.string().optional(),
     at: z.string().optional(),
   }),
@@ -36,6 +39,7 @@ interface Question {
   marker: Marker;
   unlessRevision?: string;
   cache?: ServerCache;
+  onInstant?: () => Promise<void>;
 }
 
 // The file is padded to this length when it is made, so that a holder can answer on a full share.
@@ -77,12 +81,17 @@ export function writeRequest(
 /** Has the holder copy the volume into the work folder. It never opens the image, which would cost the holder its lease. */
 export async function askHolder(
   work: WorkFolder,
-  { folder, marker, unlessRevision, cache }: Question,
+  { folder, marker, unlessRevision, cache, onInstant }: Question,
   progress: Progress,
 ): Promise<CopyResult> {
   const { share } = work;
   const path = work.requestPath(marker.holderId);
-  await writeRequest(share, path, { state: 'open', unlessRevision, isFlushed: Boolean(cache) }, 'create');
+  await writeRequest(
+    share,
+    path,
+    { state: 'open', unlessRevision, isFlushed: Boolean(cache), isFinal: Boolean(onInstant) },
+    'create',
+  );
   let last: string | undefined;
   for (let silentMs = 0, patienceMs = PATIENCE_MS.toBegin; silentMs < patienceMs;) {
     const pauseMs = silentMs < SILENCE_MS ? POLL_MS.usual : POLL_MS.silent;
@@ -95,6 +104,7 @@ export async function askHolder(
     if (answer?.state === 'copied' || answer?.state === 'unchanged') return answer;
     if (answer?.state === 'interrupted') throw new Interrupted(answer.message);
     if (answer?.state === 'failed') throw new Problem(answer.kind, answer.message);
+    if (answer?.hasInstant) await onInstant?.();
     if (answer?.activity) patienceMs = PATIENCE_MS.toGoOn;
     progress.report(answer?.activity ?? `waiting for the agent on ${marker.holderName}`);
     silentMs = text === last ? silentMs + pauseMs : 0;

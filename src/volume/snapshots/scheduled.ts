@@ -1,14 +1,15 @@
 // One volume's turn under a schedule. All that it goes by is on the share, so any controller can take it.
 import { requireVolume, type VolumeRecord } from '../format/record.ts';
-import { nextRunMs } from '../settings/schedule.ts';
+import { findSurplus, type Keep } from '../settings/keep.ts';
+import { nextRunMs, zoneOf } from '../settings/schedule.ts';
 import { createSnapshot, type SnapshotJob } from './create.ts';
 import { totalsOf, type SnapshotTotals } from './inventory.ts';
 import { isSnapshotOf, listSnapshotsOf, removeSnapshot, timedName, type Snapshot } from './store.ts';
 
 export interface Schedule {
   expression: string;
-  /** Infinity where it is not known, so that nothing is pruned on a guess. */
-  keep: number;
+  /** All, where it is not known, so that nothing is pruned on a guess. */
+  keep: Keep;
 }
 
 export interface Turn {
@@ -27,21 +28,20 @@ export function dueMsOf({ expression }: Schedule, volume: VolumeRecord, snapshot
   return nextRunMs(expression, Date.parse((newest?.record ?? volume).createdAt) || 0);
 }
 
-/** The scheduled snapshots beyond `keep` whole ones. `newest` is never among them, even if a wrong clock made it look old. */
+/** The scheduled snapshots that the policy does not keep. `newest` is never among them, even if a wrong clock made it look old. */
 export function surplusOf(
-  { keep }: Schedule,
+  { expression, keep }: Schedule,
   volume: VolumeRecord,
   snapshots: Snapshot[],
   newest: string,
 ): Snapshot[] {
   const own = scheduledOf(volume, snapshots);
-  if (!own.some(({ name, isWhole }) => name === newest && isWhole)) return [];
-  const others = own.filter(({ name }) => name !== newest);
-  const kept = others
-    .filter(({ isWhole }) => isWhole)
-    .reverse()
-    .slice(0, keep - 1);
-  return others.filter((snapshot) => !kept.includes(snapshot));
+  const first = own.find(({ name, isWhole }) => name === newest && isWhole);
+  if (!first) return [];
+  const others = own.filter((snapshot) => snapshot !== first && snapshot.isWhole).reverse();
+  const rule = { keep, timeZone: zoneOf(expression) };
+  const surplus = findSurplus([first, ...others], ({ record }) => record.createdAt, rule);
+  return own.filter((snapshot) => !snapshot.isWhole || surplus.includes(snapshot));
 }
 
 /** Takes a snapshot if one is due and the volume has changed, and prunes. */

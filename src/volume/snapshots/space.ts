@@ -11,21 +11,25 @@ const CHECK_MS = 1000;
 export async function withRoomFor<T>(
   share: Share,
   { path, isScheduled = false }: { path: string; isScheduled?: boolean },
-  { signal, report }: Progress,
+  progress: Progress,
   work: (progress: Progress) => Promise<T>,
 ): Promise<T> {
-  const findShortage = (space: Space, neededBytes: number): Problem | undefined => {
-    const reserved = isScheduled ? headroomBytes(space) : workingSpaceBytes(space);
-    return space.freeBytes - neededBytes < reserved
-      ? tooFull(share, space.freeBytes, reserved, neededBytes)
-      : undefined;
-  };
-  const shortage = findShortage(await share.ping(), await share.allocatedBytes(path));
+  const reserveOf = isScheduled ? headroomBytes : workingSpaceBytes;
+  const shortage = findShortage(share, await share.ping(), reserveOf, await share.allocatedBytes(path));
   if (shortage) throw shortage;
+  return withRoomToGrow(share, progress, work, reserveOf);
+}
 
+/** Tells `work` to stop once the share is so full that its other volumes would. */
+export async function withRoomToGrow<T>(
+  share: Share,
+  { signal, report }: Progress,
+  work: (progress: Progress) => Promise<T>,
+  reserveOf = workingSpaceBytes,
+): Promise<T> {
   const cancel = new AbortController();
   const check = async (): Promise<void> => {
-    const problem = findShortage(await share.ping(), 0);
+    const problem = findShortage(share, await share.ping(), reserveOf, 0);
     if (problem) cancel.abort(problem);
   };
   const timer = setInterval(() => void check().catch(() => undefined), CHECK_MS);
@@ -34,4 +38,16 @@ export async function withRoomFor<T>(
   } finally {
     clearInterval(timer);
   }
+}
+
+function findShortage(
+  share: Share,
+  space: Space,
+  reserveOf: (space: Space) => number,
+  neededBytes: number,
+): Problem | undefined {
+  const reserved = reserveOf(space);
+  return space.freeBytes - neededBytes < reserved
+    ? tooFull(share, space.freeBytes, reserved, neededBytes)
+    : undefined;
 }

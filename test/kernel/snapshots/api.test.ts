@@ -57,7 +57,7 @@ test.concurrent("Velero's sequence works on a running volume", { tags: ['long'] 
   await server.freeze();
   expect(snapshotsOf(volume)).toEqual([]);
   await eventOf(first.content, /CreatingSnapshot: still/);
-  expect((await get(first.content)).status?.creationTime).toBeUndefined();
+  expect((await get(first.content)).status?.readyToUse).toBeFalsy();
   await server.thaw();
   const { status, metadata } = await first.ready();
   expect(status).toMatchObject({ readyToUse: true, restoreSize: GiB });

@@ -3,11 +3,9 @@ import { tmpdir } from 'node:os';
 import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { nodeNames, waitFor } from '../../lab/index.ts';
-import { blockOf } from '../../support/markdown.ts';
 import { expandTo, inVolume, mount, sh, sizeOf, unmount } from '../../support/nodes.ts';
 import {
   bytesOf,
-  claimFrom,
   claimOf,
   expectDatabaseIn,
   fillOnServer,
@@ -26,6 +24,7 @@ import {
   GiB,
   handOver,
   imageOf,
+  makeClaim,
   makeClass,
   makeVolume,
   MiB,
@@ -115,13 +114,11 @@ test.concurrent.for(nodeNames)(
 );
 
 test.concurrent(
-  "the backup page's recipe brings a running volume back on another server",
-  { tags: ['long'] },
+  'under onExisting: restore, snapshots that were copied to another server bring a volume back',
   async (context) => {
     const [lost, fresh] = [await ownServer(context), await ownServer(context)];
     const offsite = mkdtempSync(`${tmpdir()}/loopnas-offsite-`);
     context.onTestFinished(() => rmSync(offsite, { recursive: true }));
-    const run = (script, FOLDER) => execa('sh', ['-ec', script], { env: { FOLDER, OFFSITE: offsite } });
 
     const subDir = '${pvc.metadata.namespace}/${pvc.metadata.name}';
     const original = await makeClass({ subDir }, { server: lost });
@@ -131,17 +128,18 @@ test.concurrent(
     await database.advance();
     const commits = database.acknowledged;
     await snapshot(volume, 'offsite');
-    await run(blockOf('copy-out'), original.dir);
+    await execa('rsync', ['-aS', '--exclude=/default/claim-*', `${original.dir}/`, offsite]);
     await database.stop();
     await unmount('node2', path);
     await deleteVolume(volume);
     rmSync(original.dir, { recursive: true });
     expect(namesIn(`${offsite}/default`)).toEqual(['.loopnas-snapshots']);
 
-    const rebuilt = await makeClass({ subDir }, { server: fresh });
-    await run(blockOf('copy-back'), rebuilt.dir);
+    const rebuilt = await makeClass({ subDir, onExisting: 'restore' }, { server: fresh });
+    await execa('rsync', ['-aS', `${offsite}/`, rebuilt.dir]);
     handOver(rebuilt.dir);
-    const restored = await bound(await claimFrom(rebuilt, `${volume.claim.metadata.name}/offsite`), rebuilt);
+    expect((await loopnas(['restore', rebuilt.name])).stderr).toContain('has left only snapshots');
+    const restored = await bound(await makeClaim(rebuilt, '16Mi', {}, volume.claim.metadata.name), rebuilt);
     await expectDatabaseIn(restored, commits);
     expect(await inVolume('node1', restored, 'sqlite3 db "pragma integrity_check"')).toBe('ok');
   },

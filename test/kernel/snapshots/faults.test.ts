@@ -4,7 +4,7 @@ import { readFileSync, rmSync } from 'node:fs';
 import { execa } from 'execa';
 import { describe, expect, test } from 'vitest';
 import { exec, nodeNames, waitFor } from '../../lab/index.ts';
-import { get } from '../../support/api.ts';
+import { get, until } from '../../support/api.ts';
 import { enterAgent, lendKubeconfig, ownAgent, startBeside } from '../../support/beside.ts';
 import { killAt, ONE_THREAD, straceToKillAt } from '../../support/kill.ts';
 import { inVolume, mount, noTracesOf, sh, tryMount, unmount } from '../../support/nodes.ts';
@@ -201,7 +201,7 @@ describe("the server's cache", () => {
   );
 });
 
-test('a controller that is killed at each step leaves no half snapshot ready, and the next one finishes', async (context) => {
+test('a controller that is killed at each step leaves no half snapshot ready, and the next one finishes it or fails it for good', async (context) => {
   const volume = await makeVolume(await makeClass({ volumePlugin: 'csi' }));
   context.onTestFinished(await installSnapshotApi());
   context.onTestFinished(await stopController());
@@ -223,9 +223,11 @@ test('a controller that is killed at each step leaves no half snapshot ready, an
       expect(snapshotsOf(volume), step).toEqual(step === 'rmdir:2' ? [wanted.name] : []);
       await noCopyLeftOn('node2', path);
 
+      const isLost = (await get(wanted.content)).status?.snapshotHandle && step !== 'rmdir:2';
       controller = await start();
-      await wanted.ready();
-      await expectDatabaseIn(snapshotOf(volume, wanted.name), commits);
+      if (isLost)
+        await until(wanted.content, 'to fail', ({ status }) => /is not repeated/.test(status.error?.message));
+      else await wanted.ready().then(() => expectDatabaseIn(snapshotOf(volume, wanted.name), commits));
       await wanted.remove();
       expect(snapshotsOf(volume)).toEqual([]);
     }

@@ -208,3 +208,17 @@ test.concurrent("an error in a pod's own ext4 on a raw block volume does not sto
   await csi.NodeUnpublishVolume(further);
   await used.end();
 });
+
+test('a new xfs volume has no feature that Linux 5.15 lacks', async () => {
+  const volume = await makeVolume(await makeClass({ fsType: 'xfs' }), '300Mi');
+  const { stdout } = await execa('xfs_db', [
+    '-r',
+    '-c',
+    'sb 0',
+    '-c',
+    'print features_ro_compat features_incompat',
+    imageOf(volume),
+  ]);
+  // finobt, reflink and inobtcount; ftype, sparse inodes and bigtime.
+  expect(stdout).toBe('features_ro_compat = 0xd\nfeatures_incompat = 0xb');
+});

@@ -4,7 +4,7 @@ import { lines, putFiles } from '../host/files.ts';
 import { withLock } from '../host/lock.ts';
 import { cachePath } from '../host/paths.ts';
 
-/** The release of the nodes and the images, whichever one the host runs. */
+/** The release of the nodes, whichever one the host runs. */
 export const suite = 'bookworm';
 
 export interface AptSettings {

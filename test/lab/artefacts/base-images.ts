@@ -1,7 +1,7 @@
 import { copyFile, readFile, symlink } from 'node:fs/promises';
 import { execa } from 'execa';
 import { lines, putFile, putFiles } from '../host/files.ts';
-import { readAptSettings } from './apt.ts';
+import { readAptSettings, suite } from './apt.ts';
 import { ensureArtefact } from './cache.ts';
 import { bootstrapDebian } from './debian-tree.ts';
 import { readNpmSettings, unpackNpmPackage } from './npm.ts';
@@ -11,22 +11,23 @@ const npmPackage = 'npm@11';
 const trustedCertificates = '/etc/ssl/certs/ca-certificates.crt';
 
 /**
- * Gives a folder with `debian.tar` and `node.tar`. They stand in for the official images, so that
- * the lab needs no container registry, and they reach packages the way this machine does.
+ * Gives a folder with `debian.tar`, and for the nodes' release `node.tar` too. They stand in for the official
+ * images, so that the lab needs no container registry, and they reach packages the way this machine does.
  */
-export async function ensureBaseArchives(): Promise<string> {
+export async function ensureBaseArchives(from: string): Promise<string> {
   const npmSettings = await readNpmSettings();
   const certificates = await readCertificates(npmSettings);
   return ensureArtefact({
-    name: 'base-images',
-    title: 'Making the base images',
-    inputs: { nodePackage, npmPackage, npmSettings, certificates, apt: await readAptSettings() },
+    name: `base-images-${from}`,
+    title: `Making the base images of Debian ${from}`,
+    inputs: { nodePackage, npmPackage, npmSettings, certificates, apt: await readAptSettings(from) },
     async build(out, scratch) {
       const root = `${scratch}/root`;
-      await bootstrapDebian(root, []);
+      await bootstrapDebian(root, [], from);
       await putFile(root + trustedCertificates, certificates);
       await putFile(`${root}/usr/sbin/policy-rc.d`, lines('#!/bin/sh', 'exit 101'), 0o755);
       await execa('tar', ['-cf', `${out}/debian.tar`, '-C', root, '.']);
+      if (from !== suite) return;
 
       await addNode(root, scratch);
       await putFiles(root, { 'usr/local/etc/npmrc': lines(...npmSettings, `cafile=${trustedCertificates}`) });

@@ -1,7 +1,7 @@
 import { copyFile } from 'node:fs/promises';
-import { execa } from 'execa';
 import type { KubernetesSeries } from '../settings.ts';
 import { artefactPath, ensureArtefact, type Recipe } from './cache.ts';
+import { fetchFromCondaForge } from './conda.ts';
 import { sourceRecipe } from './kubernetes-source.ts';
 
 const programs = ['kube-apiserver', 'kube-controller-manager', 'kube-scheduler', 'kubelet'];
@@ -14,11 +14,7 @@ const recipes: Record<KubernetesSeries, Recipe> = {
     title: 'Fetching Kubernetes 1.34 from conda-forge',
     inputs: { condaPackages, programs },
     async build(out, scratch) {
-      const places = [`--root-prefix=${scratch}/root`, `--prefix=${scratch}/env`];
-      const channel = ['--override-channels', '--channel=conda-forge'];
-      await execa('micromamba', ['create', '--yes', '--quiet', ...places, ...channel, ...condaPackages], {
-        stdin: 'ignore',
-      });
+      await fetchFromCondaForge(condaPackages, scratch);
       for (const name of programs) await copyFile(`${scratch}/env/bin/${name}`, `${out}/${name}`);
     },
   },

@@ -33,6 +33,7 @@ const packages = [
 
 /** What tests use to look at a share, and to imitate other servers. */
 export const testPackages = [
+  'acl',
   'attr',
   'btrfs-progs',
   'cryptsetup-bin',

@@ -1,4 +1,6 @@
+import { readFile } from 'node:fs/promises';
 import path from 'node:path';
+import { suite } from '../artefacts/apt.ts';
 import { ensureBaseArchives } from '../artefacts/base-images.ts';
 import { digest, readTree } from '../host/files.ts';
 import { withLock } from '../host/lock.ts';
@@ -37,7 +39,7 @@ export const sambaSource: ImageSource = {
 
 /** Builds a Dockerfile of the checkout on the lab's bases. The tag is a digest of what went in. */
 export async function buildImage({ name, context, inputs }: ImageSource): Promise<string> {
-  const bases = await ensureBaseImages();
+  const bases = await ensureBaseImages(context);
   const image = `localhost/${name}:${digest([bases, await readTree(context, inputs)])}`;
   if (await hasImage(image)) return image;
   const build = (): Promise<string> =>
@@ -52,16 +54,17 @@ export async function buildImage({ name, context, inputs }: ImageSource): Promis
   return image;
 }
 
-/** Gives the Dockerfiles' base image arguments. */
-export async function ensureBaseImages(): Promise<{ BASE_IMAGE: string; NODE_IMAGE: string }> {
-  const folder = await ensureBaseArchives();
-  const ensure = async (name: string): Promise<string> => {
+/** Gives the base image arguments of the Dockerfile in `context`, for the release of Debian that it names. */
+export async function ensureBaseImages(context: string): Promise<{ BASE_IMAGE: string; NODE_IMAGE: string }> {
+  const [, named = suite] = /debian:(\w+)-slim/.exec(await readFile(`${context}/Dockerfile`, 'utf8')) ?? [];
+  const ensure = async (name: string, from: string): Promise<string> => {
+    const folder = await ensureBaseArchives(from);
     const image = `localhost/${name}:${path.basename(folder)}`;
-    if (!(await hasImage(image))) await importImage(image, `${folder}/${name}.tar`, []);
+    await withLock(`base-image-${name}`, async () => {
+      if (!(await hasImage(image))) await importImage(image, `${folder}/${name}.tar`, []);
+    });
     return image;
   };
-  return withLock('base-images', async () => {
-    const [BASE_IMAGE, NODE_IMAGE] = await together([ensure('debian'), ensure('node')]);
-    return { BASE_IMAGE, NODE_IMAGE };
-  });
+  const [BASE_IMAGE, NODE_IMAGE] = await together([ensure('debian', named), ensure('node', suite)]);
+  return { BASE_IMAGE, NODE_IMAGE };
 }

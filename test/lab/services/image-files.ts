@@ -13,7 +13,7 @@ export async function ensureImageFiles(): Promise<string> {
     name: 'image-files',
     title: 'Putting the loopnas image on a disk',
     inputs: [
-      await ensureBaseImages(),
+      await ensureBaseImages(loopnasSource.context),
       await readTree(loopnasSource.context, ['Dockerfile', 'package-lock.json']),
     ],
     async build(out) {

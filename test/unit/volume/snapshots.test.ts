@@ -7,8 +7,9 @@ import { formatSnapshotId, parseSnapshotId } from '../../../src/csi/snapshot-id.
 import { CHUNK_BYTES, listSavedChunks, storeBytesFor } from '../../../src/linux/dm-snapshot.ts';
 import { parseMountOptions } from '../../../src/share/options.ts';
 import { parseSource } from '../../../src/share/source.ts';
+import { parseKeep } from '../../../src/volume/settings/keep.ts';
 import { parseClass } from '../../../src/volume/settings/parameters.ts';
-import { nextRunMs, parseKeep, parseSchedule } from '../../../src/volume/settings/schedule.ts';
+import { nextRunMs, parseSchedule } from '../../../src/volume/settings/schedule.ts';
 import { parseRequest } from '../../../src/volume/snapshots/request.ts';
 import { dueMsOf, surplusOf } from '../../../src/volume/snapshots/scheduled.ts';
 import { folderOf } from '../../../src/volume/snapshots/store.ts';
@@ -63,7 +64,9 @@ test('any schedule is refused or has a next run, and any count is refused or kee
     fc.property(texts, fc.integer({ min: 0, max: 4e12 }), (text, nowMs) => {
       const schedule = orInvalid(() => parseSchedule('it', text));
       if (schedule) expect(nextRunMs(schedule, nowMs)).toSatisfy((ms) => ms > nowMs && ms % 60_000 === 0);
-      expect(orInvalid(() => parseKeep('it', text)) ?? 1).toBeGreaterThanOrEqual(1);
+      expect(orInvalid(() => Math.max(...Object.values(parseKeep('it', text)))) ?? 1).toBeGreaterThanOrEqual(
+        1,
+      );
     }),
   );
 });
@@ -90,7 +93,12 @@ const isOwn = ({ record }) => record.origin === 'schedule' && record.volume === 
 test("pruning takes only a volume's own scheduled snapshots, the oldest, and only once the new one is whole", () => {
   fc.assert(
     fc.property(history, fc.integer({ min: 1, max: 4 }), fc.nat(11), (snapshots, keep, index) => {
-      const surplus = surplusOf({ keep }, volume, snapshots, `s${index}`);
+      const surplus = surplusOf(
+        { expression: '@daily', keep: { last: keep } },
+        volume,
+        snapshots,
+        `s${index}`,
+      );
       const whole = snapshots.filter((one) => isOwn(one) && one.isWhole);
       if (!whole.includes(snapshots[index])) return void expect(surplus).toEqual([]);
       expect(surplus.every(isOwn)).toBe(true);

@@ -31,7 +31,7 @@ export async function findOwnVolume(share: Share, plan: VolumeRecord): Promise<V
   const found = await findRecord(share, subDir);
   if (found?.pvName !== pvName)
     throw new Problem('exists', `${share.describe(subDir)} ${objectionTo(found, plan)}`);
-  await clearStaging(share, stagingFor(plan));
+  await clearStaging(share, stagingFor(plan), { hasMover: true });
   return found;
 }
 
@@ -54,32 +54,52 @@ function objectionTo(found: VolumeRecord | undefined, plan: VolumeRecord): strin
 
 /** Builds the volume out of sight, then gives it its name in one rename. */
 export async function createImageVolume(
-  { mounted, owners, progress, makeWay }: Creation,
+  creation: Creation,
   record: VolumeRecord,
   fill: Filler,
 ): Promise<VolumeRecord> {
-  const { share } = mounted;
+  const { share } = creation.mounted;
   await refuseNesting(share, splitPath(record.subDir).parent);
   return inStagingFolder(share, stagingFor(record), async (staging) => {
-    requireSpace(
-      share.describe(),
-      mounted.space.freeBytes,
-      record.allocation === 'full' ? record.sizeBytes : MiB,
-    );
-    await mounted.locking(staging.path);
-    if (record.allocation === 'full') await requireReservable(share, staging.path);
-    const image = `${staging.path}/${imageName(firstGeneration(record))}`;
-    const sizeBytes = record.sizeBytes + headerBytesOf(record);
-    await share.withFolder(staging.path, async (inside) => {
-      await writeImage(inside, image, { ...record, sizeBytes }, fill, progress);
-      await createRecord(inside, recordPath(staging.path), record);
-    });
+    const image = await buildImage(creation, staging, record, fill);
     if (record.allocation === 'sparse' && !record.clonedFrom)
       await warnIfDense(share, image, record.sizeBytes);
-    progress.signal.throwIfAborted();
-    await makeWay?.();
-    return owners.occupy(mounted, record, () => publishFolder(staging, record));
+    return publishImage(creation, staging, record);
   });
+}
+
+/** Writes a new volume's image, and then its record, into a work folder. Gives the image's path. */
+export async function buildImage(
+  { mounted, progress }: Pick<Creation, 'mounted' | 'progress'>,
+  staging: WorkFolder,
+  record: VolumeRecord,
+  fill: Filler,
+): Promise<string> {
+  const { share } = mounted;
+  requireSpace(
+    share.describe(),
+    mounted.space.freeBytes,
+    record.allocation === 'full' ? record.sizeBytes : MiB,
+  );
+  await mounted.locking(staging.path);
+  if (record.allocation === 'full') await requireReservable(share, staging.path);
+  const image = `${staging.path}/${imageName(firstGeneration(record))}`;
+  const sizeBytes = record.sizeBytes + headerBytesOf(record);
+  await share.withFolder(staging.path, async (inside) => {
+    await writeImage(inside, image, { ...record, sizeBytes }, fill, progress);
+    await createRecord(inside, recordPath(staging.path), record);
+  });
+  return image;
+}
+
+export async function publishImage(
+  { mounted, owners, progress, makeWay }: Creation,
+  staging: WorkFolder,
+  record: VolumeRecord,
+): Promise<VolumeRecord> {
+  progress.signal.throwIfAborted();
+  await makeWay?.();
+  return owners.occupy(mounted, record, () => publishFolder(staging, record));
 }
 
 /** Renames a finished folder to the volume's `subDir`, unless an equal attempt got there first. */

@@ -7,7 +7,7 @@ import { boundVolumeOf, refOf } from '../../../../src/controller/bound-volume.ts
 import { wishOf } from '../../../../src/controller/snapshots/schedules.ts';
 import { chooseVolumes } from '../../../../src/volume/restore.ts';
 import { readCatalogue } from '../../../../src/volume/catalogue.ts';
-import { parseKeep } from '../../../../src/volume/settings/schedule.ts';
+import { parseKeep } from '../../../../src/volume/settings/keep.ts';
 import { Cluster } from './cluster.ts';
 import { startController } from './controller.ts';
 import { allFiles, interleave, localPath, server, SHARE, wholeShare } from './server.ts';
@@ -149,9 +149,9 @@ export class World {
     const { volumes } = this.controller.services;
     for (let day = 0; day <= index % 3; day++) {
       pass(DAY_MS);
-      for (const { claim, ofClass } of this.controller.catchUp().all()) {
-        this.write(claim);
-        await this.#runSchedule(this.#boundAs(claim.name), wishOf(claim, ofClass));
+      for (const bound of this.controller.catchUp().all()) {
+        this.write(bound.claim);
+        await this.#runSchedule(this.#boundAs(bound.claim.name), wishOf(bound));
       }
       await volumes.trashKeeper.round();
       this.observe();
@@ -160,7 +160,7 @@ export class World {
 
   async #runSchedule(volume, wish) {
     if (!wish) throw new Error(`the schedule of ${volume.name} has stopped`);
-    const schedule = { expression: wish.schedule, keep: wish.keep ? parseKeep('keep', wish.keep) : Infinity };
+    const schedule = { expression: wish.schedule, keep: parseKeep('keep', wish.keep ?? 'all') };
     let isAnnounced = false;
     const turn = { schedule, state: {}, onShrinking: async () => void (isAnnounced = true) };
     const { made } = await this.controller.services.volumes.serveSchedule(
