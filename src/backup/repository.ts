@@ -14,7 +14,8 @@ const [SSH_KEY, KNOWN_HOSTS] = ['SSH_PRIVATE_KEY', 'SSH_KNOWN_HOSTS'];
 
 const MAX_VALUE_BYTES = 8192;
 const BACK_ENDS = /^(s3|rest|sftp|b2|azure|gs|swift):/;
-const SFTP = /^sftp:(\/\/)?(\w[\w.-]*@)?(\w[\w.-]*|\[[\da-f:]+\])(:\d+)?[:/]/i;
+const SSH_HOST = String.raw`(\w[\w.-]*@)?(\w[\w.-]*|\[[\da-f:]+\])`;
+const SFTP = new RegExp(String.raw`^sftp:(//${SSH_HOST}(:\d+)?/|${SSH_HOST}:)`, 'i');
 const VARIABLES = new RegExp(
   `^(${[
     'RESTIC_(COMPRESSION|PACK_SIZE|READ_CONCURRENCY|KEY_HINT|REST_USERNAME|REST_PASSWORD)',

@@ -30,37 +30,41 @@ async function setUp(context) {
   return { repository, volume, startHeld };
 }
 
-test('during a backup a pod writes on and a snapshot is taken, and each has its own instant', async (context) => {
-  const { repository, volume, startHeld } = await setUp(context);
-  const path = await mount('node1', volume);
-  await sh('node1', 'echo before > "$1/z-last"', path);
-  const database = startDatabase('node1', path);
-  const { ending } = await startHeld();
-  await sh('node1', 'echo during | dd of="$1/z-last" conv=notrunc,fsync status=none', path);
-  await database.advance();
-  const commits = database.acknowledged;
-  await expectDatabaseIn(await snapshot(volume, 'during'), commits);
-  await sh('node1', 'echo behind | dd of="$1/z-last" conv=notrunc,fsync status=none', path);
-  await repository.thaw();
-  expect(await ending).toMatchObject({ exitCode: 0 });
-  const [backup] = await backupsOf(volume);
-  expect(
-    await withStockRestore(repository, backup, (folder) => readFileSync(`${folder}/data/z-last`, 'utf8')),
-  ).toBe('before\n');
-  expect(
-    await succeeds([
-      'files',
-      'get',
-      volume.claim.spec.storageClassName,
-      claimOf(volume),
-      'z-last',
-      '--snapshot=latest',
-    ]),
-  ).toBe('during');
-  expect(await database.stop()).toBe('');
-  await noMoverLeft('node1');
-  await unmount('node1', path);
-});
+test(
+  'during a backup a pod writes on and a snapshot is taken, and each has its own instant',
+  { tags: ['long'] },
+  async (context) => {
+    const { repository, volume, startHeld } = await setUp(context);
+    const path = await mount('node1', volume);
+    await sh('node1', 'echo before > "$1/z-last"', path);
+    const database = startDatabase('node1', path);
+    const { ending } = await startHeld();
+    await sh('node1', 'echo during | dd of="$1/z-last" conv=notrunc,fsync status=none', path);
+    await database.advance();
+    const commits = database.acknowledged;
+    await expectDatabaseIn(await snapshot(volume, 'during'), commits);
+    await sh('node1', 'echo behind | dd of="$1/z-last" conv=notrunc,fsync status=none', path);
+    await repository.thaw();
+    expect(await ending).toMatchObject({ exitCode: 0 });
+    const [backup] = await backupsOf(volume);
+    expect(
+      await withStockRestore(repository, backup, (folder) => readFileSync(`${folder}/data/z-last`, 'utf8')),
+    ).toBe('before\n');
+    expect(
+      await succeeds([
+        'files',
+        'get',
+        volume.claim.spec.storageClassName,
+        claimOf(volume),
+        'z-last',
+        '--snapshot=latest',
+      ]),
+    ).toBe('during');
+    expect(await database.stop()).toBe('');
+    await noMoverLeft('node1');
+    await unmount('node1', path);
+  },
+);
 
 test('a backup gives way to a pod that starts, grows or moves, and leaves no half backup', async (context) => {
   const { repository, volume, startHeld } = await setUp(context);

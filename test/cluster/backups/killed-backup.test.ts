@@ -7,7 +7,7 @@ import { mount, mountEventually, sh, unmount } from '../../support/nodes.ts';
 import { damageIn } from '../../support/storage.ts';
 
 for (const victim of VICTIMS) {
-  const tags = ['mover', 'agent'].includes(victim) ? [] : ['long'];
+  const tags = victim === 'mover' ? [] : ['long'];
   test(
     `when the ${victim} is killed during a backup, the next run succeeds and nothing is left`,
     { tags },

@@ -26,6 +26,8 @@ for (const victim of VICTIMS) {
       if (victim === 'mover') expect(await isExclusive(repository, repository.locks()[0])).toBe(true);
 
       await waitFor('a backup', () => backUp(volume));
+      // The controller was on that node too, so nobody repeats the prune before the next run.
+      if (victim === 'node') await makeDue(volume, { 'loopnas/backup-schedule': '0 1 29 2 *' });
       // Only those of 2020 had this test's own file.
       await waitFor(
         'the space to be freed',

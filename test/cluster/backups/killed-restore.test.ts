@@ -31,7 +31,7 @@ for (const victim of VICTIMS) {
   );
 }
 
-test('a claim that is deleted during its restore leaves nothing', async (context) => {
+test('a claim that is deleted during its restore leaves nothing', { tags: ['long'] }, async (context) => {
   const { repository, storageClass, volume, expectAllWell } = await setUpDrill(context);
   const claim = await claimFromBackup(storageClass, nameIn(volume).name, { size: '128Mi' });
   await waitFor('the restore', () => isFilling(storageClass) && repository.locks().length > 0, {

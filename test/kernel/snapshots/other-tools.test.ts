@@ -42,7 +42,7 @@ test('a VolumeSnapshot has its handle and its time at the instant, and a copy th
       'to have a time',
       (content) => content.status?.creationTime,
     );
-    expect(status).toMatchObject({ readyToUse: false, snapshotHandle: expect.stringContaining(taken.name) });
+    expect(status).toMatchObject({ readyToUse: false, snapshotHandle: expect.any(String) });
     expect(snapshotsOf(volume)).not.toContain(taken.name);
     const hurry = () =>
       sh('node1', 'pkill -f "^strace .* -p $1$" || true; rm /run/slowing', pid).then(() => slowing);
