@@ -13,9 +13,10 @@ rules:
   - apiGroups: ['']
     resources: [persistentvolumes]
     verbs: [get, list, watch, create, patch, delete]
+  # A move deletes a claim, and makes it again.
   - apiGroups: ['']
     resources: [persistentvolumeclaims]
-    verbs: [get, list, watch, patch]
+    verbs: [get, list, watch, patch, create, delete]
   - apiGroups: ['']
     resources: [persistentvolumeclaims/status]
     verbs: [patch]
@@ -54,7 +55,7 @@ rules:
   - apiGroups: ['']
     resources: [pods]
     verbs: [list]
-  # These three rules are for --replace-pods=on alone.
+  # The rest of these rules are for --replace-pods=on alone.
   - apiGroups: ['']
     resources: [pods/status]
     verbs: [patch]
@@ -64,6 +65,14 @@ rules:
   - apiGroups: ['']
     resources: [nodes]
     verbs: [list, watch]
+  # For the pod that mounts another driver's volume while it is copied.
+  - apiGroups: ['']
+    resources: [pods]
+    verbs: [get, create]
+  # To have a StatefulSet make its pod at once after a move.
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

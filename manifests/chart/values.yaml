@@ -47,8 +47,9 @@ classes: []
 controller:
   replicas: 1
   port: 9761
-  # Deletes pods whose volume has stopped, and carries out a class's failoverAfter. Without it, the
-  # controller may delete no pod.
+  # Deletes pods whose volume has stopped, and carries out a class's failoverAfter and a move's
+  # --restart-pods. Without it the controller may make and delete no pod outside its own namespace,
+  # so it cannot read another driver's volume either.
   replacePods: true
   extraArgs: []
   nodeSelector: {}

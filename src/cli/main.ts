@@ -13,6 +13,7 @@ const commands: Record<string, () => Promise<{ command: Command }>> = {
   snapshot: () => import('./snapshot.ts'),
   backup: () => import('./backup.ts'),
   files: () => import('./files.ts'),
+  move: () => import('./move.ts'),
   rekey: () => import('./rekey.ts'),
   trash: () => import('./trash.ts'),
   undelete: () => import('./undelete.ts'),

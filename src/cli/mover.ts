@@ -14,7 +14,7 @@ import { stopSignal, TERMINATION_LOG } from './support/workload.ts';
 const REPORT_MS = 3000;
 
 export const command = new Command('mover')
-  .description('carry out one backup, prune or restore, in a pod that the controller has made for it')
+  .description('carry out one backup, prune, restore or copy, in a pod that the controller has made for it')
   .requiredOption('--lock-as <name>', "the host's name in its locks on the repository")
   .addOption(runDirOption())
   .action(run);

@@ -50,6 +50,7 @@ interface KnownClass {
 
 interface BoundPv extends Pick<V1ObjectMeta, 'name' | 'uid'> {
   claimUid: string;
+  className: string | undefined;
   source: string | undefined;
   reclaimPolicy: string | undefined;
   recorded: Recorded | undefined;
@@ -89,7 +90,9 @@ export class Bindings {
   }
 
   #classPoliciesOf({ uid = '', className }: BoundClaim): ClassPolicies | undefined {
-    return this.#classesByName.get(className)?.policies ?? this.#pvOfClaim.get(uid)?.recorded?.policies.class;
+    const pv = this.#pvOfClaim.get(uid);
+    // A claim that someone made again during its move names its old class.
+    return this.#classesByName.get(pv?.className || className)?.policies ?? pv?.recorded?.policies.class;
   }
 
   #onClass(): void {
@@ -171,7 +174,7 @@ function describePv(pv: V1PersistentVolume): BoundPv | undefined {
   const claimUid = spec?.claimRef?.uid;
   if (annotations?.[PROVISIONED_BY] !== LOOPNAS || status?.phase !== 'Bound' || !claimUid) return undefined;
   return {
-    ...{ name, uid, claimUid, recorded: readRecorded(pv) },
+    ...{ name, uid, claimUid, className: spec.storageClassName, recorded: readRecorded(pv) },
     source: optionsOf(pv)?.source,
     reclaimPolicy: spec.persistentVolumeReclaimPolicy,
   };

@@ -1,16 +1,12 @@
 import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { Problem } from '../base/errors.ts';
-import type { Reference } from '../base/reference.ts';
-import type { KubeClient } from '../kube/client.ts';
 import { EMPTY, type Content } from '../volume/content/content.ts';
 import type { NamedSource } from '../volume/reuse/decide.ts';
-import type { VolumeClass } from '../volume/settings/parameters.ts';
 import { fromBackupAnnotation, parseFromBackup } from './backups/from-backup.ts';
-import { boundPvOf, refOf } from './bound-volume.ts';
 import { FROM_BACKUP } from './claim-policies.ts';
 import type { Context } from './context.ts';
+import { fromClaim, type NewClaim } from './copies/from-claim.ts';
 import { fillingOf } from './decide.ts';
-import { readVolume } from './persistent-volume.ts';
 import { fromAnnotation, parseFromSnapshot } from './snapshots/from-snapshot.ts';
 import { fromVolumeSnapshot } from './snapshots/volume-snapshot.ts';
 
@@ -43,11 +39,8 @@ export function sourceOf(claim: V1PersistentVolumeClaim): NamedSource | undefine
 }
 
 /** Finds the very volume, snapshot or backup that the claim's source means now. */
-export async function findContent(
-  context: Context,
-  claim: V1PersistentVolumeClaim,
-  volumeClass: VolumeClass,
-): Promise<Content> {
+export async function findContent(context: Context, wanted: NewClaim): Promise<Content> {
+  const { claim, volumeClass } = wanted;
   const reference = claim.spec?.dataSourceRef ?? claim.spec?.dataSource;
   if (!reference) {
     const filling = fillingOf(claim);
@@ -56,22 +49,9 @@ export async function findContent(
       ? fromBackupAnnotation(context, claim, volumeClass, filling.text)
       : fromAnnotation(context, claim, filling.text);
   }
-  const from = reference.kind === 'VolumeSnapshot' ? fromVolumeSnapshot : fromClaim;
-  return from(context.client, { namespace: claim.metadata?.namespace ?? '', name: reference.name });
-}
-
-async function fromClaim(client: KubeClient, { namespace, name }: Reference): Promise<Content> {
-  const original = await client.claim({ namespace, name });
-  if (!original)
-    throw new Problem(
-      'missing',
-      `dataSource names the claim "${name}", which does not exist in this namespace`,
-    );
-  const pv = original.status?.phase === 'Bound' && (await boundPvOf(client, original));
-  if (!pv) throw new Problem('busy', `the clone waits for its dataSource, the claim "${name}", to be bound`);
-  const volume = readVolume(pv);
-  if (!volume)
-    throw new Problem('invalid', `dataSource names the claim "${name}", which is not a loopnas volume`);
-  const { pvName, location } = volume;
-  return { from: 'clone', pvName, location, access: (await refOf(client, volume)).access };
+  if (reference.kind !== 'VolumeSnapshot') return fromClaim(context, wanted, reference.name);
+  return fromVolumeSnapshot(context.client, {
+    namespace: claim.metadata?.namespace ?? '',
+    name: reference.name,
+  });
 }

@@ -14,6 +14,7 @@ import type { Healer } from './healing/healer.ts';
 import { KeptSecrets } from './kept-secrets/keeper.ts';
 import { commitmentOf, exportControllerMetrics, type Commitment } from './metrics.ts';
 import { Reaper } from './movers/reaper.ts';
+import { moveTask } from './moves/task.ts';
 import { followContents } from './snapshots/content-watch.ts';
 import { SnapshotSchedules } from './snapshots/schedules.ts';
 import { claimTask, volumeTask } from './tasks.ts';
@@ -107,7 +108,13 @@ export class Controller {
       ),
       this.#follow(collections.classes, signal, this.#bindings.classes),
       !this.#hasSidecars && followContents(this.#services, this.#queue, this.#secrets.contents, signal),
-      this.#secrets.run(this.#reaper.secrets, signal),
+      this.#secrets.run(
+        allOf(
+          this.#reaper.secrets,
+          this.#queue.follower((secret) => moveTask(this.#services, secret)),
+        ),
+        signal,
+      ),
       this.#reaper.run(client, () => this.#isLeader, signal),
       watchKnownTrash(this.#services, signal),
       this.#healer?.run(signal),

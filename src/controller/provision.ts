@@ -21,7 +21,8 @@ import { parseClaim } from './claim-request.ts';
 import { readClass } from './classes.ts';
 import { protectSource, releaseSource } from './clone-source.ts';
 import type { Context } from './context.ts';
-import { CLAIM_FINALIZER, fillingOf, pvNameFor } from './decide.ts';
+import { endCopy } from './copies/copy.ts';
+import { CLAIM_FINALIZER, cloneSourceOf, fillingOf, pvNameFor } from './decide.ts';
 import { recall } from './movers/errand.ts';
 import { buildVolume } from './persistent-volume.ts';
 import { accessWithSecret, passphrasesIn } from './secrets.ts';
@@ -51,7 +52,8 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
   const reuses = onExisting !== 'refuse';
   const isFirstAttempt = !metadata.finalizers?.includes(CLAIM_FINALIZER);
   // A faulty source should change nothing. But a volume that exists already needs none, and its source may be gone.
-  const content = isFirstAttempt && !reuses ? await findContent(context, claim, volumeClass) : undefined;
+  const content =
+    isFirstAttempt && !reuses ? await findContent(context, { claim, volumeClass, plan }) : undefined;
   if (content) withOrigin(plan, content);
 
   const named = volumeClass.location;
@@ -70,7 +72,7 @@ export async function provision(context: Context, claim: V1PersistentVolumeClaim
     plan: { ...plan, home, sealedIn: ownNamespace() },
     access: place.access,
     options: location.options,
-    findContent: async () => content ?? findContent(context, claim, volumeClass),
+    findContent: async () => content ?? findContent(context, { claim, volumeClass, plan }),
     findBackup: onExisting === 'restore' ? () => findNewestBackup(context, claim, volumeClass) : undefined,
     notify: (reason, message) => void events.record(subject, 'Normal', reason, message),
     async beforeWriting() {
@@ -120,7 +122,7 @@ function whyUnused(key: string): string {
 function describeResult(record: VolumeRecord, where: string): string {
   const earlier = record.formerPvNames?.at(-1);
   if (earlier) return `took back the image in ${where} as ${record.pvName}, with all that ${earlier} held`;
-  return `made ${record.pvName} at ${where}${record.volumeType === 'image' || record.fromBackup ? `, ${describeOrigin(record)}` : ''}`;
+  return `made ${record.pvName} at ${where}${record.volumeType === 'image' || record.fromBackup || record.clonedFrom ? `, ${describeOrigin(record)}` : ''}`;
 }
 
 /** The PV of an earlier claim names a folder that now holds this claim's volume, so nobody must bind it again. */
@@ -138,6 +140,7 @@ export async function settle(context: Context, claim: V1PersistentVolumeClaim): 
   const { metadata = {}, spec } = claim;
   const pvName = pvNameFor(claim);
   const hasVolume = spec?.volumeName === pvName || (await client.volume(pvName));
+  if (cloneSourceOf(claim)) await endCopy(context, metadata.namespace, metadata.uid ?? '');
   if (!hasVolume) {
     await recall(context, 'restore', metadata.uid ?? '');
     await discard(context, claim);

@@ -75,6 +75,17 @@ export class KubeClient {
     );
   }
 
+  async createClaim(body: V1PersistentVolumeClaim, { isDryRun = false } = {}): Promise<void> {
+    const request = { ...target(body.metadata ?? {}), body, dryRun: isDryRun ? 'All' : undefined };
+    await this.#call(({ core }, options) => core.createNamespacedPersistentVolumeClaim(request, options));
+  }
+
+  async deleteClaim(claim: Named, preconditions: V1Preconditions): Promise<void> {
+    await this.#call(({ core }, options) =>
+      core.deleteNamespacedPersistentVolumeClaim({ ...target(claim), body: { preconditions } }, options),
+    );
+  }
+
   async patchClaim(claim: Named, body: object): Promise<void> {
     await this.#call(({ core }, options) =>
       core.patchNamespacedPersistentVolumeClaim({ ...target(claim), body }, options),
@@ -162,6 +173,17 @@ export class KubeClient {
 
   async deletePod(pod: Named, body: V1DeleteOptions): Promise<void> {
     await this.#call(({ core }, options) => core.deleteNamespacedPod({ ...target(pod), body }, options));
+  }
+
+  /** Adds an annotation and takes it away again, which has the StatefulSet's controller look at it. */
+  async touchStatefulSet(set: Named): Promise<void> {
+    const request = { group: 'apps', version: 'v1', plural: 'statefulsets', ...target(set) };
+    for (const value of ['true', null]) {
+      const body = { metadata: { annotations: { 'loopnas/claim-moved': value } } };
+      await this.#call(({ custom }, options) =>
+        custom.patchNamespacedCustomObject({ ...request, body }, options),
+      );
+    }
   }
 
   async createEvent(namespace: string, body: CoreV1Event): Promise<void> {

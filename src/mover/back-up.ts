@@ -1,13 +1,11 @@
-import { Problem } from '../base/errors.ts';
 import type { Restic } from '../backup/restic.ts';
 import { saveBackup, type Saved } from '../backup/save.ts';
 import { FILES_PATH } from '../backup/tags.ts';
 import { devicePath } from '../linux/loop.ts';
-import { DetachedMount } from '../linux/mount.ts';
 import { attempt, NO_LIMIT } from '../linux/run.ts';
-import { requireStorage } from '../share/storage-presence.ts';
 import { mountView } from '../volume/files/view.ts';
-import { accessTo, mountedAt, type Mover } from './context.ts';
+import { mountedAt, type Mover } from './context.ts';
+import { withFolderView } from './folder-view.ts';
 import type { OrderOf } from './order.ts';
 import { watching, withView } from './view.ts';
 
@@ -55,19 +53,7 @@ function backUpDirectory(
   restic: Restic,
   order: OrderOf<'backup'>,
 ): Promise<Saved> {
-  const { subDir } = order.place;
-  return store.use(accessTo(order.place), async ({ share }) => {
-    // On a NAS without its disks, the folder would pass for an empty volume.
-    const confirm = async (): Promise<void> => {
-      await requireStorage(share);
-      if (!(await share.stat(subDir))?.isDirectory())
-        throw new Problem('missing', `${share.describe(subDir)} is missing, or is no folder`);
-    };
-    await confirm();
-    const mount = await DetachedMount.clone(share.localPath(subDir));
-    mount.setAttributes(['ro', 'nodev', 'nosymfollow']);
-    return mountedAt(FILES_PATH, mount, () =>
-      saveBackup(restic, { time: new Date(), confirm }, { ...order, lockAs, progress }),
-    );
-  });
+  return withFolderView(store, order.place, FILES_PATH, (confirm) =>
+    saveBackup(restic, { time: new Date(), confirm }, { ...order, lockAs, progress }),
+  );
 }

@@ -4,10 +4,14 @@ import { parseRepository } from '../backup/repository.ts';
 import { withRestic, type Restic } from '../backup/restic.ts';
 import { backUp } from './back-up.ts';
 import type { Mover } from './context.ts';
+import { copy } from './copy/copy.ts';
+import { survey } from './copy/survey.ts';
 import type { Order, ResultOf, Task } from './order.ts';
 import { restore } from './restore.ts';
 
-export function carryOut(mover: Mover, order: Order): Promise<ResultOf<Task>> {
+export async function carryOut(mover: Mover, order: Order): Promise<ResultOf<Task>> {
+  if (order.task === 'survey') return survey(mover, order);
+  if (order.task === 'copy') return { workId: await copy(mover, order) };
   const repository = parseRepository(order.repository);
   return withRestic(
     { store: mover.store, repository, create: order.task === 'init' },

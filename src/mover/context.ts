@@ -6,7 +6,7 @@ import type { Progress } from '../base/time.ts';
 import { DetachedMount, unmount } from '../linux/mount.ts';
 import { directoryAccess, storageAccess, type ShareAccess } from '../share/access.ts';
 import { privateStore, type MountStore } from '../share/mount-store.ts';
-import { parseMountOptions } from '../share/options.ts';
+import { parseMountOptions, valueOf } from '../share/options.ts';
 import { parseSource } from '../share/source.ts';
 import type { Store } from '../share/store.ts';
 import type { Requester } from '../volume/fencing/lock.ts';
@@ -35,6 +35,11 @@ export function accessTo(place: Place): ShareAccess {
       ? storageAccess(source, place.login, options)
       : directoryAccess(source, place.login, options, undefined);
   return accessToVolume(access, place);
+}
+
+/** Whether a directory volume can hold symbolic links. */
+export function hasLinks({ mountOptions }: Place): boolean {
+  return Boolean(valueOf(parseMountOptions([mountOptions], 'directory').share, 'mfsymlinks'));
 }
 
 export function sharePathOf(key: string): string {

@@ -5,32 +5,38 @@ import { probeCifsClient, wholeWriteBytes } from '../linux/cifs-client.ts';
 import { checkWrites } from '../linux/file.ts';
 import { mountFilesystem } from '../linux/filesystem.ts';
 import type { Device } from '../linux/loop.ts';
-import { DetachedMount } from '../linux/mount.ts';
+import { DetachedMount, unmount } from '../linux/mount.ts';
 import { mountAt, readMountTable } from '../linux/mount-table.ts';
 import { withRequestLimit } from '../linux/request-queue.ts';
 import { parseMountOptions } from '../share/options.ts';
 import type { ShareFile } from '../share/share.ts';
 import type { MountedShare } from '../share/store.ts';
-import { FILES_FOLDER } from '../volume/content/backup.ts';
+import { FILES_FOLDER } from '../volume/content/filled.ts';
 import { asEmpty } from '../volume/content/empty.ts';
 import { imageIn, unlock } from '../volume/encryption/header.ts';
 import { parsePassphrases, type Passphrases } from '../volume/encryption/passphrases.ts';
 import { withPlaintext } from '../volume/encryption/plaintext.ts';
 import { createRecord, recordPath, type VolumeRecord } from '../volume/format/record.ts';
-import { inMoverFolder } from '../volume/format/work-folder.ts';
+import { inMoverFolder, type WorkFolder } from '../volume/format/work-folder.ts';
 import { buildImage, stagingFor } from '../volume/kinds/image/create.ts';
 import { withRoomToGrow } from '../volume/snapshots/space.ts';
 import { accessTo, mountedAt, sharePathOf, type Mover } from './context.ts';
 import type { Place } from './order.ts';
 
+export interface Workplace {
+  folder: WorkFolder;
+  signal: AbortSignal;
+}
+
 export interface Filling {
   /** Where `writeFiles` wants the volume. */
   path: string;
-  writeFiles: (signal: AbortSignal) => Promise<void>;
+  /** After `remount`, what was written to an image is read from the server. */
+  writeFiles: (workplace: Workplace, remount: () => Promise<void>) => Promise<void>;
   /** For a raw block volume. */
-  writeDevice: (device: Device, signal: AbortSignal) => Promise<void>;
-  /** The size to suggest if the content does not fit. */
-  sizeBytes: number;
+  writeDevice: (workplace: Workplace, device: Device) => Promise<void>;
+  /** What to do if the content does not fit. */
+  resizeAdvice: string;
 }
 
 /** Gives the id of the work folder. */
@@ -45,10 +51,11 @@ export function fillVolume(
     const { share } = mounted;
     return inMoverFolder(share, stagingFor(plan), (staging) =>
       withRoomToGrow(share, mover.progress, async (progress) => {
+        const workplace = { folder: staging, signal: progress.signal };
         if (plan.volumeType === 'directory') {
           const files = `${staging.path}/${FILES_FOLDER}`;
           await share.makeFolders(files);
-          await writeInto(await DetachedMount.clone(share.localPath(files)), filling, progress.signal);
+          await writeInto(() => DetachedMount.clone(share.localPath(files)), filling, workplace);
           await createRecord(share, recordPath(staging.path), plan);
           return staging.id;
         }
@@ -59,7 +66,7 @@ export function fillVolume(
           await fillImage(
             { mounted, image, plan, passphrases: plan.encryption && (await readPassphrases()) },
             filling,
-            progress.signal,
+            workplace,
           );
         });
         return staging.id;
@@ -79,19 +86,18 @@ interface NewImage {
 async function fillImage(
   { mounted, image, plan, passphrases }: NewImage,
   filling: Filling,
-  signal: AbortSignal,
+  workplace: Workplace,
 ): Promise<void> {
+  const { signal } = workplace;
   const key = passphrases && (await unlock(await imageIn(image, 'the new image'), passphrases, signal));
   const sharePath = sharePathOf(mounted.key);
   const limitBytes = wholeWriteBytes(await probeCifsClient(), mountAt(readMountTable(), sharePath)?.options);
   const write = async (device: Device): Promise<void> => {
-    if (!plan.fsType) return filling.writeDevice(device, signal);
+    if (!plan.fsType) return filling.writeDevice(workplace, device);
     const driver = plan.fsType === 'xfs' ? 'xfs' : 'ext4';
-    await writeInto(
-      await mountFilesystem(device, driver, [], { isEncrypted: Boolean(key) }),
-      filling,
-      signal,
-    );
+    const mount = (): Promise<DetachedMount> =>
+      mountFilesystem(device, driver, [], { isEncrypted: Boolean(key) });
+    await writeInto(mount, filling, workplace);
   };
   try {
     await withPlaintext(image, { key, readOnly: false }, (device, loop) =>
@@ -100,22 +106,32 @@ async function fillImage(
   } catch (error) {
     signal.throwIfAborted();
     if (!hasCode(error, 'ENOSPC') || !(await checkWrites(sharePath))) throw error;
-    const advice =
-      filling.sizeBytes > plan.sizeBytes
-        ? `the ${formatQuantity(filling.sizeBytes)} that their volume had`
-        : 'more';
     throw new Problem(
       'range',
-      `the files do not fit in ${formatQuantity(plan.sizeBytes)}: make the claim again, and ask for ${advice}`,
+      `the files do not fit in ${formatQuantity(plan.sizeBytes)}: ${filling.resizeAdvice}`,
     );
   }
   await requireWritten(sharePath);
 }
 
-function writeInto(mount: DetachedMount, { path, writeFiles }: Filling, signal: AbortSignal): Promise<void> {
-  mount.setAttributes(['nodev', 'nosuid', 'noexec', 'nosymfollow']);
-  return mountedAt(path, mount, async () => {
-    await writeFiles(signal);
+async function writeInto(
+  mount: () => Promise<DetachedMount>,
+  { path, writeFiles }: Filling,
+  workplace: Workplace,
+): Promise<void> {
+  const prepare = async (): Promise<DetachedMount> => {
+    const detached = await mount();
+    detached.setAttributes(['nodev', 'nosuid', 'noexec', 'nosymfollow']);
+    return detached;
+  };
+  const remount = async (): Promise<void> => {
+    await requireWritten(path);
+    await unmount(path);
+    await using detached = await prepare();
+    detached.attach(path);
+  };
+  return mountedAt(path, await prepare(), async () => {
+    await writeFiles(workplace, remount);
     await requireWritten(path);
   });
 }

@@ -2,16 +2,15 @@ import { open } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
-import { formatBytes } from '../base/quantity.ts';
+import { formatBytes, formatQuantity } from '../base/quantity.ts';
 import type { Progress } from '../base/time.ts';
 import { restoreFiles, visitFiles } from '../backup/files.ts';
 import type { Restic } from '../backup/restic.ts';
 import { DEVICE_PATH, FILES_PATH } from '../backup/tags.ts';
 import { writeAll } from '../linux/file.ts';
 import { devicePath, type Device } from '../linux/loop.ts';
-import { parseMountOptions, valueOf } from '../share/options.ts';
 import { checkFitForShare } from '../volume/files/share-fit.ts';
-import type { Mover } from './context.ts';
+import { hasLinks, type Mover } from './context.ts';
 import { fillVolume } from './fill.ts';
 import type { OrderOf } from './order.ts';
 
@@ -26,19 +25,21 @@ export async function restore(
   const { lockAs, progress } = mover;
   const { id } = backup;
   const isOnShare = plan.volumeType === 'directory';
-  if (isOnShare) {
-    const hasLinks = Boolean(
-      valueOf(parseMountOptions([place.mountOptions], 'directory').share, 'mfsymlinks'),
+  if (isOnShare)
+    await visitFiles(
+      restic,
+      { id, signal: progress.signal },
+      checkFitForShare({ hasLinks: hasLinks(place) }),
     );
-    await visitFiles(restic, { id, signal: progress.signal }, checkFitForShare({ hasLinks }));
-  }
+  const size =
+    backup.size > plan.sizeBytes ? `the ${formatQuantity(backup.size)} that their volume had` : 'more';
   const target = join(tmpdir(), 'restore');
   return fillVolume(mover, place, plan, {
     path: target + FILES_PATH,
-    sizeBytes: backup.size,
-    writeFiles: (signal) =>
+    resizeAdvice: `make the claim again, and ask for ${size}`,
+    writeFiles: ({ signal }) =>
       restoreFiles(restic, { id, target, isOnShare }, { lockAs, progress: { ...progress, signal } }),
-    async writeDevice(device, signal) {
+    async writeDevice({ signal }, device) {
       // What was never written reads as zeros, unless it is decrypted.
       const output = (stream: Readable): Promise<void> =>
         writeStream(stream, device, { skipsZeros: !plan.encryption }, progress);

@@ -2,7 +2,7 @@
 import { Problem } from '../base/errors.ts';
 import type { Share } from '../share/share.ts';
 import { requireStorage } from '../share/storage-presence.ts';
-import { createFromBackup, hasFiles, isBeingFilled } from './content/backup.ts';
+import { createFilled, hasFiles, isBeingFilled } from './content/filled.ts';
 import { createClone } from './content/clone.ts';
 import type { Content, Creation } from './content/content.ts';
 import { createEmpty } from './content/empty.ts';
@@ -45,7 +45,7 @@ export async function createVolume(job: CreationJob): Promise<VolumeRecord> {
   if (content.from === 'empty') return createEmpty(creation);
   // Asked now as well, so that a refusal does not come after a long copy.
   await owners.occupy(mounted, plan, () => Promise.resolve());
-  if (content.from === 'backup') return createFromBackup(creation, content);
+  if ('withFilled' in content) return createFilled(creation, content);
   return content.from === 'clone' ? createClone(creation, content) : createFromSnapshot(creation, content);
 }
 
@@ -66,14 +66,14 @@ async function createDirectory(job: CreationJob): Promise<VolumeRecord> {
       if (!source) return createDirectoryVolume(job);
       throw new Problem(
         'exists',
-        `${share.describe(plan.subDir)} has files, and a backup never goes over any: choose a class with another subDir`,
+        `${share.describe(plan.subDir)} has files, and no backup or copy goes over any: choose a class with another subDir`,
       );
     }
   }
   const { content, creation } = await chooseContent(job);
-  if (content.from !== 'backup') return createDirectoryVolume(creation);
+  if (!('withFilled' in content)) return createDirectoryVolume(creation);
   await owners.occupy(mounted, plan, () => Promise.resolve());
-  return createFromBackup(creation, content);
+  return createFilled(creation, content);
 }
 
 async function chooseContent(job: CreationJob): Promise<{ content: Content; creation: Creation }> {

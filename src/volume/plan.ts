@@ -64,9 +64,25 @@ export function withOrigin(plan: VolumeRecord, content: Content): VolumeRecord {
   if (content.from === 'snapshot')
     return { ...plan, clonedFrom: content.place.pvName, fromSnapshot: content.place.name };
   if (content.from === 'backup') return { ...requireFit(plan, content), fromBackup: content.text };
+  if (content.from === 'files') {
+    requireMode(plan, 'source', content.isBlock);
+    return plan.movedAt ? plan : { ...plan, clonedFrom: content.pvName };
+  }
   if (content.from !== 'clone') return plan;
-  if (content.location.volumeType === 'image') return { ...plan, clonedFrom: content.pvName };
-  throw new Problem('invalid', 'dataSource is a directory volume, and only image volumes can be cloned');
+  if (content.location.volumeType === 'image' && plan.volumeType === 'image')
+    return { ...plan, clonedFrom: content.pvName };
+  throw new Problem(
+    'invalid',
+    'with the CSI sidecars only image volumes can be cloned, and only into a class with volumeType: image',
+  );
+}
+
+function requireMode(plan: VolumeRecord, noun: string, isBlock: boolean): void {
+  if (isBlock !== (kindOf(plan) === 'block'))
+    throw new Problem(
+      'invalid',
+      `the ${noun} has volumeMode ${isBlock ? 'Block' : 'Filesystem'}: give the claim the same`,
+    );
 }
 
 function requireFit(
@@ -74,11 +90,7 @@ function requireFit(
   { kind, sizeBytes }: Extract<Content, { from: 'backup' }>,
 ): VolumeRecord {
   const isBlock = kind === 'block';
-  if (isBlock !== (kindOf(plan) === 'block'))
-    throw new Problem(
-      'invalid',
-      `the backup has volumeMode ${isBlock ? 'Block' : 'Filesystem'}: give the claim the same`,
-    );
+  requireMode(plan, 'backup', isBlock);
   if (!isBlock || plan.sizeBytes >= sizeBytes) return plan;
   throw new Problem(
     'range',
@@ -98,8 +110,6 @@ function findFault({ volumeClass, block, accessModes, source }: VolumeRequest): 
     if (block) return 'volumeMode Block needs an image: use a class with volumeType: image';
     if (source?.kind === 'snapshot')
       return 'only an image volume can be made from a snapshot: use a class with volumeType: image';
-    if (source?.kind === 'clone')
-      return 'dataSource is set, but only image volumes can be clones: use a class with volumeType: image';
     return undefined;
   }
   if (accessModes.includes('ReadWriteMany')) {

@@ -19,6 +19,7 @@ import { TooFull } from './format/size.ts';
 import { accessToVolume } from './home.ts';
 import { fsck, type FsckJob, type FsckResult } from './kinds/filesystem/fsck.ts';
 import type { Retired, Retirement } from './kinds/retirement.ts';
+import { bringSnapshots, leaveBehind } from './moved.ts';
 import type { ClusterOwner } from './owners/owner.ts';
 import { Owners } from './owners/owners.ts';
 import type { Removal } from './owners/rules.ts';
@@ -228,6 +229,44 @@ export class Volumes {
         }
       }
     });
+  }
+
+  isTaken(access: ShareAccess, subDir: string): Promise<boolean> {
+    return this.#store.use(access, async ({ share }) => Boolean(await share.stat(subDir)), { create: true });
+  }
+
+  /** After a move. Says which snapshots did not come along, if any. */
+  async bringSnapshots(old: VolumeRef, moved: VolumeRef, progress: Progress): Promise<string | undefined> {
+    const record = old.volumeType === 'image' ? await this.read(moved) : undefined;
+    if (!record) return undefined;
+    return this.#store.use(old.access, ({ share }) =>
+      this.#store.use(moved.access, (mounted) =>
+        bringSnapshots({ share, folder: old.subDir }, { mounted, record }, progress),
+      ),
+    );
+  }
+
+  leaveBehind(
+    volume: VolumeRef,
+    { supersededBy, classPolicies }: Pick<Ending, 'classPolicies'> & { supersededBy: string },
+    progress: Progress,
+  ): Promise<Retired> {
+    return this.#store.use(volume.access, async (mounted) => {
+      const retired = await leaveBehind(
+        { ...volume, ...this.#job(mounted), classPolicies, progress },
+        supersededBy,
+      );
+      this.#watchTrash(volume, true);
+      return retired;
+    });
+  }
+
+  /** Erases what a move has made of a volume that no claim ever had. */
+  async discardCopy(volume: VolumeRef, progress: Progress): Promise<void> {
+    const removal = (await this.read(volume)) ? 'delete' : 'retain';
+    await this.#store.use(volume.access, (mounted) =>
+      retireVolume({ ...volume, ...this.#job(mounted), removal, trashMs: 0, progress }),
+    );
   }
 
   listTrash(access: ShareAccess, warn: (message: string) => void): Promise<TrashEntry[]> {

@@ -14,8 +14,11 @@ const growthKeys = ['backupTimeGrowth', 'backupMemoryGrowth'];
 export const backupKeys = ['backupFirst', 'backupRead', 'backupSent', 'backupPause', ...growthKeys];
 
 const DATA_BYTES = 2 * GiB;
-const FILES = 20_000;
+export const FILES = 20_000;
 const FILES_PER_FOLDER = 100;
+/** Gives one file of each folder in `$1` new content. */
+export const CHANGE_FILES =
+  'for file in "$1"/*/0; do head -c "$(stat -c %s "$file")" /dev/urandom > "$file"; done; sync -f "$1"';
 
 // Until its input ends, it notes the most memory that each of a backup's processes has had. It prints their sum.
 const WATCH_MEMORY = `
@@ -83,14 +86,10 @@ async function withFiles(place, count, repeats, then) {
   return pairs;
 }
 
-/** One file of each folder gets new content. Both figures are in percent of the data. */
+/** Both figures are in percent of the data. */
 async function afterChanges(mounted) {
   const { node, repository, volume, path } = mounted;
-  await sh(
-    node,
-    'for file in "$1"/*/0; do head -c "$(stat -c %s "$file")" /dev/urandom > "$file"; done; sync -f "$1"',
-    path,
-  );
+  await sh(node, CHANGE_FILES, path);
   const storedBytes = async () => parseInt((await execa('du', ['-sb', repository.dir])).stdout);
   const before = await storedBytes();
   let ours;
@@ -108,7 +107,7 @@ async function afterChanges(mounted) {
 }
 
 /** On the server, which is far quicker than a node. */
-async function fillWithFiles(volume, count) {
+export async function fillWithFiles(volume, count) {
   const root = mkdtempSync(`${tmpdir()}/loopnas-bench-`);
   await execa('mount', ['-o', 'loop,noinit_itable', imageOf(volume), root]);
   try {

@@ -5,6 +5,7 @@ import { stopController } from '../support/workloads.ts';
 import { backupKeys, runBackupRows } from './backup-rows.ts';
 import { controllerKeys, runControllerRows } from './controller-rows.ts';
 import { runAgentRow, startEmptyRow } from './footprint-rows.ts';
+import { runMoveRow } from './move-row.ts';
 import { inPlace } from './place.ts';
 import { describeCase, targets, toJson, toTable } from './report.ts';
 import { runSnapshotRows, snapshotKeys } from './snapshot-rows.ts';
@@ -58,6 +59,11 @@ async function run() {
     await inPlace(
       places.findLast((where) => where.node === name),
       (place) => runBackupRows(place, keys, settings),
+    );
+  for (const name of keys.includes('moveDowntime') ? node : [])
+    await inPlace(
+      places.findLast((where) => where.node === name),
+      (place) => runMoveRow(place, settings),
     );
   for (const name of keys.includes('mountStorm') ? node : [])
     await inPlace({ node: name, delayMs: STORM_DELAY_MS }, (place) => runStormRow(place, settings));

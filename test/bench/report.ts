@@ -17,6 +17,7 @@ export const targets = {
   backupPause: { most: 2 },
   backupTimeGrowth: { most: 1 },
   backupMemoryGrowth: { most: 1 },
+  moveDowntime: { most: 0.2 },
   emptyMiB: { most: 1 },
   provision: { most: 2.5, mostRequests: 45 },
   mount: { most: 2, mostRequests: 45 },

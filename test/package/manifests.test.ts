@@ -82,17 +82,25 @@ test.for([{ replacePods: false }, { extraArgs: ['--replace-pods=off'] }])(
       const objects = objectsIn(await renderChart(values));
       const { containers, tolerations } = find(objects, 'Deployment').spec.template.spec;
       const rights = objects
+        .filter(({ kind }) => kind === 'ClusterRole')
         .flatMap(({ rules = [] }) => rules)
         .flatMap(({ resources, verbs }) => verbs.map((verb) => `${verb} ${resources}`));
       return {
         flag: containers[0].args.findLast((word) => word.startsWith('--replace-pods')),
-        rights: rights.filter((right) => /(delete|patch) pods|nodes/.test(right)),
+        rights: rights.filter((right) => /(create|delete|patch) pods|nodes|statefulsets/.test(right)),
         leavesAfter: tolerations?.[0].tolerationSeconds,
       };
     };
     expect(await summary({})).toEqual({
       flag: '--replace-pods=on',
-      rights: ['patch pods/status', 'delete pods', 'list nodes', 'watch nodes'],
+      rights: [
+        'patch pods/status',
+        'delete pods',
+        'list nodes',
+        'watch nodes',
+        'create pods',
+        'patch statefulsets',
+      ],
       leavesAfter: 20,
     });
     expect(await summary({ controller })).toEqual({ flag: '--replace-pods=off', rights: [] });

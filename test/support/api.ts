@@ -13,6 +13,7 @@ const collections = {
   PersistentVolumeClaim: '/api/v1/namespaces/NS/persistentvolumeclaims',
   Pod: '/api/v1/namespaces/NS/pods',
   Secret: '/api/v1/namespaces/NS/secrets',
+  ResourceQuota: '/api/v1/namespaces/NS/resourcequotas',
   DaemonSet: '/apis/apps/v1/namespaces/NS/daemonsets',
   Deployment: '/apis/apps/v1/namespaces/NS/deployments',
   StatefulSet: '/apis/apps/v1/namespaces/NS/statefulsets',

@@ -7,7 +7,7 @@ import { backUp, makeRepository, movers, noMoverLeft, snapshotsIn } from './back
 import { sh } from './nodes.ts';
 import { fillOnServer, withFilesOf } from './snapshots.ts';
 import { makeClass, makeVolume, namesIn, ownServer } from './storage.ts';
-import { agentOn, rolledOut, theController, workloadPid } from './workloads.ts';
+import { agentOn, killWorkload, rolledOut, theController } from './workloads.ts';
 import { execa } from 'execa';
 
 export const VICTIMS = ['mover', 'agent', 'controller', 'node', 'nas', 'repository'];
@@ -33,18 +33,10 @@ export async function setUpDrill(context) {
     const [mover, other] = (await movers()).filter(({ status }) => status.phase === 'Running');
     expect([mover?.metadata.name, other], 'one mover is at work').toEqual([expect.any(String), undefined]);
     const node = mover.spec.nodeName;
-    const kill = async (workload) => {
-      const pid = await workloadPid(workload);
-      await sh(workload.node, 'kill -9 "$1"', pid);
-      await waitFor(`a new ${workload.component}`, () =>
-        sh(workload.node, 'pgrep -f "^node .*loopnas $1" | grep -vx "$2"', workload.component, pid),
-      );
-      await rolledOut();
-    };
     await {
       mover: () => sh(node, 'pkill -9 -f "^(node .*loopnas mover|restic )"'),
-      agent: async () => kill(await agentOn(node)),
-      controller: async () => kill(await theController()),
+      agent: async () => killWorkload(await agentOn(node)),
+      controller: async () => killWorkload(await theController()),
       node: () =>
         crash(node)
           .then(() => boot(node))

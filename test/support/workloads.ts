@@ -87,6 +87,16 @@ export async function rolledOut() {
   }
 }
 
+/** Waits until another has taken its place. */
+export async function killWorkload(workload) {
+  const pid = await workloadPid(workload);
+  await sh(workload.node, 'kill -9 "$1"', pid);
+  await waitFor(`a new ${workload.component}`, () =>
+    sh(workload.node, 'pgrep -f "^node .*loopnas $1" | grep -vx "$2"', workload.component, pid),
+  );
+  await rolledOut();
+}
+
 export const metricsOf = ({ node, component }) =>
   sh(node, 'curl -sf -m 20 "http://127.0.0.1:$1/metrics"', httpPorts[component]);
 

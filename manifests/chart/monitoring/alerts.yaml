@@ -26,7 +26,7 @@ groups:
         annotations:
           summary: '{{ $labels.claim }} stopped after an I/O error. See the events of its pod.'
       - alert: LoopnasPodsReplaced
-        expr: sum by (cause) (increase(loopnas_pod_replacements_total[30m])) > 0
+        expr: sum by (cause) (increase(loopnas_pod_replacements_total{cause!="move"}[30m])) > 0
         labels: { severity: warning }
         annotations:
           summary: 'Pods were replaced in the last 30 minutes, with the cause "{{ $labels.cause }}". See the events of their claims.'

@@ -17,8 +17,8 @@ import { uidsOf } from '../claim-policies.ts';
 import type { Context } from '../context.ts';
 import { bytesOf, classNameOf } from '../decide.ts';
 import { runErrand } from '../movers/errand.ts';
-import { placeOf } from '../movers/place.ts';
-import { nodeSecretsOf, readVolume, type PvVolume } from '../persistent-volume.ts';
+import { placeOfVolume } from '../movers/place.ts';
+import { readVolume, type PvVolume } from '../persistent-volume.ts';
 import { backupsIn } from './repositories.ts';
 
 /** On a PV: the instant of its last good backup, and of the last that its schedule made. */
@@ -46,13 +46,11 @@ export async function backUp(context: Context, job: BackupJob): Promise<Saved> {
   const record = await volumes.read(ref);
   const isImage = location.volumeType === 'image';
   const labels = await labelsOf(context, job, volume, record);
-  const { login, passphrases } = nodeSecretsOf(pv);
-  const secrets = { login, passphrases: location.encrypted || record?.encryption ? passphrases : undefined };
   const parentId = earlier.findLast((one) => isSameSeries(one, labels))?.id;
   const order = {
     task: 'backup',
     repository: repository.secret,
-    place: await placeOf(client, location, secrets),
+    place: await placeOfVolume(client, pv, location, record),
     pvName,
     labels,
     parentId,

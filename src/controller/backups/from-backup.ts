@@ -7,7 +7,6 @@ import { isBackupId, LATEST, pickBackup, preferringCluster } from '../../backup/
 import type { Repository } from '../../backup/repository.ts';
 import { asEarlierVolume, describeBackup, shortId, type Backup } from '../../backup/tags.ts';
 import type { Content } from '../../volume/content/content.ts';
-import { passphraseSecretOf } from '../../volume/format/record.ts';
 import type { Remains } from '../../volume/reuse/remains.ts';
 import type { VolumeClass, VolumeNames } from '../../volume/settings/parameters.ts';
 import { boundPvOf } from '../bound-volume.ts';
@@ -16,8 +15,9 @@ import { listClasses } from '../classes.ts';
 import type { Context } from '../context.ts';
 import { pvNameFor } from '../decide.ts';
 import { clusterUidOf, runErrand } from '../movers/errand.ts';
-import { placeOf } from '../movers/place.ts';
+import { placeOfNew } from '../movers/place.ts';
 import { readRecorded } from '../persistent-volume.ts';
+import { LAST_BACKUP } from './back-up.ts';
 import { backupsIn, repositoryOf } from './repositories.ts';
 
 type Found = Backup & { repository: Repository };
@@ -74,7 +74,10 @@ export async function fromBackupAnnotation(
     );
   }
   const backup = pickBackup(id === LATEST && allowed.some(isOwn) ? allowed.filter(isOwn) : allowed, id);
-  if (id === LATEST && present && backup.pv !== presentName)
+  // A move gives the new PV the time of the old one's last backup.
+  const isItsLast =
+    Date.parse(backup.time) === Date.parse(present?.metadata?.annotations?.[LAST_BACKUP] ?? '');
+  if (id === LATEST && present && backup.pv !== presentName && !isItsLast)
     throw new Problem(
       'missing',
       `annotation ${FROM_BACKUP} names the claim "${claimName}", which has had no backup since it got the volume ${presentName}. If you mean the earlier one of ${backup.time}, write ${claimName}/${shortId(backup)}`,
@@ -169,19 +172,10 @@ function contentOf(
     ...{ from: 'backup', text: describeBackup(backup), kind, sizeBytes: size },
     async withFilled(plan, { share }, publish) {
       const { client } = context;
-      // A directory volume's files must be those of its pods' login.
-      const login = plan.volumeType === 'directory' ? volumeClass.nodeSecret : volumeClass.controllerSecret;
-      const secrets = { login, passphrases: plan.encryption && passphraseSecretOf(plan) };
-      const { username, domain } = volumeClass.location.source;
-      const location = {
-        ...volumeClass.location,
-        source: { ...share.source, username, domain },
-        subDir: plan.subDir,
-      };
       const order = {
         task: 'restore',
         repository: repository.secret,
-        place: await placeOf(client, location, secrets),
+        place: await placeOfNew(client, volumeClass, plan, share.source),
         plan,
         backup: { id, size },
       } as const;

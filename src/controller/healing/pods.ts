@@ -9,6 +9,11 @@ import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
 
 export const NODE_UNREACHABLE = 'unreachable';
+export const MOVE = 'move';
+const WHY: Record<string, string> = {
+  [NODE_UNREACHABLE]: 'its node is unreachable',
+  [MOVE]: 'its claim is being moved',
+};
 
 const replacements = new Counter({
   name: 'loopnas_pod_replacements_total',
@@ -17,7 +22,7 @@ const replacements = new Counter({
   registers: [registry],
 });
 // A series that starts at zero lets increase() see the first one.
-for (const cause of [...STOP_CAUSES, NODE_UNREACHABLE]) replacements.inc({ cause }, 0);
+for (const cause of [...STOP_CAUSES, NODE_UNREACHABLE, MOVE]) replacements.inc({ cause }, 0);
 
 export async function listPodsOn(client: KubeClient, nodeName: string): Promise<V1Pod[]> {
   const pods: V1Pod[] = [];
@@ -64,7 +69,7 @@ export async function deletePod(
       type: 'DisruptionTarget',
       status: 'True',
       reason: 'DeletionByLoopnas',
-      message: force ? 'its node is unreachable' : `its volume has stopped, with the cause ${cause}`,
+      message: WHY[cause] ?? `its volume has stopped, with the cause ${cause}`,
       lastTransitionTime: new Date(),
     };
     await client.patchPodStatus(metadata ?? {}, {

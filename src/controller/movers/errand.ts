@@ -1,5 +1,5 @@
 // Sends a mover, and waits for it. A mover outlives whoever sent it, and a later caller with the same errand gets its result.
-import type { V1Secret } from '@kubernetes/client-node';
+import type { V1OwnerReference, V1Secret } from '@kubernetes/client-node';
 import * as z from 'zod';
 import { isProblem, Problem } from '../../base/errors.ts';
 import { ownNamespace } from '../../base/names.ts';
@@ -9,7 +9,16 @@ import type { KubeClient, Named } from '../../kube/client.ts';
 import { hasStatus } from '../../kube/errors.ts';
 import { ORDER_KEY, resultSchemas, type OrderOf, type ResultOf, type Task } from '../../mover/order.ts';
 import { parseJson } from '../../volume/format/record.ts';
-import { buildPod, endedAtMs, hasEnded, listOwnPods, ORDER_TYPE, outcomeOf, podNameOf } from './pod.ts';
+import {
+  buildPod,
+  endedAtMs,
+  hasEnded,
+  listOwnPods,
+  ORDER_TYPE,
+  outcomeOf,
+  podNameOf,
+  type HostVolume,
+} from './pod.ts';
 
 /** On an order: what tells one errand of its name from another, and the claim that it serves. */
 const NOTE = 'loopnas.mover/errand';
@@ -19,7 +28,7 @@ const noteSchema = z.object({
   claim: z.object({ namespace: z.string(), name: z.string(), uid: z.string() }).optional(),
 });
 
-const POLL_MS = { first: 500, later: 2000, log: 5000 };
+const POLL_MS = { first: 500, later: 2000, urgent: 200, log: 5000 };
 /** Whoever waits for a mover has seen its end by then. */
 const UNCLAIMED_MS = 20_000;
 /** A failure that a repeat would meet again, perhaps after hours of work, stands for this long. */
@@ -31,7 +40,12 @@ export interface Errand<T extends Task> {
   revision: string;
   order: OrderOf<T> & { task: T };
   nodeName?: string;
+  hostVolume?: HostVolume;
+  /** The mover outlives neither of these. */
   claim?: Named & { uid?: string };
+  owner?: V1OwnerReference;
+  /** Whether pods are waiting for its end. */
+  isUrgent?: () => boolean;
 }
 
 interface Sender {
@@ -53,12 +67,8 @@ export async function runErrand<T extends Task, R>(
   awaited.add(name);
   try {
     const order = await place(sender, name, errand);
-    const { outcome, atMs } = await awaitOutcome(sender, order);
-    const stands =
-      errand.order.task === 'restore' &&
-      isProblem(outcome, 'range', 'invalid') &&
-      Date.now() - atMs < LASTING_FAILURE_MS;
-    if (stands) throw outcome;
+    const { outcome, atMs } = await awaitOutcome(sender, order, errand.isUrgent);
+    if (stands(errand.order.task, outcome, atMs)) throw outcome as Problem;
     await using _order = {
       [Symbol.asyncDispose]: async () => void (progress.signal.aborted || (await withdraw(client, order))),
     };
@@ -69,12 +79,38 @@ export async function runErrand<T extends Task, R>(
   }
 }
 
+export async function hasErrand(client: KubeClient, task: Task, key: string): Promise<boolean> {
+  return Boolean(await client.secret({ namespace: ownNamespace(), name: orderNameOf(task, key) }));
+}
+
+/** For one whose errand takes more than a mover to set up. */
+export async function requireNoLastingFailure(client: KubeClient, task: Task, key: string): Promise<void> {
+  const order = await client.secret({ namespace: ownNamespace(), name: orderNameOf(task, key) });
+  const pod = order && (await client.pod(podOf(order)));
+  const outcome = pod && outcomeOf(pod);
+  if (order && stands(task, outcome, endedAtMs(pod, order))) throw outcome as Problem;
+}
+
+/** Whether its mover makes a volume, whose result is wanted for as long as the claim waits. */
+export function isFilling(task: string | undefined): boolean {
+  return task === 'restore' || task === 'copy';
+}
+
+function stands(task: Task, outcome: unknown, atMs: number): boolean {
+  return isFilling(task) && isProblem(outcome, 'range', 'invalid') && Date.now() - atMs < LASTING_FAILURE_MS;
+}
+
 /** Ends a mover if there is one, and waits until it has stopped or its node has had time to stop it. */
-export async function recall({ client, progress }: Sender, task: Task, key: string): Promise<void> {
+export async function recall(
+  { client, progress }: Sender,
+  task: Task,
+  key: string,
+  { waits = true } = {},
+): Promise<void> {
   const order = await client.secret({ namespace: ownNamespace(), name: orderNameOf(task, key) });
   if (!order) return;
   await withdraw(client, order);
-  for (let polls = 0; polls < 40 && (await client.pod(podOf(order))); polls++)
+  for (let polls = 0; waits && polls < 40 && (await client.pod(podOf(order))); polls++)
     await pause(POLL_MS.first, progress.signal);
 }
 
@@ -126,14 +162,20 @@ async function place<T extends Task>(
     revision,
     claim: claim && { namespace: claim.namespace, name: claim.name, uid: claim.uid },
   };
-  const metadata = { namespace: ownNamespace(), name, annotations: { [NOTE]: JSON.stringify(note) } };
+  const metadata = {
+    namespace: ownNamespace(),
+    name,
+    annotations: { [NOTE]: JSON.stringify(note) },
+    ownerReferences: errand.owner && [errand.owner],
+  };
   for (;;) {
     progress.signal.throwIfAborted();
     const earlier = await client.secret(metadata);
     if (earlier) {
       if (noteOn(earlier)?.revision === revision && (await client.pod(podOf(earlier)))) return earlier;
       progress.report('waiting for an earlier mover');
-      await ((await isUnclaimed(client, earlier))
+      // A copy that waits for its cue would never end.
+      await (order.task === 'copy' || (await isUnclaimed(client, earlier))
         ? withdraw(client, earlier)
         : pause(POLL_MS.later, progress.signal));
       continue;
@@ -146,7 +188,7 @@ async function place<T extends Task>(
     if (!placed) continue;
     try {
       const lockAs = moverHostName(clusterUid, placed.metadata?.uid ?? '');
-      await client.createPod(buildPod(placed, pods, { nodeName: errand.nodeName, lockAs }));
+      await client.createPod(buildPod(placed, pods, { ...errand, lockAs }));
       return placed;
     } catch (error) {
       await withdraw(client, placed);
@@ -158,6 +200,7 @@ async function place<T extends Task>(
 async function awaitOutcome(
   { client, progress }: Sender,
   order: V1Secret,
+  isUrgent = (): boolean => false,
 ): Promise<{ outcome: { result: unknown } | Problem; atMs: number }> {
   const startedMs = performance.now();
   let readLogAtMs = startedMs;
@@ -172,7 +215,8 @@ async function awaitOutcome(
       const activity = z.object({ isActivity: z.literal(true), msg: z.string() }).safeParse(line).data?.msg;
       if (activity) progress.report(activity);
     }
-    await pause(performance.now() - startedMs < 60_000 ? POLL_MS.first : POLL_MS.later, progress.signal);
+    const usualMs = performance.now() - startedMs < 60_000 ? POLL_MS.first : POLL_MS.later;
+    await pause(isUrgent() ? POLL_MS.urgent : usualMs, progress.signal);
     progress.signal.throwIfAborted();
   }
 }

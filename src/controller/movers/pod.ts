@@ -1,5 +1,5 @@
 // A mover's pod, and the Secret that holds its order and owns it.
-import type { V1Pod, V1Secret } from '@kubernetes/client-node';
+import type { V1Container, V1Pod, V1PodSpec, V1Secret } from '@kubernetes/client-node';
 import { Problem } from '../../base/errors.ts';
 import { LOOPNAS, ownNamespace } from '../../base/names.ts';
 import { parseQuantity } from '../../base/quantity.ts';
@@ -7,7 +7,7 @@ import { FILES_PATH } from '../../backup/tags.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import { collections } from '../../kube/collections.ts';
 import { listAll } from '../../kube/follow.ts';
-import { answerSchema, ORDER_FOLDER } from '../../mover/order.ts';
+import { answerSchema, FOREIGN_PATH, ORDER_FOLDER } from '../../mover/order.ts';
 import { parseJson } from '../../volume/format/record.ts';
 
 export const ORDER_TYPE = 'loopnas.mover/order';
@@ -15,6 +15,7 @@ const MEMORY_VARIABLE = 'LOOPNAS_MOVER_MEMORY';
 const VIEWS = '/run/loopnas/views';
 /** How long a mover's node may be out of touch before another mover takes its place. */
 const UNREACHABLE_SECONDS = 30;
+const START_LIMIT_MS = 900_000;
 
 export async function listOwnPods(client: KubeClient): Promise<V1Pod[]> {
   const pods: V1Pod[] = [];
@@ -30,20 +31,39 @@ export function hasEnded({ status }: V1Pod): boolean {
   return status?.phase === 'Succeeded' || status?.phase === 'Failed';
 }
 
-/** It has the controller's image. It runs on the node that is asked for if that has a ready agent, and else beside the controller. */
+/** After a power cut, the runtime may forget that it had started a container. The kubelet then leaves the pod Pending for good. */
+export function isStranded({ status }: V1Pod): boolean {
+  const hasNoSandbox = status?.conditions?.some(
+    (one) => one.type === 'PodReadyToStartContainers' && one.status === 'False',
+  );
+  return Boolean(status?.phase === 'Pending' && status.containerStatuses?.[0]?.containerID && hasNoSandbox);
+}
+
+/** A folder or a device of a mover's node. */
+export interface HostVolume {
+  path: string;
+  type: 'Directory' | 'BlockDevice';
+}
+
+export function controllerIn(pods: V1Pod[]): { spec: V1PodSpec; container: V1Container } {
+  const spec = runningAs('controller', pods)[0]?.spec;
+  const container = spec?.containers.find(({ name }) => name === 'controller');
+  if (spec && container) return { spec, container };
+  throw new Problem(
+    'busy',
+    `no controller runs in the namespace ${ownNamespace()}, so no mover can be started`,
+  );
+}
+
+/** It has the controller's image. It runs on the node that is asked for if that has a ready agent or its volume, and else beside the controller. */
 export function buildPod(
   order: V1Secret,
   pods: V1Pod[],
-  wanted: { nodeName?: string; lockAs: string },
+  wanted: { nodeName?: string; hostVolume?: HostVolume; lockAs: string },
 ): V1Pod {
-  const [controller] = runningAs('controller', pods);
-  const model = controller?.spec?.containers.find(({ name }) => name === 'controller');
-  if (!controller?.spec || !model)
-    throw new Problem(
-      'missing',
-      `no controller runs in the namespace ${ownNamespace()}, so no mover can be started`,
-    );
+  const { spec: controller, container: model } = controllerIn(pods);
   const hasAgent = runningAs('agent', pods).some(({ spec }) => spec?.nodeName === wanted.nodeName);
+  const { hostVolume } = wanted;
   const memory = model.env?.find(({ name }) => name === MEMORY_VARIABLE)?.value ?? '1Gi';
   const { name = '', uid = '', namespace } = order.metadata ?? {};
   const leaving = ['unreachable', 'not-ready'].map((state) => ({
@@ -60,13 +80,13 @@ export function buildPod(
       ownerReferences: [{ apiVersion: 'v1', kind: 'Secret', name, uid, controller: true }],
     },
     spec: {
-      nodeName: hasAgent ? wanted.nodeName : controller.spec.nodeName,
+      nodeName: hasAgent || hostVolume ? wanted.nodeName : controller.nodeName,
       restartPolicy: 'Never',
       automountServiceAccountToken: false,
       enableServiceLinks: false,
       hostNetwork: true,
-      dnsPolicy: controller.spec.dnsPolicy,
-      imagePullSecrets: controller.spec.imagePullSecrets,
+      dnsPolicy: controller.dnsPolicy,
+      imagePullSecrets: controller.imagePullSecrets,
       terminationGracePeriodSeconds: 15,
       tolerations: [...leaving, { operator: 'Exists' }],
       containers: [
@@ -83,7 +103,10 @@ export function buildPod(
           securityContext: { privileged: true, readOnlyRootFilesystem: true },
           // No scheduler has looked for room, and a kubelet would refuse a pod whose request does not fit.
           resources: { requests: { cpu: '0', memory: '0' }, limits: { memory } },
-          volumeMounts: Object.entries(places).map(([volume, mountPath]) => ({ name: volume, mountPath })),
+          volumeMounts: [
+            ...Object.entries(places).map(([volume, mountPath]) => ({ name: volume, mountPath })),
+            ...(hostVolume ? [{ name: 'original', mountPath: FOREIGN_PATH, readOnly: true }] : []),
+          ],
         },
       ],
       volumes: [
@@ -92,6 +115,7 @@ export function buildPod(
         { name: 'data', emptyDir: {} },
         { name: 'dev', hostPath: { path: '/dev' } },
         { name: 'views', hostPath: { path: VIEWS, type: 'DirectoryOrCreate' } },
+        ...(hostVolume ? [{ name: 'original', hostPath: hostVolume }] : []),
       ],
     },
   };
@@ -114,6 +138,15 @@ export function outcomeOf(pod: V1Pod | undefined): { result: unknown } | Problem
       'busy',
       `${where} was killed (${pod.status?.message ?? `exit code ${terminated?.exitCode}`})`,
     );
+  if (isStranded(pod)) return new Problem('busy', `${where} was lost when that node restarted`);
+  if (
+    pod.status?.phase === 'Pending' &&
+    Date.now() - Number(pod.metadata?.creationTimestamp) > START_LIMIT_MS
+  )
+    return new Problem(
+      'timeout',
+      `${where} has not started: see \`kubectl -n ${pod.metadata?.namespace} get events\``,
+    );
   if (pod.metadata?.deletionTimestamp)
     return new Problem('busy', `${where} was deleted, or that node has gone`);
   if (/^(ImagePullBackOff|ErrImageNeverPull|Create\w*Error)$/.test(waiting?.reason ?? ''))
@@ -126,7 +159,7 @@ export function endedAtMs(pod: V1Pod | undefined, order: V1Secret): number {
   return (finishedAt ?? order.metadata?.creationTimestamp)?.getTime() ?? 0;
 }
 
-function runningAs(component: string, pods: V1Pod[]): V1Pod[] {
+export function runningAs(component: string, pods: V1Pod[]): V1Pod[] {
   return pods.filter(({ metadata: { labels = {}, deletionTimestamp } = {}, status }) => {
     const isLost = status?.conditions?.some((one) => one.type === 'Ready' && one.status !== 'True');
     const isOne =

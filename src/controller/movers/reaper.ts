@@ -4,7 +4,7 @@ import { log } from '../../base/log.ts';
 import { pause } from '../../base/time.ts';
 import type { KubeClient } from '../../kube/client.ts';
 import { mirror } from '../../kube/follow.ts';
-import { awaited, isUnclaimed, noteOn, withdraw } from './errand.ts';
+import { awaited, isFilling, isUnclaimed, noteOn, withdraw } from './errand.ts';
 import { ORDER_TYPE } from './pod.ts';
 
 const ROUND_MS = 10_000;
@@ -36,6 +36,6 @@ async function reap(client: KubeClient, order: V1Secret): Promise<void> {
   const claim = wanted && (await client.claim(wanted));
   const isOver =
     claim?.metadata?.uid !== wanted?.uid ||
-    (task === 'restore' ? Boolean(claim?.spec?.volumeName) : await isUnclaimed(client, order, UNCLAIMED_MS));
+    (isFilling(task) ? Boolean(claim?.spec?.volumeName) : await isUnclaimed(client, order, UNCLAIMED_MS));
   if (isOver) await withdraw(client, order);
 }

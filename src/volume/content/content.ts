@@ -9,7 +9,7 @@ import type { Owners } from '../owners/owners.ts';
 import type { VolumeLocation } from '../settings/location.ts';
 import type { SnapshotPlace } from '../snapshots/store.ts';
 
-/** Where a new volume's data comes from. Each has a file in this folder. */
+/** Where a new volume's data comes from. A mover brings the last two. */
 export type Content =
   | { from: 'empty' }
   | {
@@ -25,20 +25,24 @@ export type Content =
       /** Whether a filesystem may be restored as a raw block volume, or the other way round. */
       allowsModeChange?: boolean;
     }
-  | {
+  | (Filled & {
       from: 'backup';
       /** For the record and for messages. */
       text: string;
       kind: VolumeKind;
       /** Of the volume that it was taken of. */
       sizeBytes: number;
-      /** Has a mover build the volume, or waits for the one that does. `publish` gets the id of its work folder. */
-      withFilled: <T>(
-        plan: VolumeRecord,
-        mounted: MountedShare,
-        publish: (workId: string) => Promise<T>,
-      ) => Promise<T>;
-    };
+    })
+  | (Filled & { from: 'files'; pvName: string; isBlock: boolean });
+
+export interface Filled {
+  /** Has a mover build the volume, or waits for the one that does. `publish` gets the id of its work folder. */
+  withFilled: <T>(
+    plan: VolumeRecord,
+    mounted: MountedShare,
+    publish: (workId: string) => Promise<T>,
+  ) => Promise<T>;
+}
 
 export const EMPTY: Content = { from: 'empty' };
 

@@ -19,7 +19,7 @@ export function planCopy(
     const [is, remedy] = original.encryption ? ['', 'with'] : ['not ', 'without'];
     throw new Problem(
       'invalid',
-      `the ${noun} is ${is}encrypted, and a copy keeps that: use a class ${remedy} encrypted: "true". To convert a volume, mount it and an empty one in a pod, and copy the files`,
+      `the ${noun} is ${is}encrypted, and a copy keeps that: use a class ${remedy} encrypted: "true". To convert the new claim afterwards, run \`loopnas move\``,
     );
   }
   if (kindOf(original) !== kindOf(plan)) {

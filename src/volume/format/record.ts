@@ -47,7 +47,9 @@ export const recordSchema = z.looseObject({
   supersededBy: z.string().optional(),
   /** The snapshot that it was last rolled back to. */
   rolledBackTo: z.string().optional(),
-  /** The PVs that had it before a claim of the same name took it back. */
+  /** When a move gave it its present image or folder. */
+  movedAt: z.string().optional(),
+  /** The PVs that had it before a move, or before a claim of the same name took it back. */
   formerPvNames: z.array(z.string()).optional(),
   /** The bare image that this one was. */
   importedFrom: z.string().optional(),

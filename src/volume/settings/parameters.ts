@@ -21,6 +21,8 @@ export interface VolumeClass {
   claimNamedDepth?: VolumeRecord['claimNamedDepth'];
   volumePlugin: VolumeRecord['volumePlugin'];
   fsType: FsType;
+  /** Whether the class asks for it. If not, a clone keeps its original's. */
+  namesFsType: boolean;
   allocation: VolumeRecord['allocation'];
   onExisting: 'refuse' | 'reuse' | 'restore';
   /** How long a node may be unreachable before its pods leave it. 0 is for ever. */
@@ -119,6 +121,7 @@ export function parseClass(
     claimNamedDepth: claimNamedDepth(fields.subDir, subDir, names),
     volumePlugin,
     fsType,
+    namesFsType: Boolean(fields.fsType ?? fields[`${CSI}fstype`]),
     allocation,
     onExisting,
     failoverAfterMs: readFailoverAfter(fields.failoverAfter, volumeType),

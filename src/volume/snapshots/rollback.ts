@@ -54,6 +54,13 @@ export async function rollBack(job: Rollback): Promise<string> {
       'missing',
       `the volume ${volume.pvName} has no snapshot called ${name}: \`loopnas snapshot ls\` lists them. An earlier volume's snapshot needs a new claim`,
     );
+  // A move can change the filesystem, and gives an encrypted volume a new master key.
+  const was = snapshot.record.volume;
+  if (was.movedAt !== volume.movedAt && (was.encryption || volume.encryption || was.fsType !== volume.fsType))
+    throw new Problem(
+      'invalid',
+      `the snapshot ${name} is from before a move, which changed the volume's filesystem or its encryption: restore it into a new claim`,
+    );
 
   const unfinished = (await listSnapshotsOf(share, folder, volume)).filter(
     (other) => !other.isWhole && other.record.generation !== undefined,

@@ -10,12 +10,12 @@ const CHECK_MS = 1000;
 /** Runs `work` if the share has room for a copy of the file, and tells it to stop once the share has not. */
 export async function withRoomFor<T>(
   share: Share,
-  { path, isScheduled = false }: { path: string; isScheduled?: boolean },
+  { from = share, path, isScheduled = false }: { from?: Share; path: string; isScheduled?: boolean },
   progress: Progress,
   work: (progress: Progress) => Promise<T>,
 ): Promise<T> {
   const reserveOf = isScheduled ? headroomBytes : workingSpaceBytes;
-  const shortage = findShortage(share, await share.ping(), reserveOf, await share.allocatedBytes(path));
+  const shortage = findShortage(share, await share.ping(), reserveOf, await from.allocatedBytes(path));
   if (shortage) throw shortage;
   return withRoomToGrow(share, progress, work, reserveOf);
 }

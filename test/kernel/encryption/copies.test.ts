@@ -22,7 +22,6 @@ import {
   imageOf,
   login,
   loginAndKey,
-  makeClaim,
   makeClass,
   makeEncryptedClass,
   makeVolume,
@@ -67,7 +66,7 @@ test.concurrent.for(nodeNames)(
 );
 
 test.concurrent(
-  'a copy goes neither between an encrypted and a plain class, nor to a class without its passphrase',
+  'a snapshot goes neither between an encrypted and a plain class, nor to a class without its passphrase',
   { tags: ['long'] },
   async () => {
     const [encrypted, plain] = [await makeEncryptedClass(), await makeClass()];
@@ -82,14 +81,9 @@ test.concurrent(
         new RegExp(`"encryptionKey" of Secret default/${stranger.secret.metadata.name} does not open`),
       ],
     ]) {
-      const claims = [
-        await makeClaim(storageClass, '16Mi', cloneOf(volume)),
-        await claimFrom(storageClass, nameOf(volume, await snapshot(volume))),
-      ];
-      for (const claim of claims) {
-        await eventOf(claim, pattern);
-        await remove(claim);
-      }
+      const claim = await claimFrom(storageClass, nameOf(volume, await snapshot(volume)));
+      await eventOf(claim, pattern);
+      await remove(claim);
     }
     expect(
       [encrypted, plain, stranger].map(

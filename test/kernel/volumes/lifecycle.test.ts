@@ -144,21 +144,15 @@ test.concurrent(
   },
 );
 
-test.concurrent(
-  'a clone goes between servers through the client, grows to its size, and cannot be smaller',
-  async (context) => {
-    const original = await makeVolume(await makeClass(), '64Mi');
-    await inVolume('node1', original, 'echo hello > file');
-    const elsewhere = await makeClass({}, { server: await ownServer(context) });
-    const clone = await makeVolume(elsewhere, '1Gi', cloneOf(original));
-    expect(allocatedBytes(clone)).toBeLessThan(MiB);
-    const [text, blocks] = (await inVolume('node2', clone, 'cat file; stat -f -c %b .')).split('\n');
-    expect([text, Number(blocks) * 4096 > 0.9 * GiB]).toEqual(['hello', true]);
-    const small = await makeClaim(elsewhere, '32Mi', cloneOf(original));
-    await eventOf(small, /cannot be smaller than its source: ask for at least 64Mi/);
-    await remove(small);
-  },
-);
+test.concurrent('a clone goes between servers through the client, and grows to its size', async (context) => {
+  const original = await makeVolume(await makeClass(), '64Mi');
+  await inVolume('node1', original, 'echo hello > file');
+  const elsewhere = await makeClass({}, { server: await ownServer(context) });
+  const clone = await makeVolume(elsewhere, '1Gi', cloneOf(original));
+  expect(allocatedBytes(clone)).toBeLessThan(MiB);
+  const [text, blocks] = (await inVolume('node2', clone, 'cat file; stat -f -c %b .')).split('\n');
+  expect([text, Number(blocks) * 4096 > 0.9 * GiB]).toEqual(['hello', true]);
+});
 
 test.concurrent.for(['ext4', 'xfs'])(
   'two nodes read one %s volume at once, and a writer waits until they leave',

@@ -27,6 +27,8 @@ export class Cluster {
   patchVolume = (name, patch) => this.#change('PersistentVolume', { name }, patch);
   deleteVolume = (name) => this.#change('PersistentVolume', { name }, {}, { deletes: true });
 
+  deletePod = (pod) => this.#change('Pod', pod, {}, { deletes: true });
+
   async createVolume(pv) {
     this.#beforeChange();
     this.add(JSON.parse(JSON.stringify(pv)));

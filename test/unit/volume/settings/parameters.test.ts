@@ -34,7 +34,7 @@ test('a class needs only its source', () => {
 
 test('letter case does not matter in names or values', () => {
   expect(parseClass({ Source: '//nas/vols', fstype: 'EXT4', ONDELETE: 'Archive' }, [], names)).toEqual(
-    classOf({ onDelete: 'archive' }),
+    classOf({ fsType: 'ext4', onDelete: 'archive' }),
   );
 });
 

@@ -7,15 +7,12 @@ import { readRecord, recordPath, type VolumeRecord } from '../format/record.ts';
 import { clearStaging, Interrupted, moverRootOf, WorkFolder } from '../format/work-folder.ts';
 import { createDirectoryVolume } from '../kinds/directory/create.ts';
 import { publishImage, refuseNesting, stagingFor } from '../kinds/image/create.ts';
-import type { Content, Creation } from './content.ts';
+import type { Creation, Filled } from './content.ts';
 
 /** In the work folder of a directory volume, beside its record. */
 export const FILES_FOLDER = 'files';
 
-export async function createFromBackup(
-  creation: Creation,
-  content: Extract<Content, { from: 'backup' }>,
-): Promise<VolumeRecord> {
+export async function createFilled(creation: Creation, content: Filled): Promise<VolumeRecord> {
   const { mounted, plan } = creation;
   const { share } = mounted;
   await refuseNesting(share, splitPath(plan.subDir).parent);
