@@ -44,7 +44,6 @@ export const command = new Command('move')
   .addOption(
     new Option('--access-mode <mode>', "the claim's new access mode").choices([
       'ReadWriteOnce',
-      'ReadWriteOncePod',
       'ReadWriteMany',
     ]),
   )

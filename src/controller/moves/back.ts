@@ -25,7 +25,10 @@ export async function giveBack(context: Context, record: MoveRecord): Promise<bo
   } else {
     const claim = held && (await handOver(context, record, oldPv.name, (manifest) => manifest));
     if (!claim) return false;
-    await finishHandOver(context, record, claim, record.move.held ?? {});
+    await finishHandOver(context, record, claim, {
+      claim: record.move.held ?? {},
+      terms: { ...record.move.heldTerms, persistentVolumeReclaimPolicy: oldPv.reclaimPolicy },
+    });
     await record.advance({ claimUid: claim.metadata?.uid, held: undefined });
   }
   await setReclaimPolicy(context, oldPv.name, oldPv.reclaimPolicy);

@@ -1,5 +1,4 @@
 // The phases of a move that succeeds.
-import type { V1PersistentVolume } from '@kubernetes/client-node';
 import { Problem } from '../../base/errors.ts';
 import { LOOPNAS, ownNamespace } from '../../base/names.ts';
 import { hasStatus } from '../../kube/errors.ts';
@@ -10,12 +9,12 @@ import { rulesOf } from '../classes.ts';
 import type { Context } from '../context.ts';
 import { copyOf, endCopy } from '../copies/copy.ts';
 import { usersOf } from '../copies/users.ts';
-import { bytesOf, PROVISIONED_BY } from '../decide.ts';
+import { PROVISIONED_BY } from '../decide.ts';
 import { hasErrand } from '../movers/errand.ts';
 import { buildVolume, readVolume } from '../persistent-volume.ts';
 import { passphrasesIn } from '../secrets.ts';
 import { passphraseSecretOf } from '../../volume/format/record.ts';
-import { finishHandOver, handOver } from './hand-over.ts';
+import { finishHandOver, handOver, suitingAny } from './hand-over.ts';
 import { approachHold, retain } from './hold.ts';
 import { movedClaim, newPvNameOf, planMove } from './plan.ts';
 import type { MoveRecord } from './record.ts';
@@ -84,16 +83,16 @@ export async function switchOver(context: Context, record: MoveRecord): Promise<
   const { move } = record;
   const { newPv = {}, className } = move;
   const pvName = newPvNameOf(move);
+  const terms = newPv.spec ?? {};
   await endCopy(context, move.claim.namespace, move.attempt, { waits: false });
-  await client.createVolume(suitingBoth(newPv, record)).catch((error: unknown) => {
-    if (!hasStatus(error, 409)) throw error;
-  });
+  await client
+    .createVolume({ ...newPv, spec: { ...terms, ...suitingAny(terms) } })
+    .catch((error: unknown) => {
+      if (!hasStatus(error, 409)) throw error;
+    });
   const claim = await handOver(context, record, pvName, (held) => movedClaim(held, move));
   if (!claim) return record.advance({ phase: 'tidying' });
-  await finishHandOver(context, record, claim, movedClaim(record.move.held ?? {}, move));
-  const { capacity, accessModes, persistentVolumeReclaimPolicy } = newPv.spec ?? {};
-  await client.patchVolume(pvName, { spec: { capacity, accessModes, persistentVolumeReclaimPolicy } });
-  await client.patchClaimStatus(move.claim, { metadata: { uid: claim.metadata?.uid }, status: { capacity } });
+  await finishHandOver(context, record, claim, { claim: movedClaim(record.move.held ?? {}, move), terms });
   if (claim.spec?.storageClassName !== className)
     await events.record(
       { kind: 'PersistentVolumeClaim', metadata: claim.metadata },
@@ -132,17 +131,4 @@ export async function tidy(context: Context, { move }: MoveRecord): Promise<stri
     if (!hasStatus(error, 404)) throw error;
   });
   return [...notes, `The old volume is not erased: ${movedTo ?? 'it is in the trash'}`].join('. ');
-}
-
-/** Until it is bound, the PV must also suit a claim that someone makes from the old manifest. */
-function suitingBoth(pv: V1PersistentVolume, { move: { held } }: MoveRecord): V1PersistentVolume {
-  const sizes = [pv.spec?.capacity?.storage ?? '', held?.spec?.resources?.requests?.storage ?? ''];
-  const [storage = ''] = sizes.sort((a, b) => bytesOf(b) - bytesOf(a));
-  const modes = [...new Set([...(pv.spec?.accessModes ?? []), ...(held?.spec?.accessModes ?? [])])];
-  // The API server lets that mode stand only alone.
-  const accessModes = modes.includes('ReadWriteOncePod') ? pv.spec?.accessModes : modes;
-  return {
-    ...pv,
-    spec: { ...pv.spec, capacity: { storage }, accessModes, persistentVolumeReclaimPolicy: 'Retain' },
-  };
 }

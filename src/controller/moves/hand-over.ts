@@ -1,6 +1,6 @@
 // Replaces a held claim with one of the same name that is bound to a given PV. A StatefulSet or a GitOps tool may
 // be quicker, in the moment between the two. So the PV is reserved for the name first, and gets whichever claim comes.
-import type { V1PersistentVolumeClaim } from '@kubernetes/client-node';
+import type { V1PersistentVolumeClaim, V1PersistentVolumeSpec } from '@kubernetes/client-node';
 import { messageOf, Problem } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
 import { formatReference } from '../../base/reference.ts';
@@ -13,6 +13,23 @@ import { manifestOf } from './plan.ts';
 import type { MoveRecord } from './record.ts';
 
 const POLL_MS = 100;
+
+/** What `suitingAny` changes, and a PV gets back once it is bound. */
+export type Terms = Pick<
+  V1PersistentVolumeSpec,
+  'capacity' | 'accessModes' | 'persistentVolumeReclaimPolicy'
+>;
+
+/** Kubernetes passes over a reserved PV that has less than a claim asks for. A manifest may be from before any move. */
+export function suitingAny({ accessModes = [] }: Terms): Terms {
+  // The API server lets that mode stand only alone.
+  const more = accessModes.includes('ReadWriteOncePod') ? [] : ['ReadWriteOnce', 'ReadWriteMany'];
+  return {
+    capacity: { storage: '7Ei' },
+    accessModes: [...new Set([...accessModes, ...more])],
+    persistentVolumeReclaimPolicy: 'Retain',
+  };
+}
 
 /** Gives the bound claim. Undefined if there will be none, since that or its namespace has been deleted. */
 export async function handOver(
@@ -44,7 +61,7 @@ export async function handOver(
       const claimRef = { uid: null, resourceVersion: null };
       await client.patchVolume(pvName, {
         metadata: { resourceVersion: pv.metadata?.resourceVersion },
-        spec: { claimRef },
+        spec: { claimRef, ...suitingAny(pv.spec ?? {}) },
       });
     } else if (boundUid) {
       if (uid !== boundUid) return undefined;
@@ -63,15 +80,21 @@ export async function handOver(
   }
 }
 
-/** Gives the claim what it had, in case that it is someone else's copy, and has its StatefulSets look at it now. */
+/** Gives the PV its own terms, and the claim what it had, in case that is someone else's copy. */
 export async function finishHandOver(
   { client }: Context,
-  { move: { claim, held, statefulSets = [] } }: MoveRecord,
-  { metadata }: V1PersistentVolumeClaim,
-  { metadata: wanted }: V1PersistentVolumeClaim,
+  { move: { claim, statefulSets = [] } }: MoveRecord,
+  { metadata: { uid } = {}, spec }: V1PersistentVolumeClaim,
+  wanted: { claim: V1PersistentVolumeClaim; terms: Terms },
 ): Promise<void> {
-  const { labels, annotations, ownerReferences } = wanted ?? held?.metadata ?? {};
-  await client.patchClaim(claim, { metadata: { uid: metadata?.uid, labels, annotations, ownerReferences } });
+  const { labels, annotations, ownerReferences } = wanted.claim.metadata ?? {};
+  const { capacity, accessModes, persistentVolumeReclaimPolicy } = wanted.terms;
+  // In this order, since a kubelet grows a volume whose PV has more than its claim shows.
+  await client.patchVolume(spec?.volumeName, {
+    spec: { capacity, accessModes, persistentVolumeReclaimPolicy },
+  });
+  await client.patchClaimStatus(claim, { metadata: { uid }, status: { capacity } });
+  await client.patchClaim(claim, { metadata: { uid, labels, annotations, ownerReferences } });
   // A StatefulSet has failed to make its pod all this time, and waits longer after each failure.
   for (const name of new Set(statefulSets))
     await client

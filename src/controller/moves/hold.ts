@@ -29,12 +29,14 @@ export async function approachHold(
   if (record.move.phase === 'copying') {
     const obstacle = findObstacle(claim, users, record.move.restartsPods);
     if (obstacle) return (progress.report(obstacle), false);
+    const { capacity, accessModes } = (await client.volume(record.move.oldPv.name))?.spec ?? {};
     const owners = users.flatMap(({ metadata }) => metadata?.ownerReferences ?? []);
     const statefulSets = owners.filter(({ kind }) => kind === 'StatefulSet').map(({ name }) => name);
     await record.advance({
       phase: 'holding',
       holds: record.move.holds + 1,
       held: manifestOf(claim),
+      heldTerms: { capacity, accessModes },
       statefulSets,
     });
     return approachHold(context, record, true);

@@ -45,6 +45,9 @@ export async function planMove(context: Context, move: Move): Promise<Planned> {
       'invalid',
       "the claim is a pod's ephemeral volume, and goes with it: change the pod's template",
     );
+  // No PV could suit both that claim and one that is made again from its manifest.
+  if (move.accessMode && isForOnePod(claim))
+    throw new Problem('invalid', 'a ReadWriteOncePod claim keeps its mode: leave out --access-mode');
   const volume = readVolume(pv);
   const moved = movedClaim(claim, move);
   // A loopnas volume may have grown past what its claim asks for.

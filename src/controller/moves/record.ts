@@ -48,8 +48,12 @@ const moveSchema = z.object({
   nodeName: z.string().optional(),
   /** How often the claim has been held. */
   holds: z.number(),
-  /** The claim as it was when it was held, and the StatefulSets whose pods were deleted for that. */
+  /** The claim and its PV as they were when it was held, and the StatefulSets whose pods were deleted for that. */
   held: z.custom<V1PersistentVolumeClaim>().optional(),
+  heldTerms: z
+    .object({ capacity: z.record(z.string(), z.string()), accessModes: z.array(z.string()) })
+    .partial()
+    .optional(),
   statefulSets: z.array(z.string()).optional(),
   newPv: z.custom<V1PersistentVolume>().optional(),
 });

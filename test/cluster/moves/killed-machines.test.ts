@@ -18,7 +18,7 @@ test('a move that is cancelled in its last step gives the claim its old volume b
   expect(await succeeds(['move', app.word, '--cancel'])).toContain('the move is cancelled');
   await app.expectWhole();
   expect((await get(app.claim)).spec).toEqual(original.claim.spec);
-  expect((await get(original.pv)).spec.persistentVolumeReclaimPolicy).toBe('Delete');
+  expect((await get(original.pv)).spec).toMatchObject({ ...original.pv.spec, claimRef: {} });
   await nothingLeftOfMoves();
   expect(namesIn(fresh.dir)).toEqual([]);
 });

@@ -26,6 +26,8 @@ test('a VolumeSnapshot has its handle and its time at the instant, and a copy th
   await fillOnServer(volume, 400);
   const path = await mount('node1', volume);
   const pid = await workloadPid(await agentOn('node1'));
+  const endTrace = () => sh('node1', 'pkill -f "^strace .* -p $1$" || true; rm -f /run/slowing', pid);
+  context.onTestFinished(endTrace);
   const write = (text) =>
     sh('node1', 'echo "$2" | dd of="$1/file" conv=notrunc,fsync status=none', path, text);
   /** The agent is slowed down, so that its copy is sure to outlast the news of the instant. */
@@ -44,8 +46,7 @@ test('a VolumeSnapshot has its handle and its time at the instant, and a copy th
     );
     expect(status).toMatchObject({ readyToUse: false, snapshotHandle: expect.any(String) });
     expect(snapshotsOf(volume)).not.toContain(taken.name);
-    const hurry = () =>
-      sh('node1', 'pkill -f "^strace .* -p $1$" || true; rm /run/slowing', pid).then(() => slowing);
+    const hurry = () => endTrace().then(() => slowing);
     return { taken, status, hurry };
   };
 

@@ -3,6 +3,7 @@ import { execa } from 'execa';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { samba, waitFor } from '../../lab/index.ts';
+import { patch } from '../../support/api.ts';
 import { doctor } from '../../support/doctor.ts';
 import { mount, sh, unmount } from '../../support/nodes.ts';
 import {
@@ -123,6 +124,14 @@ test.concurrent('stat and the metrics agree with a known write load', async (con
     async () => Math.round(await metric('loopnas_volume_allocated_bytes')) >= 24,
   );
   expect(await metric('loopnas_volume_written_bytes_total')).toBeGreaterThanOrEqual(24);
+
+  const schedule = (text) =>
+    patch(volume.claim, { metadata: { annotations: { 'loopnas/backup-schedule': text } } });
+  await schedule('@weekly');
+  context.onTestFinished(() => schedule('off'));
+  await waitFor('the schedule', async () =>
+    (await metricsOf(await theController())).includes('backup_delay_seconds{'),
+  );
 
   // Every metric that the dashboard and the alerts ask for, with its labels, is in a real scrape.
   const scrapes = `${await metricsOf(agent)}\n${await metricsOf(await theController())}`;
