@@ -72,7 +72,7 @@ test('credentials become a Secret that outlives the release, and monitoring can 
     secretNamespace: 'loopnas',
   });
   expect(find(objects, 'PodMonitor').spec.podMetricsEndpoints).toEqual([{ port: 'http' }]);
-  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(8);
+  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(9);
 });
 
 test.for([{ replacePods: false }, { extraArgs: ['--replace-pods=off'] }])(
@@ -107,7 +107,7 @@ test.for([{ replacePods: false }, { extraArgs: ['--replace-pods=off'] }])(
   },
 );
 
-test("the controller can find an agent's port and key in its pod, and has no way into any pod", async () => {
+test("the controller can find an agent's port and key in its pod, and cannot enter any pod", async () => {
   const objects = objectsIn(await renderChart({ agent: { port: 9000 } }));
   const { initContainers, containers } = find(objects, 'DaemonSet').spec.template.spec;
   const tmp = { name: 'tmp', mountPath: '/tmp' };
@@ -118,7 +118,8 @@ test("the controller can find an agent's port and key in its pod, and has no way
   expect(containers[0].args).toContain('--http-port=9000');
   expect(containers[0].volumeMounts).toContainEqual(tmp);
   const resources = objects.flatMap(({ rules = [] }) => rules).flatMap((rule) => rule.resources);
-  expect(resources.filter((name) => name.startsWith('pods/'))).toEqual(['pods/status']);
+  // The logs are those of its own namespace, for the movers' progress.
+  expect(resources.filter((name) => name.startsWith('pods/'))).toEqual(['pods/status', 'pods/log']);
 });
 
 test('the admission policy is there from Kubernetes 1.30, and covers the old drivers too', async () => {

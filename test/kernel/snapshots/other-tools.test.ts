@@ -26,7 +26,7 @@ test('a VolumeSnapshot has its handle and its time at the instant, and a copy th
   await fillOnServer(volume, 400);
   const path = await mount('node1', volume);
   const pid = await workloadPid(await agentOn('node1'));
-  const endTrace = () => sh('node1', 'pkill -f "^strace .* -p $1$" || true; rm -f /run/slowing', pid);
+  const endTrace = () => sh('node1', 'pkill -9 -f "^strace .* -p $1$" || true; rm -f /run/slowing', pid);
   context.onTestFinished(endTrace);
   const write = (text) =>
     sh('node1', 'echo "$2" | dd of="$1/file" conv=notrunc,fsync status=none', path, text);
