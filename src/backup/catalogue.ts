@@ -1,7 +1,7 @@
 // Which backups a repository has, and which of them a name means.
 import { Problem } from '../base/errors.ts';
 import { formatReference } from '../base/reference.ts';
-import { quote, suggest } from '../base/text.ts';
+import { quote, suggestClaim } from '../base/text.ts';
 import { findSurplus, type Keep } from '../volume/settings/keep.ts';
 import type { Restic } from './restic.ts';
 import { parseBackup, type Backup, type Labels } from './tags.ts';
@@ -54,8 +54,7 @@ export function backupsCalled(all: Backup[], name: string): Backup[] {
   const named = all.filter(({ claim, pv, folder }) => [formatReference(claim), pv, folder].includes(name));
   if (named.length > 0) return named;
   const claims = all.map(({ claim }) => formatReference(claim));
-  const bare = claims.find((claim) => claim.endsWith(`/${name}`));
-  const hint = bare ? ` Did you mean "${bare}"?` : claims.length > 0 && suggest(name, claims);
+  const hint = suggestClaim(name, claims);
   throw new Problem(
     'missing',
     `there is no backup of ${quote(name)}.${hint || ' `loopnas backup ls` lists them.'}`,

@@ -30,3 +30,10 @@ export function shellWord(text: string): string {
 export function hasControlCharacter(text: string): boolean {
   return /\p{Cc}/u.test(text);
 }
+
+/** The same among names of the form namespace/claim, of which a user may have typed only the claim. */
+export function suggestClaim(typed: string, claims: string[]): string {
+  const bare = claims.find((claim) => claim.endsWith(`/${typed}`));
+  if (bare) return ` Did you mean "${bare}"?`;
+  return claims.length > 0 ? suggest(typed, claims) : '';
+}

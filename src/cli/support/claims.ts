@@ -1,6 +1,6 @@
 import type { V1PersistentVolume, V1PersistentVolumeClaim } from '@kubernetes/client-node';
 import { Problem } from '../../base/errors.ts';
-import { quote, suggest } from '../../base/text.ts';
+import { quote, suggestClaim } from '../../base/text.ts';
 import type { Context } from '../../controller/context.ts';
 import { boundClaimOf, claimOf } from '../../controller/decide.ts';
 import { optionsOf } from '../../controller/persistent-volume.ts';
@@ -33,9 +33,7 @@ export async function findBoundClaim(
     throw new Problem('invalid', `several volumes are called ${name}: name one as namespace/claim`);
   const claim = pv && (await client.claim(claimOf(pv)));
   if (pv && claim && claim.metadata?.uid === pv.spec?.claimRef?.uid) return { claim, pv };
-  const names = pvs.map(boundClaimOf);
-  const bare = names.find((one) => one.endsWith(`/${name}`));
-  const hint = bare ? ` Did you mean "${bare}"?` : names.length > 0 && suggest(name, names);
+  const hint = suggestClaim(name, pvs.map(boundClaimOf));
   throw new Problem(
     'missing',
     `no bound claim is called ${quote(name)}.${hint || ' Write it as namespace/claim.'}`,

@@ -3,7 +3,7 @@
 import type { V1PersistentVolumeClaim, V1PersistentVolumeSpec } from '@kubernetes/client-node';
 import { messageOf, Problem } from '../../base/errors.ts';
 import { log } from '../../base/log.ts';
-import { formatReference } from '../../base/reference.ts';
+import { formatReference, referenceTo } from '../../base/reference.ts';
 import { pause } from '../../base/time.ts';
 import { hasStatus } from '../../kube/errors.ts';
 import { removeFinalizer } from '../../kube/finalizers.ts';
@@ -112,7 +112,7 @@ async function removeRival(
   if (status?.phase === 'Bound')
     throw new Problem(
       'exists',
-      `someone has made ${formatReference({ namespace: metadata.namespace ?? '', name: metadata.name ?? '' })} again, on the PV ${spec?.volumeName}. Its data is in ${pvName}: delete that claim, and the move goes on`,
+      `someone has made ${formatReference(referenceTo(metadata))} again, on the PV ${spec?.volumeName}. Its data is in ${pvName}: delete that claim, and the move goes on`,
     );
   await client.deleteClaim(metadata, { uid: metadata.uid, resourceVersion: metadata.resourceVersion });
 }
