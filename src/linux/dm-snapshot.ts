@@ -46,8 +46,14 @@ export async function isOriginOn(label: string, origin: Device): Promise<boolean
  * store is full.
  */
 export async function countSavedChunks(label: string): Promise<number | undefined> {
-  const [, used, metadata] = /^(\d+)\/\d+ (\d+)$/.exec(await describeTarget(label, 'status')) ?? [];
-  return used === undefined ? undefined : (Number(used) - Number(metadata)) / CHUNK_SECTORS;
+  const [, used] = /^(\d+)\/\d+ \d+$/.exec(await describeTarget(label, 'status')) ?? [];
+  return used === undefined ? undefined : chunksIn(Number(used) * 512);
+}
+
+/** The kernel's own figure for the indexes lags behind while chunks are on their way. */
+export function chunksIn(usedBytes: number): number {
+  const afterFirstIndex = usedBytes / CHUNK_BYTES - 2;
+  return afterFirstIndex - Math.floor(afterFirstIndex / (ENTRIES_PER_INDEX + 1));
 }
 
 /** The size of a store that can save all of an origin. */

@@ -31,9 +31,8 @@ export async function applySavedChunks(
   const readChunk = async (position: number): Promise<Buffer> =>
     (await store.read(Buffer.alloc(CHUNK_BYTES), 0, CHUNK_BYTES, position)).buffer;
   const chunks = await listSavedChunks(readChunk);
-  // The kernel may have saved more since it counted, and counts an index that it has only just begun.
-  if (chunks.length < count - 1)
-    throw new Error(`the kernel saved ${count} chunks, and listed ${chunks.length}`);
+  // The kernel may have saved more since it counted.
+  if (chunks.length < count) throw new Error(`the kernel saved ${count} chunks, and listed ${chunks.length}`);
 
   let run = { start: 0, parts: [] as Buffer[] };
   const writeRun = async (): Promise<void> => {

@@ -4,7 +4,7 @@ import { unattended } from '../../../src/base/time.ts';
 import { contentStep } from '../../../src/controller/snapshots/api.ts';
 import { parseFromSnapshot } from '../../../src/controller/snapshots/from-snapshot.ts';
 import { formatSnapshotId, parseSnapshotId } from '../../../src/csi/snapshot-id.ts';
-import { CHUNK_BYTES, listSavedChunks, storeBytesFor } from '../../../src/linux/dm-snapshot.ts';
+import { CHUNK_BYTES, chunksIn, listSavedChunks, storeBytesFor } from '../../../src/linux/dm-snapshot.ts';
 import { parseMountOptions } from '../../../src/share/options.ts';
 import { parseSource } from '../../../src/share/source.ts';
 import { parseKeep } from '../../../src/volume/settings/keep.ts';
@@ -215,6 +215,8 @@ test.for([0, 1, 4095, 4096, 4097, 8192])(
       (await listSavedChunks(async (position) => read(position))).map(({ inStore }) => inStore / CHUNK_BYTES),
     ).toEqual(places);
     expect(((places.at(-1) ?? 0) + 1) * CHUNK_BYTES).toBeLessThan(storeBytesFor(count * CHUNK_BYTES));
+    // The kernel counts as used all that lies before the next chunk's place.
+    expect(chunksIn(storeOf(Array(count + 1).fill(0)).places.at(-1) * CHUNK_BYTES)).toBe(count);
   },
 );
 
