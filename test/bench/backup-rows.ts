@@ -9,6 +9,7 @@ import { enterAgent } from '../support/beside.ts';
 import { mount, sh, unmount } from '../support/nodes.ts';
 import { deleteVolume, GiB, imageOf, makeClass, makeVolume } from '../support/storage.ts';
 import { interleave, spreadOf, summarise, timeRatio, timeWork, watchPauses } from './measure.ts';
+import { dropCaches } from './place.ts';
 
 const growthKeys = ['backupTimeGrowth', 'backupMemoryGrowth'];
 export const backupKeys = ['backupFirst', 'backupRead', 'backupSent', 'backupPause', ...growthKeys];
@@ -30,28 +31,27 @@ while not select.select([0], [], [], 2)[0]:
         except (OSError, TypeError): pass
 print(sum(peaks.values()) / 1024)`;
 
-export async function runBackupRows(place, keys, { longRepeats, report }) {
-  const wants = (key) => keys.includes(key);
-  const usual = await withFiles(place, FILES, longRepeats, async (mounted) => {
-    if (!['backupRead', 'backupSent', 'backupPause'].some(wants)) return;
-    const later = await afterChanges(mounted);
-    for (const key of Object.keys(later).filter(wants)) report(key, place, later[key]);
+export async function runBackupRows(place) {
+  const { wants, report } = place;
+  const usual = await withFiles(place, FILES, async (mounted) => {
+    if (!wants('backupRead', 'backupSent', 'backupPause')) return;
+    for (const [key, result] of Object.entries(await afterChanges(mounted))) report(key, result);
   });
-  if (wants('backupFirst')) report('backupFirst', place, summarise(usual, timeRatio));
-  if (!growthKeys.some(wants)) return;
-  const tenfold = await withFiles(place, 10 * FILES, longRepeats, () => undefined);
+  report('backupFirst', summarise(usual, timeRatio));
+  if (!wants(...growthKeys)) return;
+  const tenfold = await withFiles(place, 10 * FILES, () => undefined);
   const growthOf = (field) => (pair, round) =>
     pair.ours[field] / usual[round].ours[field] / (pair.baseline[field] / usual[round].baseline[field]);
-  report('backupTimeGrowth', place, summarise(tenfold, growthOf('seconds')));
-  report('backupMemoryGrowth', place, spreadOf(tenfold.map(growthOf('memoryMiB'))));
+  report('backupTimeGrowth', summarise(tenfold, growthOf('seconds')));
+  report('backupMemoryGrowth', spreadOf(tenfold.map(growthOf('memoryMiB'))));
   console.error(
     `MiB of ours and of bare restic: ${[usual, tenfold].map(([{ ours, baseline }]) => `${Math.round(ours.memoryMiB)}, ${Math.round(baseline.memoryMiB)}`).join('; ')}`,
   );
 }
 
 /** Gives the pairs of first runs, each into an empty repository. `then` goes on with the last of ours. */
-async function withFiles(place, count, repeats, then) {
-  const { node, server } = place;
+async function withFiles(place, count, then) {
+  const { node, server, repeats } = place;
   const cleanups = [];
   const context = { onTestFinished: (step) => cleanups.unshift(step) };
   const repository = await makeRepository(context, 'rest', { packMiB: 16 });
@@ -61,7 +61,8 @@ async function withFiles(place, count, repeats, then) {
   const firstRun = (target, work) => async () => {
     await execa('rm', ['-rf', target.dir]);
     await target.restic('init');
-    await sh(node, 'sync; echo 3 > /proc/sys/vm/drop_caches');
+    await dropCaches(place);
+    await sh(node, 'echo 3 > /proc/sys/vm/drop_caches');
     const memory = exec(node, ['python3', '-c', WATCH_MEMORY]);
     const sample = await timeWork(place, work);
     memory.stdin.end();

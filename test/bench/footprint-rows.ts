@@ -6,13 +6,15 @@ import { mount, unmount } from '../support/nodes.ts';
 import { allocatedBytes, bound, deleteVolume, makeClass, makeVolume, MiB } from '../support/storage.ts';
 import { agentOn, metricsOf } from '../support/workloads.ts';
 import { bindClaims, removeAll } from './claims.ts';
-import { residentMiB, spreadOf } from './measure.ts';
+import { residentMiB, spreadOf, timeWork } from './measure.ts';
+
+export const largeKeys = ['emptyLargeMiB', 'emptyHugeMiB', 'emptyHugeSeconds'];
 
 const IDLE_MS = 600_000;
 const MOUNTED = 50;
 
 /** Mounts an empty volume on each node. Other rows can run until the returned function is called. */
-export async function startEmptyRow({ report }) {
+export async function startEmptyRow(reportOn) {
   const storageClass = await makeClass();
   const held = await Promise.all(
     nodeNames.map(async (node) => {
@@ -24,14 +26,25 @@ export async function startEmptyRow({ report }) {
   return async () => {
     await idle;
     for (const { node, volume, path } of held) {
-      report('emptyMiB', { node, delayMs: 0 }, spreadOf([allocatedBytes(volume) / MiB]));
+      reportOn({ node })('emptyMiB', spreadOf([allocatedBytes(volume) / MiB]));
       await unmount(node, path);
       await deleteVolume(volume);
     }
   };
 }
 
-export async function runAgentRow({ report }) {
+export async function runLargeRows(place) {
+  const storageClass = await makeClass({}, { server: place.server });
+  const large = await makeVolume(storageClass, '1Ti');
+  let huge;
+  const ours = await timeWork(place, async () => (huge = await makeVolume(storageClass, '15Ti')));
+  place.report('emptyLargeMiB', spreadOf([allocatedBytes(large) / MiB]));
+  place.report('emptyHugeMiB', spreadOf([allocatedBytes(huge) / MiB]));
+  place.report('emptyHugeSeconds', { ...spreadOf([ours.seconds]), ours });
+  await Promise.all([large, huge].map(deleteVolume));
+}
+
+export async function runAgentRow(reportOn) {
   const storageClass = await makeClass({}, { reclaimPolicy: 'Retain' });
   const measure = async (node) => {
     const paths = [];
@@ -44,7 +57,7 @@ export async function runAgentRow({ report }) {
       await Promise.all([sleep(5000), metricsOf(agent)]);
       figures.push(await residentMiB(node, await agent.containerPid()));
     }
-    report('agentMiB', { node, delayMs: 0 }, spreadOf(figures));
+    reportOn({ node })('agentMiB', spreadOf(figures));
     for (const path of paths) await unmount(node, path);
   };
   await Promise.all(nodeNames.map(measure));

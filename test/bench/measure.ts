@@ -1,34 +1,50 @@
 // Times work on a node, and counts what it asks of one server.
 import { once } from 'node:events';
-import { exec } from '../lab/index.ts';
+import { execa } from 'execa';
+import { countFlushes, exec } from '../lab/index.ts';
 import { sh } from '../support/nodes.ts';
 
 export interface Sample {
   seconds: number;
   requests: number;
   bytes: number;
+  /** Of the server's disk. */
+  flushes: number;
+  /** The part of the time in which the node's CPU was not idle. */
+  busy: number;
 }
 
 // Counting from zero, since a mount that goes meanwhile takes its counts along.
 const RESET = 'echo 0 > /proc/fs/cifs/Stats';
+const MARK = 'read -r _ _ _ _ idle waiting _ < /proc/stat; echo "@@$EPOCHREALTIME $((idle + waiting))e-2@@"';
 const STATS = 'cat /proc/fs/cifs/Stats';
 
 /** Times a bash script on the node itself, so that reaching the node does not count. */
-export async function timeScript({ node, server }, script, ...args): Promise<Sample & { output: string }> {
-  const mark = 'echo "@@$EPOCHREALTIME@@"';
-  const whole = [RESET, mark, script, mark, STATS].join('\n');
-  const { stdout } = await exec(node, ['bash', '-ec', whole, 'bash', ...args], { stdin: 'ignore' });
-  const [, started, output, ended, stats] = stdout.split('@@');
-  return { seconds: ended - started, ...trafficIn(stats, server), output };
+export function timeScript(place, script, ...args): Promise<Sample & { output: string }> {
+  return sampling(place, () => bash(place, [RESET, MARK, script, MARK, STATS], args));
 }
 
 /** Times work that is driven from here. */
-export async function timeWork({ node, server }, work): Promise<Sample> {
-  await sh(node, RESET);
-  const startedMs = performance.now();
-  await work();
-  const seconds = (performance.now() - startedMs) / 1000;
-  return { seconds, ...trafficIn(await sh(node, STATS), server) };
+export function timeWork(place, work): Promise<Sample> {
+  return sampling(place, async () => {
+    const before = await bash(place, [RESET, MARK]);
+    await work();
+    return before + (await bash(place, [MARK, STATS]));
+  });
+}
+
+async function bash({ node }, lines, args = []) {
+  return (await exec(node, ['bash', '-ec', lines.join('\n'), 'bash', ...args], { stdin: 'ignore' })).stdout;
+}
+
+async function sampling({ server }, work) {
+  // Or the server would write out the last sample's data during this one.
+  await execa('sync', ['--file-system', server.shareDir]);
+  const earlier = countFlushes(server.shareDir);
+  const [, started, output, ended, stats] = (await work()).split('@@');
+  const [seconds, idle] = ended.split(' ').map((figure, index) => figure - started.split(' ')[index]);
+  const flushes = countFlushes(server.shareDir) - earlier;
+  return { seconds, ...trafficIn(stats, server), flushes, busy: Math.max(0, 1 - idle / seconds), output };
 }
 
 // Appends and syncs until its input ends, and prints the longest that one took.
@@ -61,6 +77,12 @@ export async function interleave(repeats, ours, baseline) {
   return pairs;
 }
 
+/** Gives the pairs of `work(folder, round)` in a volume's `path` and in the baseline's folder. */
+export function compare({ path, plain, repeats }, work, baseline = plain) {
+  const inFolder = (folder) => (round) => work(folder, String(round));
+  return interleave(repeats, inFolder(path), inFolder(baseline));
+}
+
 export const speedRatio = ({ ours, baseline }) => baseline.seconds / ours.seconds;
 export const timeRatio = ({ ours, baseline }) => ours.seconds / baseline.seconds;
 
@@ -77,8 +99,8 @@ export function spreadOf(figures) {
   return { value: median(figures), low: Math.min(...figures), high: Math.max(...figures) };
 }
 
-export function scaled({ seconds, requests, bytes }: Sample, factor): Sample {
-  return { seconds: seconds * factor, requests: requests * factor, bytes: bytes * factor };
+export function scaled(sample: Sample, factor): Sample {
+  return { ...sampleOf((field) => sample[field] * factor), busy: sample.busy };
 }
 
 /** The resident memory of a process and of all below it. */
@@ -90,8 +112,12 @@ export async function residentMiB(node, pid) {
 }
 
 function medianSample(samples): Sample {
-  const of = (key) => median(samples.map((sample) => sample[key]));
-  return { seconds: of('seconds'), requests: of('requests'), bytes: of('bytes') };
+  return sampleOf((field) => median(samples.map((sample) => sample[field])));
+}
+
+function sampleOf(figureOf): Sample {
+  const fields = ['seconds', 'requests', 'bytes', 'flushes', 'busy'];
+  return Object.fromEntries(fields.map((field) => [field, figureOf(field)]));
 }
 
 function median(numbers) {

@@ -7,6 +7,7 @@ import { sh } from '../support/nodes.ts';
 import { bound, deleteVolume, makeClass, namesIn } from '../support/storage.ts';
 import { CHANGE_FILES, FILES, fillWithFiles } from './backup-rows.ts';
 import { spreadOf } from './measure.ts';
+import { dropCaches } from './place.ts';
 
 // Until it is told to end, it notes the longest time in which a file did not grow.
 const WATCH_GAP = `
@@ -18,8 +19,8 @@ while not os.path.exists(sys.argv[1] + '.end'):
     time.sleep(0.1)
 print(longest)`;
 
-export async function runMoveRow(place, { report }) {
-  const { server, node } = place;
+export async function runMoveRow(place) {
+  const { server, node, report } = place;
   const cleanups = [];
   const [old, fresh] = [await makeClass({}, { server }), await makeClass({}, { server })];
   const app = await startApp({ onTestFinished: (step) => cleanups.push(step) }, old, {
@@ -32,6 +33,7 @@ export async function runMoveRow(place, { report }) {
   const volume = await bound(app.claim, old);
   await waitFor('the volume to be unmounted', () => namesIn(volume.dir).length === 2);
   await fillWithFiles(volume, FILES);
+  await dropCaches(place);
   await app.scale(1);
   await app.advance();
 
@@ -54,7 +56,7 @@ export async function runMoveRow(place, { report }) {
   await sh(node, 'touch "$1.end"', app.acks);
   const downSeconds = Number(await gap);
   console.error(`down for ${downSeconds.toFixed(1)} s; the first pass took ${fullSeconds.toFixed(1)} s`);
-  report('moveDowntime', place, spreadOf([downSeconds / fullSeconds]));
+  report('moveDowntime', spreadOf([downSeconds / fullSeconds]));
   const moved = await bound(app.claim, fresh);
   for (const step of cleanups) await step();
   await deleteVolume(moved);

@@ -1,31 +1,5 @@
 import { formatBytes } from '../../src/base/quantity.ts';
-
-export const targets = {
-  smallFiles: { least: 6 },
-  sequentialWrite: { least: 0.5 },
-  sequentialRead: { least: 0.8 },
-  randomRead: { least: 0.8 },
-  syncRequests: { most: 3.1 },
-  sqlite: { least: 1.3 },
-  encryption: { least: 0.9 },
-  snapshotPause: { most: 2 },
-  snapshotPauseSmall: { most: 2 },
-  snapshotCopy: { most: 1.5 },
-  backupFirst: { most: 1.3 },
-  backupRead: { most: 5 },
-  backupSent: { most: 3 },
-  backupPause: { most: 2 },
-  backupTimeGrowth: { most: 1 },
-  backupMemoryGrowth: { most: 1 },
-  moveDowntime: { most: 0.2 },
-  emptyMiB: { most: 1 },
-  provision: { most: 2.5, mostRequests: 45 },
-  mount: { most: 2, mostRequests: 45 },
-  mountStorm: { most: 15 },
-  scale: { most: 1.2 },
-  controllerMiB: { most: 150 },
-  agentMiB: { most: 110 },
-};
+import { targets } from './targets.ts';
 
 const round = (number) => Number(number.toPrecision(3));
 
@@ -34,58 +8,47 @@ export function toJson(cases) {
   return { ...Object.fromEntries(worstOf(cases).map(({ key, value }) => [key, round(value)])), cases };
 }
 
+/** A row that does not depend on the disk stands under the first profile. */
 export function toTable(cases) {
-  const rows = worstOf(cases).map((worst) => {
-    const { least = -Infinity, most = Infinity, mostRequests } = targets[worst.key];
-    const judge = (target, isMet) => `${target}, ${isMet ? 'met' : '**missed**'}`;
-    const verdicts = [
-      judge(most === Infinity ? `≥ ${least}` : `≤ ${most}`, worst.value >= least && worst.value <= most),
+  const columns = [...new Set(cases.filter(({ profile }) => profile).map(placeOf))];
+  for (const one of cases)
+    if (!columns.some((column) => column.startsWith(placeOf(one)))) columns.push(placeOf(one));
+  const columnOf = (one) => columns.find((column) => column.startsWith(placeOf(one)));
+  const rows = worstOf(cases).map(({ key, value }) => {
+    const { least = -Infinity, most = Infinity } = targets[key];
+    const target = most === Infinity ? `≥ ${least}` : `≤ ${most}`;
+    const cells = columns.map((column) => cases.find((one) => one.key === key && columnOf(one) === column));
+    return [
+      `\`${key}\``,
+      `${target}, ${value >= least && value <= most ? 'met' : '**missed**'}`,
+      ...cells.map((one) => (one ? figureOf(one) : '')),
     ];
-    const all = casesOf(cases, worst.key);
-    if (mostRequests)
-      verdicts.push(
-        judge(
-          `≤ ${mostRequests} requests`,
-          all.every(({ ours }) => ours.requests <= mostRequests),
-        ),
-      );
-    const [figure, ...rest] = describeCase(worst);
-    return [`\`${worst.key}\``, verdicts.join('; '), figure, round(all.at(-1).value), ...rest];
   });
-  const head = [
-    'Key',
-    'Target',
-    'Worst case (range)',
-    'Best case',
-    'Worst on',
-    'loopnas there',
-    'Baseline there',
-  ];
+  const head = ['Key', 'Target', ...columns];
   return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
 }
 
-export function describeCase({ node, delayMs, value, low, high, ours, baseline, lateCalls }) {
-  const range = round(low) === round(high) ? '' : ` (${round(low)}–${round(high)})`;
-  return [
-    `${round(value)}${range}${lateCalls ? `, with ${lateCalls} calls that timed out` : ''}`,
-    `${node}, ${delayMs} ms`,
-    describeSample(ours),
-    describeSample(baseline),
-  ];
+export function describeCase(one) {
+  const samples = [one.ours, one.baseline].filter(Boolean).map(describeSample);
+  return [`${one.key} ${figureOf(one)} on ${placeOf(one)}`, ...samples].join('; ');
 }
 
-function describeSample(sample) {
-  return sample
-    ? `${round(sample.seconds)} s, ${round(sample.requests)} requests, ${formatBytes(sample.bytes)}`
-    : '';
+function figureOf({ value, low, high }) {
+  return `${round(value)}${round(low) === round(high) ? '' : ` (${round(low)}–${round(high)})`}`;
 }
 
-/** Worst first. */
-function casesOf(cases, key) {
-  const sign = 'least' in targets[key] ? 1 : -1;
-  return cases.filter((each) => each.key === key).sort((a, b) => sign * (a.value - b.value));
+function placeOf({ kernel, profile = '' }) {
+  return `${kernel}, ${profile}`;
+}
+
+function describeSample({ seconds, requests, bytes, flushes, busy }) {
+  return `${round(seconds)} s, ${round(requests)} requests, ${formatBytes(bytes)}, ${round(flushes)} flushes, ${Math.round(100 * busy)}% CPU`;
 }
 
 function worstOf(cases) {
-  return Object.keys(targets).flatMap((key) => casesOf(cases, key).slice(0, 1));
+  return Object.keys(targets).flatMap((key) => {
+    const sign = 'least' in targets[key] ? 1 : -1;
+    const all = cases.filter((each) => each.key === key);
+    return all.sort((a, b) => sign * (a.value - b.value)).slice(0, 1);
+  });
 }

@@ -1,19 +1,29 @@
 // The rows about snapshots of a mounted volume. The server does not clone blocks.
+import { once } from 'node:events';
 import { existsSync, rmSync } from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { execa } from 'execa';
 import { exec, waitFor } from '../lab/index.ts';
-import { enterAgent } from '../support/beside.ts';
-import { mount, noTracesOf, otherThan, unmount } from '../support/nodes.ts';
+import { mount, noTracesOf, otherThan, sh, unmount } from '../support/nodes.ts';
 import { copiesBeside, fillOnServer, snapshotOf } from '../support/snapshots.ts';
-import { deleteVolume, login, makeClass, makeVolume, unique } from '../support/storage.ts';
+import { deleteVolume, makeClass, makeVolume, unique } from '../support/storage.ts';
 import { interleave, spreadOf, summarise, timeRatio, timeScript, timeWork, watchPauses } from './measure.ts';
+import { commandOn, dropCaches } from './place.ts';
 
-export const snapshotKeys = ['snapshotPause', 'snapshotPauseSmall', 'snapshotCopy'];
+const busyKeys = ['snapshotBusy', 'snapshotBusyPause'];
+export const snapshotKeys = ['snapshotPause', 'snapshotPauseSmall', 'snapshotCopy', ...busyKeys];
 
-// In a virtual machine, memory that was freed a moment ago fills several times as fast as any other. Our
-// copy begins only after its command has started, so the baseline waits about as long after the last removal.
-const SETTLE_MS = 10_000;
+const DATA_MIB = { small: 32, usual: 384 };
+
+// Until its input ends it overwrites the volume's data, 1 MiB at a time and with no rest. It prints the longest that one took.
+const OVERWRITE = `
+import os, random, select, sys, time
+fd, data, longest = os.open(sys.argv[1], os.O_WRONLY), os.urandom(1 << 20), 0
+os.write(2, b'.')
+while not select.select([0], [], [], 0)[0]:
+    started = time.monotonic()
+    os.pwrite(fd, data, random.randrange(${DATA_MIB.usual}) << 20); os.fsync(fd)
+    longest = max(longest, time.monotonic() - started)
+print(longest)`;
 
 const BARE_COPY = `
 import os, sys
@@ -21,74 +31,82 @@ source, target = os.open(sys.argv[1], os.O_RDONLY), os.open(sys.argv[2], os.O_WR
 while os.copy_file_range(source, target, 1 << 30): pass
 os.fsync(target)`;
 
-export async function runSnapshotRows(place, keys, { repeats, report }) {
-  const storageClass = await makeClass({}, { server: place.server });
+export async function runSnapshotRows(place) {
+  const { node, server, wants, report } = place;
+  const storageClass = await makeClass({}, { server });
   const withData = async (mebibytes, work) => {
     const volume = await makeVolume(storageClass, '10Gi');
     await fillOnServer(volume, mebibytes);
-    const path = await mount(place.node, volume);
-    await work({ ...place, repeats, volume, path });
-    await unmount(place.node, path);
-    await noTracesOf(place.node, storageClass, volume);
+    const path = await mount(node, volume);
+    await work({ ...place, volume, path });
+    await unmount(node, path);
+    await noTracesOf(node, storageClass, volume);
     await deleteVolume(volume);
   };
-  if (keys.includes('snapshotPauseSmall'))
-    await withData(200, async (mounted) => report('snapshotPauseSmall', place, await longestPause(mounted)));
-  if (!keys.includes('snapshotPause') && !keys.includes('snapshotCopy')) return;
-  await withData(2048, async (mounted) => {
-    if (keys.includes('snapshotPause')) report('snapshotPause', place, await longestPause(mounted));
-    if (keys.includes('snapshotCopy')) report('snapshotCopy', place, await copyTime(mounted));
+  const pauseIn = async (mounted) =>
+    spreadOf([await watchPauses(node, `${mounted.path}/log`, () => timeSnapshot(mounted))]);
+  if (wants('snapshotPauseSmall'))
+    await withData(DATA_MIB.small, async (mounted) => report('snapshotPauseSmall', await pauseIn(mounted)));
+  await withData(DATA_MIB.usual, async (mounted) => {
+    if (wants('snapshotPause')) report('snapshotPause', await pauseIn(mounted));
+    if (wants('snapshotCopy', ...busyKeys)) await compareCopies(mounted);
   });
 }
 
-/** The command runs on the other node, since it would take this one's only CPU. */
-async function snapshotBeside(node, { options }, name) {
-  const env = { LOOPNAS_USERNAME: login.username, LOOPNAS_PASSWORD: login.password };
-  const words = ['loopnas', 'snapshot', 'create', options.source, options.subDir, name];
-  await exec(otherThan(node), [...(await enterAgent(otherThan(node), env)), ...words], { stdin: 'ignore' });
-}
-
-/** The figure is the worst of all repeats. */
-async function longestPause({ node, repeats, volume, path }) {
-  const pauses = [];
-  for (let round = 0; round < repeats; round++) {
-    const { name, dir } = snapshotOf(volume, unique('snap'));
-    pauses.push(await watchPauses(node, `${path}/log`, () => snapshotBeside(node, volume, name)));
-    rmSync(dir, { recursive: true });
-  }
-  return { ...spreadOf(pauses), value: Math.max(...pauses) };
-}
-
-/** From the request on the share to the whole snapshot, which leaves out the command's start. */
-async function copyTime(mounted) {
-  const { server, plain, repeats, volume } = mounted;
-  const soon = (what, condition) => waitFor(what, condition, { intervalMs: 20 });
-  const ours = async () => {
-    const { name, dir } = snapshotOf(volume, unique('snap'));
-    const taking = snapshotBeside(mounted.node, volume, name);
-    let seconds;
-    const sample = await timeWork(mounted, async () => {
-      await soon('the request', () => copiesBeside(volume).some((entry) => entry.endsWith('.json')));
-      const startedMs = performance.now();
-      await soon('the snapshot', () => existsSync(dir));
-      seconds = (performance.now() - startedMs) / 1000;
-    });
-    await taking;
-    rmSync(dir, { recursive: true });
-    return { ...sample, seconds };
-  };
-  await execa('dd', [
-    'if=/dev/urandom',
-    `of=${server.shareDir}/original`,
-    'bs=1M',
-    'count=2048',
-    'conv=fsync',
-  ]);
+/** Each idle snapshot is in two pairs: with a bare copy, and with one under a writer. */
+async function compareCopies(mounted) {
+  const { server, plain, repeats, wants, report } = mounted;
+  const original = `of=${server.shareDir}/original`;
+  await execa('dd', ['if=/dev/urandom', original, 'bs=1M', `count=${DATA_MIB.usual}`]);
   const bare = async () => {
-    await sleep(SETTLE_MS);
+    await dropCaches(mounted);
     const sample = await timeScript(mounted, 'python3 -c "$1" "$2/original" "$2/copy"', BARE_COPY, plain);
     rmSync(`${server.shareDir}/copy`);
     return sample;
   };
-  return summarise(await interleave(repeats, ours, bare), timeRatio);
+  const busyPairs = [];
+  const idle = async () => {
+    const baseline = await timeSnapshot(mounted);
+    if (wants(...busyKeys)) busyPairs.push({ baseline, ours: await underWriter(mounted) });
+    return baseline;
+  };
+  report('snapshotCopy', summarise(await interleave(repeats, idle, bare), timeRatio));
+  if (!wants(...busyKeys)) return;
+  report('snapshotBusy', summarise(busyPairs, timeRatio));
+  const pauses = spreadOf(busyPairs.map(({ ours }) => ours.pause));
+  report('snapshotBusyPause', { ...pauses, value: pauses.high });
+}
+
+async function underWriter(mounted) {
+  let writer;
+  const sample = await timeSnapshot(mounted, () => {
+    writer = exec(mounted.node, ['python3', '-c', OVERWRITE, `${mounted.path}/filler`]);
+    return once(writer.stderr, 'data');
+  });
+  writer.stdin.end();
+  return { ...sample, pause: Number((await writer).stdout) };
+}
+
+/**
+ * From the request on the share to the whole snapshot, which leaves out the command's start. That runs on the other
+ * node, since it would take this one's only CPU.
+ */
+async function timeSnapshot(mounted, prepare?) {
+  const { node, volume } = mounted;
+  const soon = (what, condition) => waitFor(what, condition, { intervalMs: 20 });
+  const { name, dir } = snapshotOf(volume, unique('snap'));
+  const words = ['snapshot', 'create', volume.options.source, volume.options.subDir, name];
+  const argv = [...(await commandOn(otherThan(node))), ...words];
+  await dropCaches(mounted);
+  await prepare?.();
+  let seconds;
+  const watch = async () => {
+    await soon('the request', () => copiesBeside(volume).some((entry) => entry.endsWith('.json')));
+    const startedMs = performance.now();
+    await soon('the snapshot', () => existsSync(dir));
+    seconds = (performance.now() - startedMs) / 1000;
+  };
+  const sample = await timeWork(mounted, () => Promise.all([watch(), sh(otherThan(node), '"$@"', ...argv)]));
+  rmSync(dir, { recursive: true });
+  return { ...sample, seconds };
 }

@@ -29,7 +29,7 @@ import { createNetwork, heal } from './network/links.ts';
 import { namespaceFile } from './network/namespace.ts';
 import { ensureNodeDisk } from './nodes/disk.ts';
 import { ensureImageDisk, imageDisk } from './nodes/image-disk.ts';
-import { boot, setDelay, waitUntilReady } from './nodes/lifecycle.ts';
+import { boot, shapeLink, waitUntilReady } from './nodes/lifecycle.ts';
 import { diskLink } from './nodes/machine.ts';
 import { defaultUser } from './samba/accounts.ts';
 import { copyShippedConfig, createServer, mainServerName, samba } from './samba/server.ts';
@@ -153,7 +153,7 @@ async function startNodes(): Promise<void> {
   const start = async (node: NodeName): Promise<void> => {
     await heal(node);
     await boot(node, { waitForReady: false });
-    await setDelay(node, 0);
+    await shapeLink(node, 0);
   };
   await step('Starting the nodes', () => together(nodeNames.map(start)));
 }

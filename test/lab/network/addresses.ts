@@ -7,7 +7,7 @@ export type NodeName = (typeof nodeNames)[number];
 export const labAddress = '192.0.2.1';
 export const labAddressV6 = 'fd00::1';
 
-/** The namespace's end of the nodes' second link, which `cut` and `setDelay` leave alone. */
+/** The namespace's end of the nodes' second link, which `cut` and `shapeLink` leave alone. */
 export const managementAddress = '198.51.100.1';
 
 export const serviceRange = '203.0.113.0/24';

@@ -2,7 +2,8 @@ import { isApiServerRunning } from '../cluster/control-plane.ts';
 import { kubectl } from '../cluster/kubectl.ts';
 import { HopelessError, waitFor, type WaitOptions } from '../host/wait.ts';
 import type { NodeName } from '../network/addresses.ts';
-import { isCut } from '../network/links.ts';
+import { isCut, tapNames } from '../network/links.ts';
+import { inLab } from '../network/namespace.ts';
 import { currentSettings } from '../settings.ts';
 import { connect, disconnect, exec } from './exec.ts';
 import { consoleLog, isPoweredOn, powerOff, powerOn } from './machine.ts';
@@ -50,10 +51,15 @@ export async function shutdown(node: NodeName, { timeoutMs = 180_000 }: WaitOpti
   await disconnect(node);
 }
 
-/** Delays what a node sends, and so adds that much to each round trip. Zero ends it, as does a reboot. */
-export async function setDelay(node: NodeName, delayMs: number): Promise<void> {
-  const queue = delayMs > 0 ? ['netem', 'delay', `${delayMs}ms`, 'limit', '100000'] : ['pfifo_fast'];
-  await exec(node, ['tc', 'qdisc', 'replace', 'dev', 'eth0', 'root', ...queue], { stdin: 'ignore' });
+/**
+ * Gives a node's link 1 Gbit/s each way, and adds `delayMs` to each round trip. With no delay the link has no
+ * limit either. A reboot ends the node's half of this.
+ */
+export async function shapeLink(node: NodeName, delayMs: number): Promise<void> {
+  const replace = (device: string, queue: string): string[] =>
+    `tc qdisc replace dev ${device} root ${delayMs > 0 ? queue : 'pfifo_fast'}`.split(' ');
+  await exec(node, replace('eth0', `netem delay ${delayMs}ms rate 1gbit limit 100000`), { stdin: 'ignore' });
+  await inLab(replace(tapNames(node).data, 'tbf rate 1gbit burst 128k latency 20ms'));
 }
 
 /** The kubelet's log over all the node's boots. */

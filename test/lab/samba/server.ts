@@ -2,6 +2,8 @@ import { chown, copyFile, mkdir, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { execa } from 'execa';
 import { withCurrentSamba } from '../artefacts/current-samba.ts';
+import { formatDisk, powerOffDisk, powerOnDisk, type Disk } from '../disks/disk.ts';
+import type { DiskModel } from '../disks/models.ts';
 import { killDaemon, logPath, signalDaemon, startDaemon } from '../host/daemon.ts';
 import { listIfPresent, putFile } from '../host/files.ts';
 import { checkoutDir, runPath } from '../host/paths.ts';
@@ -19,6 +21,8 @@ export interface ServerOptions {
   share?: Settings;
   /** Puts the shares on a filesystem of this size, less its own overhead, so that they can fill up. */
   sizeMiB?: number;
+  /** Makes that an ext4 with a journal, on a drive of this model, whose power can be cut. */
+  disk?: DiskModel;
   /** Makes that filesystem btrfs, which the host's kernel must have. */
   btrfs?: boolean;
   /** Has that btrfs compress all that it stores. */
@@ -44,6 +48,8 @@ export interface SambaServer extends HostAddresses {
   start: () => Promise<void>;
   /** Sends SIGKILL to all of the server's processes. */
   stop: () => Promise<void>;
+  /** Stops a server that has a `disk`, and loses all that was not flushed to that. */
+  cutPower: () => Promise<void>;
   /** Makes it answer nothing until `thaw` or `stop`. */
   freeze: () => Promise<void>;
   thaw: () => Promise<void>;
@@ -55,6 +61,7 @@ export interface SambaServer extends HostAddresses {
 }
 
 export const mainServerName = 'main';
+const DISK_MIB = 32 * 1024;
 
 /** The server behind the StorageClass `loopnas`. */
 export const samba = describeServer({ name: mainServerName }, sambaHostNumber);
@@ -65,9 +72,13 @@ export async function createServer(options: ServerOptions, hostNumber: number): 
   const folder = serverFolder(options.name);
   for (const name of [...stateFolders, 'shares'])
     await mkdir(`${folder}/${name}`, { recursive: true, mode: 0o755 });
-  if (options.sizeMiB !== undefined) await mountSmallFilesystem(folder, options.sizeMiB, options);
+  if (options.disk) {
+    await formatDisk(diskOf(options.name), options.sizeMiB ?? DISK_MIB);
+    await powerOnDisk(diskOf(options.name), options.disk);
+  } else if (options.sizeMiB !== undefined) await mountSmallFilesystem(folder, options.sizeMiB, options);
   if (options.pool !== undefined) await mountPool(folder, server.branchDirs, options.pool);
   for (const shareDir of [server.shareDir, server.secondShareDir]) await makeShareDir(shareDir);
+  if (options.disk) await execa('sync', ['--file-system', server.shareDir]);
 
   const { global = {}, share = {} } = options;
   const addresses = [`${server.address}/24`, `${server.addressV6}/64`];
@@ -84,6 +95,7 @@ export async function copyShippedConfig(name: string): Promise<void> {
 }
 
 export async function removeServer(name: string): Promise<void> {
+  await powerOffDisk(diskOf(name));
   await killDaemon(daemonName(name));
   // It fails for the many servers that have no filesystem of their own.
   await execa('umount', ['--lazy', `${serverFolder(name)}/shares`], { reject: false });
@@ -98,7 +110,10 @@ export function serverFolder(name: string): string {
   return runPath('samba', name);
 }
 
-function describeServer({ name, port = 445, isCurrent }: ServerOptions, hostNumber: number): SambaServer {
+function describeServer(
+  { name, port = 445, isCurrent, disk }: ServerOptions,
+  hostNumber: number,
+): SambaServer {
   const folder = serverFolder(name);
   const configFile = `${folder}/smb.conf`;
   const { address, addressV6 } = hostAddresses(hostNumber);
@@ -114,14 +129,23 @@ function describeServer({ name, port = 445, isCurrent }: ServerOptions, hostNumb
     secondShareDir: `${folder}/shares/${secondShareName}`,
     configFile,
     logFile: logPath(daemonName(name)),
-    start: async () =>
-      startDaemon({
+    async start() {
+      if (disk) await powerOnDisk(diskOf(name), disk);
+      await startDaemon({
         name: daemonName(name),
         argv: isCurrent ? await withCurrentSamba(smbd) : smbd,
         env: accountsEnv(folder),
         probe: () => inLab(['socat', '-u', '/dev/null', `TCP:${address}:${port}`]),
-      }),
+      });
+    },
     stop: () => killDaemon(daemonName(name)),
+    async cutPower() {
+      if (!disk) throw new Error(`The server ${name} has no disk of its own, so its power cannot be cut.`);
+      // It must not live to tell of its disk's errors.
+      await signalDaemon(daemonName(name), 'SIGSTOP');
+      await powerOffDisk(diskOf(name));
+      await killDaemon(daemonName(name));
+    },
     freeze: () => signalDaemon(daemonName(name), 'SIGSTOP'),
     thaw: () => signalDaemon(daemonName(name), 'SIGCONT'),
     reset: async (client) => {
@@ -139,6 +163,10 @@ function describeServer({ name, port = 445, isCurrent }: ServerOptions, hostNumb
     setUser: (user, password) => setUser(folder, user, password),
     remove: () => removeServer(name),
   };
+}
+
+function diskOf(name: string): Disk {
+  return { name, folder: serverFolder(name), mountPoint: `${serverFolder(name)}/shares` };
 }
 
 function daemonName(name: string): string {

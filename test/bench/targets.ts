@@ -1,0 +1,41 @@
+const ofMovers = {
+  backupFirst: { most: 1.3 },
+  backupRead: { most: 5 },
+  backupSent: { most: 3 },
+  backupPause: { most: 2 },
+  backupTimeGrowth: { most: 1 },
+  backupMemoryGrowth: { most: 1 },
+  moveDowntime: { most: 0.2 },
+};
+
+export const moverKeys = Object.keys(ofMovers);
+
+export const targets = {
+  smallFiles: { least: 10 },
+  sequentialWrite: { least: 0.85 },
+  sequentialRead: { least: 0.85 },
+  randomRead: { least: 0.85 },
+  syncedAppends: { least: 0.7 },
+  syncRequests: { most: 3.1 },
+  fsyncLatency: { most: 1.5 },
+  sqlite: { least: 1.3 },
+  postgres: { least: 1.3 },
+  encryption: { least: 0.9 },
+  snapshotPause: { most: 2 },
+  snapshotPauseSmall: { most: 2 },
+  snapshotCopy: { most: 1.5 },
+  snapshotBusy: { most: 2 },
+  snapshotBusyPause: { most: 1 },
+  listSeconds: { most: 6 },
+  provision: { most: 2 },
+  mount: { most: 2 },
+  mountStorm: { most: 0.6 },
+  scale: { most: 1.2 },
+  emptyMiB: { most: 1 },
+  emptyLargeMiB: { most: 3.9 },
+  emptyHugeMiB: { most: 73 },
+  emptyHugeSeconds: { most: 17 },
+  controllerMiB: { most: 150 },
+  agentMiB: { most: 110 },
+  ...ofMovers,
+};
