@@ -1,7 +1,8 @@
 import { mkdtemp, open, rm, writeFile, type FileHandle } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { MiB } from '../base/quantity.ts';
+import { GiB, MiB } from '../base/quantity.ts';
+import { thinBackups } from './ext4-backups.ts';
 import { capacityBytes, devicePath, type Device } from './loop.ts';
 import { run } from './run.ts';
 
@@ -32,6 +33,8 @@ const XFS_FEATURES = [
 // A stock mkfs gives a filesystem under 512 MiB four times the usual inodes, and rounds up by as many as 512.
 const EXT4_BYTES_PER_INODE = { small: 4096, usual: 16384 };
 const EXT4_SMALL = { belowBytes: 512 * MiB, spareInodes: 512 };
+// Above this size, what mkfs writes by default takes megabytes, in hundreds of places.
+const EXT4_LARGE_BYTES = 256 * GiB;
 // Growth adds groups with as many inodes as the first has, so even a tiny volume gets a full group's.
 const EXT4_INODES_PER_GROUP = 8192;
 // Encrypted zeros take space. Beyond these, whose tables take 48 MiB, a volume gets a quarter of the usual inodes.
@@ -98,7 +101,9 @@ async function makeExt4(target: Target, layout: Layout, folder: string): Promise
   const inodes = countInodes(target);
   // The kernel zeroes inode tables after the first mount. A journal needs no zeros: noise passes for none of its blocks.
   const zeroing = isEncrypted ? 'lazy_itable_init=1,lazy_journal_init=1' : 'assume_storage_prezeroed=1';
-  const extended = `nodiscard,${zeroing},root_owner=${layout.uid}:${layout.gid}`;
+  const isLarge = target.sizeBytes > EXT4_LARGE_BYTES;
+  const packing = `packed_meta_blocks=${Number(isLarge)}`;
+  const extended = `nodiscard,${zeroing},${packing},root_owner=${layout.uid}:${layout.gid}`;
 
   const args = ['-qF', '-b4096', '-I256', '-m0', `-N${inodes}`, '-O', EXT4_FEATURES, '-E', extended, image];
   await run('mkfs.ext4', args, { limitMs: MKFS_LIMIT_MS, signal });
@@ -112,6 +117,7 @@ async function makeExt4(target: Target, layout: Layout, folder: string): Promise
   // Last, since it counts what is there.
   if (layout.hasProjects)
     await run('tune2fs', ['-O', 'project', '-Q', 'prjquota', image], { limitMs: MKFS_LIMIT_MS, signal });
+  if (isLarge && !isEncrypted) await thinBackups(image, target.sizeBytes);
 }
 
 async function makeXfs({ path, isEncrypted, signal }: Target, layout: Layout, folder: string): Promise<void> {

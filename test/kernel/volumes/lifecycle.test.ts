@@ -269,3 +269,23 @@ test.concurrent('a newer format is refused', async () => {
   writeFileSync(`${volume.dir}/volume.json`, JSON.stringify({ ...recordOf(volume), formatVersion: 2 }));
   expect((await tryMount('node1', volume)).message).toContain('format version 2');
 });
+
+test.concurrent(
+  'a volume of 1 TiB starts small, grows, and has two good backups of its superblock',
+  async () => {
+    const volume = await makeVolume(await makeClass(), '1Ti');
+    expect(allocatedBytes(volume)).toBeLessThan(3 * MiB);
+    for (const group of [1, 3 ** 8]) {
+      const backup = ['-s', String(group * 32768), '-b', '4096'];
+      expect((await execa('debugfs', [...backup, '-R', 'stat /', imageOf(volume)])).stdout).toContain(
+        'directory',
+      );
+    }
+    await inVolume('node1', volume, 'mkdir folder; echo kept > folder/file');
+    const path = await mount('node2', volume);
+    expect(await expandTo('node2', path, 1040 * GiB)).toEqual({ status: 'Success' });
+    expect(await sh('node2', 'cat "$1/folder/file"', path)).toBe('kept');
+    await unmount('node2', path);
+    expect(await damageIn(volume)).toBe('');
+  },
+);
