@@ -9,6 +9,12 @@ import type { Superblock } from './superblock.ts';
 // The tools that wrap these calls look at every mount of the host, and so hang on any dead share.
 const IOCTL = { ext4Resize: 0x40086610, xfsGrow: 0x4010586e, trim: 0xc0185879 };
 
+const defaultParameters: Record<Superblock['driver'], MountParameter[]> = {
+  // Otherwise each file that is being written out holds a part of the journal, and a hundred fill it.
+  ext4: [['dioread_lock', true]],
+  xfs: [],
+};
+
 const fixedParameters: Record<Superblock['driver'], MountParameter[]> = {
   // An image could otherwise ask for errors=panic. Unused inode tables are holes, so already zero.
   ext4: [
@@ -30,6 +36,7 @@ export function mountFilesystem(
   const zeroing: MountParameter[] = isEncrypted && driver === 'ext4' ? [['init_itable', '10']] : [];
   return DetachedMount.create(driver, [
     ['source', devicePath(device)],
+    ...defaultParameters[driver],
     ...parameters,
     ...fixedParameters[driver],
     ...zeroing,
