@@ -22,7 +22,7 @@ interface MountedImage {
 /** Returns the extents that it copied. */
 export async function copyMountedImage(
   { path, origin, sizeBytes }: MountedImage,
-  copy: { file: ShareFile; path: string; isFlushed?: boolean },
+  copy: { file: ShareFile; path: string },
   progress: Progress,
 ): Promise<Extent[]> {
   const { share } = copy.file;
@@ -35,8 +35,7 @@ export async function copyMountedImage(
   // The image is opened read-only. The kernel could mistake a writable handle for the loop device's, and drop
   // the lock with it.
   await using image = canUseServer ? await share.open(path, 'read') : undefined;
-  await using unsynced = image && copy.isFlushed ? await share.openUnsynced(copy.path) : undefined;
-  let onServer = image && serverCopier(image, unsynced ?? copy.file, { isMounted: true });
+  let onServer = image && serverCopier(image, copy.file, { isMounted: true });
   const copyExtent = async (extent: Extent): Promise<number> => {
     try {
       if (onServer) return await onServer(extent);

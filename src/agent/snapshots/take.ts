@@ -55,11 +55,13 @@ export async function takeCopy(
   const watched = { ...progress, signal: AbortSignal.any([progress.signal, instant.devices.signal]) };
   // A killed agent may have left a partial copy. It is emptied and not replaced, since the requester may have it open.
   const isLeft = await share.stat(imagePath);
-  await using file = await share.open(imagePath, isLeft ? 'write' : 'create');
-  if (isLeft) await file.use((handle) => handle.truncate(0));
-  await file.setLength(sizeBytes);
+  await using synced = await share.open(imagePath, isLeft ? 'write' : 'create');
+  if (isLeft) await synced.use((handle) => handle.truncate(0));
+  await synced.setLength(sizeBytes);
+  await using unsynced = isFlushed ? await share.openUnsynced(imagePath) : undefined;
+  const file = unsynced ?? synced;
   const image = { path: attachment.loop.imagePath, origin, sizeBytes };
-  const copied = await copyMountedImage(image, { file, path: imagePath, isFlushed }, watched);
+  const copied = await copyMountedImage(image, { file, path: imagePath }, watched);
   progress.report("replaying the copy's journal");
   if (!attachment.block) await replayJournal(share, snapshot, attachment);
 
