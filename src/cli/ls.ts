@@ -87,7 +87,7 @@ async function list({ share, space }: MountedShare): Promise<Listing> {
       hasPv: served
         ? served.has(pathIdentity(source, subDir)) || (!isArchived && served.has(record.pvName))
         : null,
-      snapshots: await totalsOf(share, snapshots),
+      snapshots: totalsOf(snapshots),
     };
   };
   const volumes = await Promise.all(known.filter(isInPlace).map(describe));
@@ -95,10 +95,7 @@ async function list({ share, space }: MountedShare): Promise<Listing> {
   const usedBytes = sum(images.map((row) => row.usedBytes ?? 0));
   const sizeBytes = sum(images.map((row) => row.sizeBytes));
   const overcommit = sizeBytes / Math.max(1, usedBytes + space.freeBytes);
-  const all = await totalsOf(
-    share,
-    known.flatMap(({ snapshots }) => snapshots),
-  );
+  const all = totalsOf(known.flatMap(({ snapshots }) => snapshots));
   return {
     source: share.describe(),
     volumes,

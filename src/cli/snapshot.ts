@@ -127,29 +127,22 @@ async function list(
     const all = await readCatalogue(share, { ...scanning(), withSnapshots: true });
     const snapshots =
       volume === undefined ? all.flatMap((one) => one.snapshots) : snapshotsCalled(all, volume);
-    return Promise.all(
-      snapshots
-        .filter(({ isWhole }) => isWhole)
-        .map(async (place) => {
-          const {
-            createdAt,
-            origin,
-            sizeBytes,
-            volume: { claim },
-          } = place.record;
-          return {
-            name: place.name,
-            pvName: place.pvName,
-            claim: claim ? formatReference(claim) : null,
-            createdAt,
-            origin,
-            sizeBytes,
-            usedBytes: await share.allocatedBytes(imagePathOf(place)),
-            image: imagePathOf(place),
-            handle: formatSnapshotId({ ...reach, place }),
-          };
-        }),
-    );
+    return snapshots
+      .filter(({ isWhole }) => isWhole)
+      .map((place) => {
+        const { createdAt, origin, sizeBytes, volume } = place.record;
+        return {
+          name: place.name,
+          pvName: place.pvName,
+          claim: volume.claim ? formatReference(volume.claim) : null,
+          createdAt,
+          origin,
+          sizeBytes,
+          usedBytes: place.usedBytes,
+          image: imagePathOf(place),
+          handle: formatSnapshotId({ ...reach, place }),
+        };
+      });
   });
   if (options.output === 'json') return printJson(rows);
   printTable([

@@ -63,6 +63,15 @@ export class ShareFile implements AsyncDisposable {
   }
 }
 
+/** What is written to it is in the server's cache when the call returns. */
+class UnsyncedFile extends ShareFile {
+  override async write(data: Buffer | string, position = 0): Promise<void> {
+    await super.write(data, position);
+    // This sends nothing. Some kernels tell of a dropped write in no other way.
+    await this.use((handle) => handle.sync());
+  }
+}
+
 /** A mounted source. Paths are relative to it, and every call goes through its queue. */
 export class Share {
   readonly source: Source;
@@ -210,10 +219,10 @@ export class Share {
     return new ShareFile(this, await (mode === 'scratch' ? this.#name(path, open) : this.run(open)));
   }
 
-  /** For copies on the server that a `ServerCache` flushes. Nothing else may be written through it. */
+  /** Only for a copy that a `ServerCache` flushes. */
   async openUnsynced(path: string): Promise<ShareFile> {
     const flags = OPEN_FLAGS.write | this.directFlag;
-    return new ShareFile(this, await this.run(() => fs.open(this.localPath(path), flags)));
+    return new UnsyncedFile(this, await this.run(() => fs.open(this.localPath(path), flags)));
   }
 
   async readText(path: string): Promise<string | undefined> {
@@ -241,6 +250,21 @@ export class Share {
 
   rename(from: string, to: string): Promise<void> {
     return this.#name(to, () => renameWithoutReplacing(this.localPath(from), this.localPath(to)), from);
+  }
+
+  /**
+   * Puts a file's present path on the server's disk. SMB has no write-through for a rename, but a filesystem
+   * commits those before a synced write. So this writes the file's first byte again.
+   */
+  async settle(path: string): Promise<void> {
+    const write = async (): Promise<void> => {
+      await using file = await this.open(path, 'write');
+      const first = Buffer.alloc(1);
+      const { bytesRead } = await file.use((handle) => handle.read(first, 0, 1, 0));
+      await file.write(first.subarray(0, bytesRead));
+    };
+    // The work is done, and stays done on a full share or for a file that someone made read-only.
+    await unless(['ENOENT', 'ENOSPC', 'EDQUOT', 'EACCES'], write());
   }
 
   async removeFile(path: string): Promise<void> {

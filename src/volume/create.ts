@@ -12,6 +12,7 @@ import type { VolumeRecord } from './format/record.ts';
 import { createDirectoryVolume } from './kinds/directory/create.ts';
 import { directoryRecordPath } from './kinds/directory/records.ts';
 import { findOwnVolume, findRecord } from './kinds/image/create.ts';
+import { settleVolume } from './kinds/settle.ts';
 import type { Owners } from './owners/owners.ts';
 import { withOrigin } from './plan.ts';
 import type { NamedSource } from './reuse/decide.ts';
@@ -28,6 +29,12 @@ export interface CreationJob extends Omit<Creation, 'makeWay'> {
 }
 
 export async function createVolume(job: CreationJob): Promise<VolumeRecord> {
+  const record = await makeOrFind(job);
+  await settleVolume(job.mounted.share, record);
+  return record;
+}
+
+async function makeOrFind(job: CreationJob): Promise<VolumeRecord> {
   const { mounted, owners, plan, source, reuses } = job;
   const { share } = mounted;
   await requireDisks(owners, share);

@@ -10,7 +10,13 @@ import { hasRecord, imageName, survey, type Marker } from './format/layout.ts';
 import { readRecord, recordPath, type VolumeRecord } from './format/record.ts';
 import { DIRECTORY_RECORDS, listDirectoryRecords, stateOf } from './kinds/directory/records.ts';
 import { whyOldCopy } from './old-copies.ts';
-import { folderOf, listSnapshots, listSnapshotSets, SNAPSHOTS, type Snapshot } from './snapshots/store.ts';
+import {
+  folderOf,
+  listSnapshots,
+  listSnapshotSets,
+  SNAPSHOTS,
+  type ListedSnapshot,
+} from './snapshots/store.ts';
 import type { TrashEntry } from './trash/entries.ts';
 
 export interface KnownVolume {
@@ -26,7 +32,7 @@ export interface KnownVolume {
   images: string[];
   markers: Marker[];
   /** Oldest first. */
-  snapshots: Snapshot[];
+  snapshots: ListedSnapshot[];
   /** The directory volumes whose pods could have written its record. */
   enclosing: VolumeRecord[];
 }
@@ -43,7 +49,7 @@ export interface ScanOptions {
 interface Scan extends ScanOptions {
   share: Share;
   found: KnownVolume[];
-  snapshots: Snapshot[];
+  snapshots: ListedSnapshot[];
 }
 
 /** Finds all live and archived volumes below a source, and apart from them the snapshots. */

@@ -2,8 +2,9 @@ import assert from 'node:assert/strict';
 import { rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { execa } from 'execa';
-import { boot, crash, currentSettings, cut, heal, nodeAddresses } from '../lab/index.ts';
+import { boot, crash, currentSettings, cut, heal, nodeAddresses, waitFor } from '../lab/index.ts';
 import { abortConnections, otherThan, sh, tryMount } from '../support/nodes.ts';
+import { copiesBeside } from '../support/snapshots.ts';
 import { kernelOf } from '../support/versions.ts';
 import { agentReady } from '../support/workloads.ts';
 
@@ -16,12 +17,29 @@ async function restartServer({ server, usualConfig }, { ms }, moreConfig) {
   await server.start();
 }
 
+function cutPower({ server, tracks }, { ms }) {
+  const cycle = async () => {
+    await server.cutPower();
+    await sleep(ms / 4);
+    await server.start();
+  };
+  return tracks.reduce((work, { stream }) => (stream ? () => stream.during(work) : work), cycle)();
+}
+
 // The sleeps here are the lengths of the faults.
 export const faults = {
   'server killed': (soak, draw) => restartServer(soak, draw, ''),
   // Until the next restart, the kernel has to send large writes in small parts.
   'server back with few credits': (soak, draw) =>
     restartServer(soak, draw, '[global]\nsmb2 max credits = 32\n'),
+  'power cut': cutPower,
+  'power cut during a snapshot': (soak, draw) =>
+    soak.checkSnapshot(async (volume, taking) => {
+      const isAsked = () => copiesBeside(volume).some((name) => name.endsWith('.json'));
+      await waitFor('the request for a snapshot', isAsked, { intervalMs: 20 });
+      await Promise.race([sleep(draw.ms), taking]);
+      await cutPower(soak, draw);
+    }),
   'connection reset': (soak, { node }) => soak.server.reset(nodeAddresses(node).address),
   // Linux 6.12 cannot outlast this: test/stock-kernel/destroyed-sockets.test.ts shows what it does.
   'socket destroyed on a node': (soak, { node }) =>
@@ -81,7 +99,9 @@ export const faults = {
 };
 
 const weights = {
-  'server killed': 24,
+  'server killed': 14,
+  'power cut': 8,
+  'power cut during a snapshot': 2,
   'server back with few credits': 8,
   'connection reset': 22,
   'socket destroyed on a node': 5,

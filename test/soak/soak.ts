@@ -1,12 +1,14 @@
 // Seeded random faults against writers whose acknowledged fsyncs are counted outside the nodes.
 import assert from 'node:assert/strict';
 import { readFileSync, rmSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { execa } from 'execa';
 import { uniformInt } from 'pure-rand/distribution/uniformInt';
 import { xoroshiro128plus } from 'pure-rand/generator/xoroshiro128plus';
 import { currentSettings, heal, nodeNames, startServer, waitFor } from '../lab/index.ts';
 import { startBeside } from '../support/beside.ts';
 import { mount, otherThan, unmount } from '../support/nodes.ts';
-import { snapshot, withFilesOf } from '../support/snapshots.ts';
+import { snapshotOf, snapshotsOf, trySnapshot, withFilesOf } from '../support/snapshots.ts';
 import { damageIn, makeClass, makeEncryptedClass, makeVolume, unique } from '../support/storage.ts';
 import { startStream } from '../support/stream.ts';
 import { kernelOf } from '../support/versions.ts';
@@ -22,6 +24,8 @@ export const servers = {
     'kernel oplocks': 'no',
     'kernel share modes': 'no',
   },
+  // It ignores write-through, so a soak with power cuts must fail.
+  unsynced: { 'strict sync': 'no' },
 };
 
 // Agents of its own, since a kubelet would wait up to five minutes to restart one that is killed so often.
@@ -36,7 +40,7 @@ class Soak {
   /** Each is `{ volume, node, path, writer, ended }`, and some have a `stream`. `ended` has the earlier writers, and the steps that the next owner found. */
   tracks = [];
   takeoverSeconds = [];
-  snapshots = 0;
+  snapshots = { asked: 0, whole: 0 };
 
   constructor(seed) {
     const generator = xoroshiro128plus(seed);
@@ -44,7 +48,7 @@ class Soak {
   }
 
   async start(share) {
-    this.server = await startServer({ name: unique('soak'), share, sizeMiB: 4096 });
+    this.server = await startServer({ name: unique('soak'), share, disk: 'ssd', sizeMiB: 4096 });
     this.usualConfig = readFileSync(this.server.configFile, 'utf8');
     await Promise.all(nodeNames.map((node) => this.startAgent(node)));
     for (const [index, mountOptions] of [[], ['wsize=65536']].entries()) {
@@ -113,12 +117,18 @@ class Soak {
     return before;
   }
 
-  /** Of the volumes with no stream in turn, since the share has no room for copies of the others. */
-  async checkSnapshot() {
+  /** Of the volumes with no stream in turn, since the share has no room for copies of the others. Under a `fault` it may fail. */
+  async checkSnapshot(fault?) {
     const quiet = this.tracks.filter(({ streams }) => !streams);
-    const { volume, writer } = quiet[this.snapshots++ % quiet.length];
+    const { volume, writer } = quiet[this.snapshots.asked++ % quiet.length];
     const steps = writer.acknowledged;
-    const copy = await snapshot(volume);
+    const copy = snapshotOf(volume, unique('snap'));
+    const taking = trySnapshot('create', volume, copy.name);
+    await fault?.(volume, taking);
+    const { exitCode, stderr } = await taking;
+    assert.ok(exitCode === 0 || fault, `a snapshot failed: ${stderr}`);
+    if (exitCode !== 0 && snapshotsOf(volume).length === 0) return;
+    this.snapshots.whole++;
     assert.equal(await damageIn(copy), '');
     const log = await withFilesOf(copy, [`${writer.name}/log`], (folder) =>
       readFileSync(`${folder}/log`, 'latin1'),
@@ -129,6 +139,8 @@ class Soak {
         `a snapshot lacks step ${step} of ${writer.name}`,
       );
     rmSync(copy.dir, { recursive: true });
+    // Or the next power cut could bring it back.
+    await execa('sync', [dirname(copy.dir)]);
   }
 
   async finish() {
@@ -155,12 +167,13 @@ class Soak {
 
 /**
  * Fails at the first lost write, second writer, disturbed writer or damaged filesystem. `first` names faults to
- * begin with. After `minutes` it draws no more, and goes on to its last checks.
+ * begin with, and `only` those to draw from. After `minutes` it draws no more, and goes on to its last checks.
  */
 export async function runSoak({
   seed,
   count,
   first = [],
+  only = undefined,
   server = 'usual',
   faultsPerSnapshot = 5,
   minutes = Infinity,
@@ -172,7 +185,7 @@ export async function runSoak({
     );
   const endMs = performance.now() + minutes * 60_000;
   const soak = new Soak(seed);
-  const [counts, urn] = [{}, fillUrn()];
+  const [counts, urn] = [{}, only ?? fillUrn()];
   try {
     await soak.start(servers[server]);
     for (let number = 1; number <= count && performance.now() < endMs; number++) {

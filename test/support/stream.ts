@@ -39,7 +39,7 @@ const noise = Buffer.concat(Array(CHUNK_BYTES / MiB + 1).fill(period));
  */
 export function startStream(node, { volume, path }, how, { rest = 0 } = {}) {
   const first = randomInt(SHIFTS);
-  const image = openImage(imageOf(volume));
+  let image = openImage(imageOf(volume));
   const argv = ['python3', '-c', WRITE, `${path}/stream`, how, String(first)];
   const subprocess = exec(node, argv, { reject: false, buffer: { stdout: false } });
   subprocess.stdin.on('error', () => undefined).write(period);
@@ -53,7 +53,7 @@ export function startStream(node, { volume, path }, how, { rest = 0 } = {}) {
   // One that never rests fills a slot while the other is compared.
   while (stepsAllowed < (rest ? 1 : SLOTS)) allowStep();
 
-  let extents;
+  let [extents, lastStep, heldLines] = [];
   const isOnServer = (step) => {
     const [start, found] = [(step % SLOTS) * CHUNK_BYTES, Buffer.alloc(CHUNK_BYTES)];
     for (const [logical, physical, bytes] of extents) {
@@ -78,6 +78,18 @@ export function startStream(node, { volume, path }, how, { rest = 0 } = {}) {
       subprocess.stdin.end();
       return stream.ended();
     },
+    /** Leaves the server's disk alone during `work`, and then looks whether the last chunk is still on it. */
+    async during(work) {
+      heldLines = [];
+      image.close();
+      await work();
+      image = openImage(imageOf(volume));
+      const isBeingOverwritten = stepsAllowed > lastStep + SLOTS;
+      if (lastStep !== undefined && !isBeingOverwritten && !isOnServer(lastStep)) stream.lost.push(lastStep);
+      const lines = heldLines;
+      heldLines = undefined;
+      lines.forEach(onLine);
+    },
     /** Waits for a chunk that was begun after this call. */
     advance() {
       stepsAwaited = stream.acknowledgedMiB / (CHUNK_BYTES / MiB) + (resting ? 1 : 2);
@@ -91,16 +103,19 @@ export function startStream(node, { volume, path }, how, { rest = 0 } = {}) {
       return waitFor(`the stream on ${node} to go on`, hasAdvanced, { intervalMs: 50 });
     },
   };
+  const onLine = (line) => {
+    if (heldLines) return void heldLines.push(line);
+    if (!extents) return void (extents = JSON.parse(line));
+    lastStep = Number(line);
+    if (!isOnServer(lastStep)) stream.lost.push(lastStep);
+    stream.acknowledgedMiB += CHUNK_BYTES / MiB;
+    // The step after the awaited one begins at once too, so that the caller's next fault meets a write.
+    if (!rest || lastStep < stepsAwaited) return allowStep();
+    resting = setTimeout(allowStep, Math.min(LONGEST_REST_MS, rest * (performance.now() - allowedMs)));
+  };
   createInterface(subprocess.stdout)
-    .on('line', (line) => {
-      if (!extents) return void (extents = JSON.parse(line));
-      if (!isOnServer(Number(line))) stream.lost.push(Number(line));
-      stream.acknowledgedMiB += CHUNK_BYTES / MiB;
-      // The step after the awaited one begins at once too, so that the caller's next fault meets a write.
-      if (!rest || Number(line) < stepsAwaited) return allowStep();
-      resting = setTimeout(allowStep, Math.min(LONGEST_REST_MS, rest * (performance.now() - allowedMs)));
-    })
-    .on('close', image.close);
+    .on('line', onLine)
+    .on('close', () => image.close());
   void subprocess.then(() => (stream.isRunning = false));
   return stream;
 }

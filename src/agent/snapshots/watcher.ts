@@ -83,7 +83,7 @@ export class SnapshotWatcher {
     if (!pvName || performance.now() - (this.#countedAtMs.get(holderId) ?? -Infinity) < INVENTORY_MS) return;
     this.#countedAtMs.set(holderId, performance.now());
     const record = await requireVolume(share, subDir, pvName);
-    const totals = await totalsOf(share, await listSnapshotsOf(share, subDir, record));
+    const totals = totalsOf(await listSnapshotsOf(share, subDir, record));
     this.#inventory.set(holderId, { ...totals, labels: { claim: name, share: source, folder: subDir } });
   }
 }

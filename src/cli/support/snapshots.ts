@@ -2,11 +2,11 @@ import { Problem } from '../../base/errors.ts';
 import { ambiguous, namesOf, volumeCalled } from '../../volume/catalogue.ts';
 import type { KnownVolume } from '../../volume/scan.ts';
 import { directoryRefusal } from '../../volume/snapshots/create.ts';
-import type { Snapshot } from '../../volume/snapshots/store.ts';
+import type { ListedSnapshot, Snapshot } from '../../volume/snapshots/store.ts';
 import { warn } from './output.ts';
 
 /** Those of the one volume that a name means. Earlier volumes of a claim's name are reached by their PV's name. */
-export function snapshotsCalled(all: KnownVolume[], name: string): Snapshot[] {
+export function snapshotsCalled(all: KnownVolume[], name: string): ListedSnapshot[] {
   const meant = volumeCalled(all, name);
   if (meant.record.volumeType === 'directory') throw directoryRefusal(name);
   const earlier = all.filter(

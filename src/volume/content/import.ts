@@ -15,6 +15,7 @@ import {
   refuseNesting,
   stagingFor,
 } from '../kinds/image/create.ts';
+import { settleVolume } from '../kinds/settle.ts';
 import type { Creation } from './content.ts';
 
 /**
@@ -86,5 +87,6 @@ export async function importImage(
       return owners.occupy(mounted, fresh, () => publishFolder(staging, fresh));
     }));
   await share.rename(imagePath, joinPath(record.subDir, imageName(firstGeneration(record))));
+  await settleVolume(share, record);
   return record;
 }

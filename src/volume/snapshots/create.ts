@@ -11,6 +11,7 @@ import {
   listSnapshotSets,
   readSnapshot,
   removeSnapshot,
+  settleSnapshot,
   snapshotSetOf,
   writeSnapshotRecord,
   type Snapshot,
@@ -38,6 +39,12 @@ export function directoryRefusal(volume: string): Problem {
 
 /** Makes the snapshot, or finds the one that an earlier attempt made. Undefined if the volume has `unlessRevision`. */
 export async function createSnapshot(job: SnapshotJob): Promise<Snapshot | undefined> {
+  const snapshot = await makeOrFind(job);
+  if (snapshot) await settleSnapshot(job.mounted.share, snapshot);
+  return snapshot;
+}
+
+async function makeOrFind(job: SnapshotJob): Promise<Snapshot | undefined> {
   const { mounted, folder, pvName, name, origin } = job;
   const { share } = mounted;
   const volume = await requireVolume(share, folder, pvName);

@@ -1,6 +1,5 @@
 import { exportSamples, type Sample } from '../../base/metrics.ts';
-import type { Share } from '../../share/share.ts';
-import { imagePathOf, type Snapshot } from './store.ts';
+import type { ListedSnapshot } from './store.ts';
 
 export interface SnapshotTotals {
   count: number;
@@ -13,10 +12,9 @@ export interface VolumeSnapshots extends SnapshotTotals {
 }
 
 /** `snapshots` are oldest first. */
-export async function totalsOf(share: Share, snapshots: Snapshot[]): Promise<SnapshotTotals> {
+export function totalsOf(snapshots: ListedSnapshot[]): SnapshotTotals {
   const whole = snapshots.filter(({ isWhole }) => isWhole);
-  let usedBytes = 0;
-  for (const snapshot of whole) usedBytes += await share.allocatedBytes(imagePathOf(snapshot));
+  const usedBytes = whole.reduce((sum, snapshot) => sum + snapshot.usedBytes, 0);
   return { count: whole.length, usedBytes, newestAt: whole.at(-1)?.record.createdAt ?? null };
 }
 

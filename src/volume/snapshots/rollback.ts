@@ -124,6 +124,7 @@ async function swap(
   await rewriteRecord(share, recordPath(folder), { ...volume, rolledBackTo: name });
   await share.rename(work.imagePath, joinPath(folder, imageName(generation + 1)));
   await share.rename(current.path, imagePathOf(kept));
+  await share.settle(recordPath(folder));
   return kept.name;
 }
 
@@ -135,6 +136,7 @@ async function finishSwap(share: Share, folder: string, kept: Snapshot): Promise
   await share.rename(joinPath(folder, imageName(generation)), imagePathOf(kept));
   for (const marker of markers)
     if (marker.generation === generation) await unmark(share, folder, marker.holderId);
+  await share.settle(recordPath(folder));
   await clearAbandoned(share, copiesIn(kept.parent));
   return true;
 }

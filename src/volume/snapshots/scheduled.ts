@@ -4,7 +4,14 @@ import { findSurplus, type Keep } from '../settings/keep.ts';
 import { nextRunMs, zoneOf } from '../settings/schedule.ts';
 import { createSnapshot, type SnapshotJob } from './create.ts';
 import { totalsOf, type SnapshotTotals } from './inventory.ts';
-import { isSnapshotOf, listSnapshotsOf, removeSnapshot, timedName, type Snapshot } from './store.ts';
+import {
+  isSnapshotOf,
+  listSnapshotsOf,
+  removeSnapshot,
+  timedName,
+  type ListedSnapshot,
+  type Snapshot,
+} from './store.ts';
 
 export interface Schedule {
   expression: string;
@@ -51,10 +58,10 @@ export async function takeTurn(
 ): Promise<{ made?: string; totals: SnapshotTotals }> {
   const { share } = job.mounted;
   const volume = await requireVolume(share, job.folder, job.pvName);
-  const list = (): Promise<Snapshot[]> => listSnapshotsOf(share, job.folder, volume);
+  const list = (): Promise<ListedSnapshot[]> => listSnapshotsOf(share, job.folder, volume);
   const before = await list();
   state.dueMs ??= dueMsOf(schedule, volume, before);
-  if (Date.now() < state.dueMs) return { totals: await totalsOf(share, before) };
+  if (Date.now() < state.dueMs) return { totals: totalsOf(before) };
 
   const last = scheduledOf(volume, before).findLast(({ isWhole }) => isWhole);
   const name = timedName('scheduled', new Date(), 'minutes');
@@ -71,7 +78,7 @@ export async function takeTurn(
   if (whole.length > (made ? 1 : 0)) await onShrinking(whole);
   for (const snapshot of surplus) await removeSnapshot(share, snapshot);
   state.dueMs = nextRunMs(schedule.expression, Date.now());
-  return { made: made?.name, totals: await totalsOf(share, await list()) };
+  return { made: made?.name, totals: totalsOf(await list()) };
 }
 
 function scheduledOf(volume: VolumeRecord, snapshots: Snapshot[]): Snapshot[] {

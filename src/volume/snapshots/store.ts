@@ -1,5 +1,6 @@
 // Snapshots lie beside their volume's folder, so that every source which reaches the one reaches the others:
 //   <parent>/.loopnas-snapshots/<pv>/<name>/{disk.img,snapshot.json}
+import PQueue from 'p-queue';
 import * as z from 'zod';
 import { Problem } from '../../base/errors.ts';
 import { isObjectName } from '../../base/reference.ts';
@@ -21,6 +22,9 @@ import {
 
 export const SNAPSHOTS = `${RESERVED_PREFIX}-snapshots`;
 const SNAPSHOT_RECORD = 'snapshot.json';
+
+/** A snapshot is several round trips, and this leaves a part of the share's queue to others. */
+const READ_AT_ONCE = 6;
 
 const snapshotSchema = z.looseObject({
   formatVersion: z.literal(FORMAT_VERSION),
@@ -54,6 +58,11 @@ export interface Snapshot extends SnapshotPlace {
   record: SnapshotRecord;
   /** False while it has a record and no image: a removal or a rollback is under way, or was interrupted. */
   isWhole: boolean;
+}
+
+export interface ListedSnapshot extends Snapshot {
+  /** The space that its image takes on the server. */
+  usedBytes: number;
 }
 
 export function isSnapshotName(name: string): boolean {
@@ -104,15 +113,33 @@ export function writeSnapshotRecord(share: Share, folder: string, record: Snapsh
   );
 }
 
+/** Call it before anyone is told of a snapshot, which a power cut could otherwise take back. */
+export function settleSnapshot(share: Share, place: SnapshotPlace): Promise<void> {
+  return share.settle(`${folderOf(place)}/${SNAPSHOT_RECORD}`);
+}
+
 /** Undefined if there is no record. */
 export async function readSnapshot(share: Share, place: SnapshotPlace): Promise<Snapshot | undefined> {
   const { parent, pvName, name } = place;
   const names = (await share.names(folderOf(place))) ?? [];
+  const record = names.includes(SNAPSHOT_RECORD) ? await readSnapshotRecord(share, place) : undefined;
+  return record && { parent, pvName, name, record, isWhole: names.includes(SNAPSHOT_IMAGE) };
+}
+
+/** The same with no listing of its folder, unless a file seems to be missing: the kernel remembers that for a second. */
+async function readListed(share: Share, place: SnapshotPlace): Promise<ListedSnapshot | undefined> {
+  const image = await share.stat(imagePathOf(place));
+  const record = image && (await readSnapshotRecord(share, place));
+  const snapshot = record ? { ...place, record, isWhole: true } : await readSnapshot(share, place);
+  return snapshot && { ...snapshot, usedBytes: (image?.blocks ?? 0) * 512 };
+}
+
+async function readSnapshotRecord(share: Share, place: SnapshotPlace): Promise<SnapshotRecord | undefined> {
   const path = `${folderOf(place)}/${SNAPSHOT_RECORD}`;
-  const text = names.includes(SNAPSHOT_RECORD) ? await share.readText(path) : undefined;
-  if (text === undefined) return undefined;
-  const record = parseVersioned(snapshotSchema, 'snapshot', text, share.describe(path));
-  return { parent, pvName, name, record, isWhole: names.includes(SNAPSHOT_IMAGE) };
+  const text = await share.readText(path);
+  return text === undefined
+    ? undefined
+    : parseVersioned(snapshotSchema, 'snapshot', text, share.describe(path));
 }
 
 export async function requireSnapshot(share: Share, place: SnapshotPlace): Promise<Snapshot> {
@@ -136,17 +163,21 @@ export async function listSnapshots(
   share: Share,
   set: SnapshotSet,
   onUnreadable?: (problem: Problem) => void,
-): Promise<Snapshot[]> {
-  const snapshots: Snapshot[] = [];
-  for (const entry of (canHaveSnapshots(set.pvName) && (await share.entries(folderOf(set)))) || []) {
-    if (!entry.isDirectory() || !isSnapshotName(entry.name)) continue;
-    const snapshot = await unlessUnreadable(readSnapshot(share, { ...set, name: entry.name }), onUnreadable);
-    if (snapshot) snapshots.push(snapshot);
-  }
-  return oldestFirst(snapshots);
+): Promise<ListedSnapshot[]> {
+  const names = ((canHaveSnapshots(set.pvName) && (await share.entries(folderOf(set)))) || [])
+    .filter((entry) => entry.isDirectory() && isSnapshotName(entry.name))
+    .map(({ name }) => name);
+  if (names.length === 0) return [];
+  const snapshots = await share.withFolder(folderOf(set), async (inside) => {
+    const queue = new PQueue({ concurrency: READ_AT_ONCE });
+    const read = (name: string) => () => unlessUnreadable(readListed(inside, { ...set, name }), onUnreadable);
+    // Also after a failure, no call may outlast the folder's descriptor.
+    return queue.addAll(names.map(read)).finally(() => (queue.clear(), queue.onIdle()));
+  });
+  return oldestFirst(snapshots.filter((snapshot) => snapshot !== undefined));
 }
 
-export function oldestFirst(snapshots: Snapshot[]): Snapshot[] {
+export function oldestFirst<T extends Snapshot>(snapshots: T[]): T[] {
   return snapshots.toSorted((a, b) => a.record.createdAt.localeCompare(b.record.createdAt));
 }
 
@@ -155,8 +186,8 @@ export async function listSnapshotsOf(
   share: Share,
   folder: string,
   volume: VolumeRecord,
-): Promise<Snapshot[]> {
-  const snapshots: Snapshot[] = [];
+): Promise<ListedSnapshot[]> {
+  const snapshots: ListedSnapshot[] = [];
   for (const pvName of new Set(pvNamesOf(volume)))
     snapshots.push(...(await listSnapshots(share, snapshotSetOf(folder, { pvName }))));
   return oldestFirst(snapshots.filter((snapshot) => isSnapshotOf(snapshot, volume)));

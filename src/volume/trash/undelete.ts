@@ -8,6 +8,7 @@ import { isSameVolume } from '../format/identity.ts';
 import { createRecord, readRecord, recordPath, rewriteRecord, type VolumeRecord } from '../format/record.ts';
 import { DIRECTORY_RECORDS, directoryRecordPath } from '../kinds/directory/records.ts';
 import { refuseNesting } from '../kinds/image/create.ts';
+import { settleVolume } from '../kinds/settle.ts';
 import type { Owners } from '../owners/owners.ts';
 import { removeEntry, type TrashEntry } from './entries.ts';
 
@@ -32,6 +33,7 @@ export async function undelete(
     await share.rename(entry.folder, subDir);
   });
   await removeEntry(share, entry);
+  await settleVolume(share, record);
   return record;
 }
 

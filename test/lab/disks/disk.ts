@@ -33,8 +33,10 @@ export async function powerOnDisk(disk: Disk, model: DiskModel): Promise<void> {
     probe: () => execa('test', ['-s', fileOf(disk)]),
   });
   const { stdout: device } = await execa('losetup', ['--find', '--show', '--direct-io=on', fileOf(disk)]);
-  // The device stays until it is unmounted.
-  await execa('mount', [device, disk.mountPoint]).finally(() => execa('losetup', ['--detach', device]));
+  // The device stays until it is unmounted. With no commits by the clock, a cut loses just what nobody synced.
+  await execa('mount', ['-o', 'commit=600', device, disk.mountPoint]).finally(() =>
+    execa('losetup', ['--detach', device]),
+  );
 }
 
 /** Loses all that the drive has not been told to flush, and all that its filesystem has not sent to it. */

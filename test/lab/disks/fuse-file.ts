@@ -24,7 +24,10 @@ const MAX_BYTES = 1024 ** 2;
 export async function serveFile(path: string, server: FileServer): Promise<never> {
   const fd = openSync('/dev/fuse', 'r+');
   const options = `fd=0,rootmode=${constants.S_IFREG.toString(8)},user_id=0,group_id=0`;
-  await execa('mount', ['--internal-only', '-t', 'fuse', '-o', options, 'loopnas-disk', path], { stdin: fd });
+  await execa('mount', ['--internal-only', '-t', 'fuse', '-o', options, 'loopnas-disk', path], {
+    // The types know of no descriptor above 9.
+    stdin: fd as 3,
+  });
   const request = Buffer.alloc(2 * MAX_BYTES);
   for (;;) {
     readSync(fd, request);
