@@ -276,7 +276,7 @@ test.concurrent(
     const volume = await makeVolume(await makeClass(), '1Ti');
     expect(allocatedBytes(volume)).toBeLessThan(3 * MiB);
     for (const group of [1, 3 ** 8]) {
-      const backup = ['-s', String(group * 32768), '-b', '4096'];
+      const backup = ['-c', '-s', String(group * 32768), '-b', '4096'];
       expect((await execa('debugfs', [...backup, '-R', 'stat /', imageOf(volume)])).stdout).toContain(
         'directory',
       );
