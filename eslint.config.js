@@ -3,9 +3,9 @@ import tseslint from 'typescript-eslint';
 
 // A folder may import only from the rows below its own.
 const layers = [
-  ['cli'],
+  ['cli', 'plugin', 'page'],
   ['controller'],
-  ['kube'],
+  ['kube', 'status'],
   ['flex', 'csi', 'mover'],
   ['agent', 'backup'],
   ['volume'],
@@ -34,7 +34,7 @@ export default tseslint.config(
   tseslint.configs.recommended,
   { languageOptions: { globals: { process: 'readonly', console: 'readonly' } } },
   {
-    files: ['src/**/*.ts', 'test/lab/**/*.ts'],
+    files: ['src/**/*.{ts,tsx}', 'test/lab/**/*.ts'],
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },

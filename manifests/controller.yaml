@@ -46,6 +46,7 @@ spec:
               valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
             - name: POD_NAMESPACE
               valueFrom: { fieldRef: { fieldPath: metadata.namespace } }
+            - { name: LOOPNAS_STATUS_DIR, value: /tmp }
             - { name: LOOPNAS_MOVER_MEMORY, value: '1Gi' }
           image: 'loopnas:0.2.0'
           imagePullPolicy: IfNotPresent

@@ -36,6 +36,30 @@ await build({
   logLevel: 'warning',
 });
 
+await build({
+  entryPoints: { page: 'src/page/main.tsx', index: 'src/page/index.html', icon: 'src/page/icon.svg' },
+  outdir: 'dist/page',
+  bundle: true,
+  minify: true,
+  format: 'esm',
+  target: 'es2023',
+  loader: { '.html': 'copy', '.svg': 'copy' },
+  logLevel: 'warning',
+});
+
+// One file that needs only Node. krew gives it a name with no extension, which Node reads as CommonJS.
+await build({
+  entryPoints: ['src/plugin/main.ts'],
+  outfile: 'dist/kubectl-loopnas.cjs',
+  bundle: true,
+  minifyWhitespace: true,
+  format: 'cjs',
+  platform: 'node',
+  target: 'node20',
+  banner: { js: '#!/usr/bin/env node' },
+  logLevel: 'warning',
+});
+
 // loopnas waits far more than it computes. Without the optimising compilers and with a heap that
 // grows in small steps it takes a fifth less memory, and less time too.
 const nodeFlags =

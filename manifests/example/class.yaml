@@ -9,3 +9,7 @@ parameters:
   secretName: nas
   # On Kubernetes before 1.29, use flex.
   volumePlugin: csi
+  subDir: ${pvc.metadata.namespace}/${pvc.metadata.name}
+  onExisting: restore
+  snapshotSchedule: '@daily'
+  failoverAfter: 30s

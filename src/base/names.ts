@@ -13,3 +13,8 @@ export function ownNamespace(): string {
 export function isProvisionedName(pvName: string): boolean {
   return /^pvc-[0-9a-f-]{36}$/.test(pvName);
 }
+
+/** In the controller's pod: the folder with the socket on which it serves its status. */
+export function statusDir(): string | undefined {
+  return process.env.LOOPNAS_STATUS_DIR || undefined;
+}

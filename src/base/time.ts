@@ -86,3 +86,8 @@ export function parseInterval(text: string, field?: string): number {
     0,
   );
 }
+
+/** Waits for `work`, but not for long, and not for its failure to be dealt with. */
+export async function briefly(limitMs: number, work: Promise<unknown>): Promise<void> {
+  await within(limitMs, work, () => new Error('late')).catch(() => undefined);
+}

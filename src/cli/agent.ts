@@ -9,6 +9,8 @@ import { exportNodeMetrics } from '../agent/health/metrics.ts';
 import { HealthMonitor } from '../agent/health/monitor.ts';
 import { ensureStatusKey, readStatusKey, StatusReporter } from '../agent/health/reporter.ts';
 import { formatPublicKey, STATUS_PATH } from '../agent/health/stop-report.ts';
+import { surveyNode } from '../agent/health/survey.ts';
+import { VOLUMES_PATH } from '../agent/health/volume-report.ts';
 import { AgentNode } from '../agent/node.ts';
 import { installShutdownUnit } from '../agent/shutdown/unit.ts';
 import { serveViews } from '../agent/snapshots/views.ts';
@@ -107,11 +109,8 @@ async function run(options: Options): Promise<void> {
   let isReady = false;
   const reporter = new StatusReporter(readStatusKey(STATUS_KEY));
   // The port also keeps a second agent from this node.
-  await serveStatus(
-    options.httpPort,
-    () => isReady,
-    new Map([[STATUS_PATH, reporter.answer.bind(reporter)]]),
-  );
+  const routes = new Map([[STATUS_PATH, reporter.answer.bind(reporter)]]);
+  await serveStatus(options.httpPort, () => isReady, routes);
   const requester = newRequester(options.nodeName, { lingerMs: LINGER_MS });
   const node = new AgentNode({
     runDir: options.runDir,
@@ -128,6 +127,7 @@ async function run(options: Options): Promise<void> {
   new SnapshotWatcher(node, health).start(options.snapshotPollInterval);
   await serveViews(node);
   exportNodeMetrics(node, health);
+  routes.set(VOLUMES_PATH, (query, response) => reporter.send(surveyNode(node, health), query, response));
   // With no servers, it removes what an earlier agent left.
   new AddressRedirects(node.tableFor('moved')).follow(() =>
     options.followAddress === 'on' ? node.pool.servers() : [],

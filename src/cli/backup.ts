@@ -14,8 +14,9 @@ import { backUp, describeSaved } from '../controller/backups/back-up.ts';
 import { boundClaimOf } from '../controller/decide.ts';
 import { hasMoverEnded } from '../controller/movers/errand.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
+import { formatAge } from '../status/words.ts';
 import { commandContext, findBoundClaim } from './support/claims.ts';
-import { formatAge, outputOption, printJson, printTable } from './support/output.ts';
+import { outputOption, printJson, printTable } from './support/output.ts';
 import {
   addRepositoryOptions,
   resolveRepository,

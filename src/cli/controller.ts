@@ -2,20 +2,24 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { Command, Option } from 'commander';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
-import { LOOPNAS } from '../base/names.ts';
+import { LOOPNAS, statusDir } from '../base/names.ts';
 import { clusterView, reportErasures } from '../controller/cluster-view.ts';
 import { clusterVolumes } from '../controller/cluster-volumes.ts';
 import { Controller } from '../controller/controller.ts';
 import { Healer } from '../controller/healing/healer.ts';
+import { serveBoard } from '../controller/status/server.ts';
 import { hasCluster, KubeClient } from '../kube/client.ts';
 import { Events } from '../kube/events.ts';
 import { NftTable } from '../linux/nftables.ts';
+import { requireOpenPort } from '../share/knock.ts';
 import { LoginFilter } from '../share/login-filter.ts';
 import { SharePool } from '../share/pool.ts';
 import { AddressRedirects } from '../share/redirects.ts';
+import { statusSocket } from '../status/socket.ts';
 import { newRequester, type Requester } from '../volume/fencing/lock.ts';
 import { Volumes } from '../volume/volumes.ts';
 import { onOffOption } from './support/on-off.ts';
@@ -88,8 +92,17 @@ async function newController(
   await client.connect();
   const events = new Events(client);
   const healer = new Healer({ client, events, namespace, nodeName, replacesPods: replacePods === 'on' });
-  const controller = new Controller({ client, events, store: pool, requester, hasSidecars: !watch }, healer);
+  const controller = new Controller(
+    { client, events, store: pool, requester, namespace, hasSidecars: !watch },
+    healer,
+  );
   controller.exportMetrics(pool);
+  if (statusDir())
+    await serveBoard(
+      controller.newBoard(requireOpenPort),
+      statusSocket(),
+      fileURLToPath(new URL('page', import.meta.url)),
+    );
   return controller;
 }
 

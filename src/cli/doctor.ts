@@ -32,7 +32,7 @@ export const command = addNodeOptions(addShareOptions(new Command('doctor'), `do
   .argument('[source]', SOURCE_HELP)
   .option('--node', 'check this node as well as the share')
   .addOption(outputOption())
-  .addHelpText('after', '\nTo check a node:\n  kubectl -n loopnas exec ds/loopnas-agent -- loopnas doctor')
+  .addHelpText('after', '\nTo check a node:\n  kubectl loopnas --on NODE doctor')
   .action(run);
 
 async function run(given: string | undefined, options: Options): Promise<void> {

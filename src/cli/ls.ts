@@ -13,7 +13,8 @@ import { isInPlace, readCatalogue } from '../volume/catalogue.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
 import type { KnownVolume } from '../volume/scan.ts';
 import { totalsOf, type SnapshotTotals } from '../volume/snapshots/inventory.ts';
-import { formatAge, outputOption, printJson, printTable, scanning, warn } from './support/output.ts';
+import { formatAge } from '../status/words.ts';
+import { outputOption, printJson, printTable, scanning, warn } from './support/output.ts';
 import {
   addShareOptions,
   localOption,

@@ -1,11 +1,14 @@
 import { Command } from 'commander';
 import manifest from '../../package.json' with { type: 'json' };
 import { messageOf } from '../base/errors.ts';
+import { completeArguments } from './support/arguments.ts';
 
 const commands: Record<string, () => Promise<{ command: Command }>> = {
   controller: () => import('./controller.ts'),
   agent: () => import('./agent.ts'),
   mover: () => import('./mover.ts'),
+  status: () => import('./status.ts'),
+  ui: () => import('./ui.ts'),
   doctor: () => import('./doctor.ts'),
   ls: () => import('./ls.ts'),
   stat: () => import('./stat.ts'),
@@ -30,7 +33,7 @@ const wanted = Object.entries(commands).filter(
 for (const [, load] of name === '--version' ? [] : wanted) program.addCommand((await load()).command);
 
 try {
-  await program.parseAsync();
+  await program.parseAsync(await completeArguments(program, process.argv.slice(2)), { from: 'user' });
 } catch (error) {
   // A stack helps only with a mistake in loopnas itself.
   const isBug = [TypeError, RangeError, ReferenceError].some((kind) => error instanceof kind);

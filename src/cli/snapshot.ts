@@ -10,15 +10,8 @@ import { readCatalogue } from '../volume/catalogue.ts';
 import { InUse } from '../volume/fencing/protocol.ts';
 import { directoryRefusal } from '../volume/snapshots/create.ts';
 import { folderOf, imagePathOf, parseSnapshotName, type Snapshot } from '../volume/snapshots/store.ts';
-import {
-  formatAge,
-  outputOption,
-  printJson,
-  printTable,
-  scanning,
-  showProgress,
-  warn,
-} from './support/output.ts';
+import { formatAge } from '../status/words.ts';
+import { outputOption, printJson, printTable, scanning, showProgress, warn } from './support/output.ts';
 import {
   addShareOptions,
   localOption,

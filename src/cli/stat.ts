@@ -26,7 +26,7 @@ type Rates<T> = { [K in keyof T & string as `${K}PerSecond`]: number };
 
 const WHERE_TO_RUN = `
 Run it in the agent's pod on the node that you want to see:
-  kubectl -n loopnas exec ds/loopnas-agent -- loopnas stat 2`;
+  kubectl loopnas --on NODE stat 2`;
 
 export const command = new Command('stat')
   .summary("show the I/O of this node's shares and volumes")

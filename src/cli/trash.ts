@@ -5,7 +5,8 @@ import { formatReference } from '../base/reference.ts';
 import { listTrash, usedBytesOf } from '../volume/trash/entries.ts';
 import { entriesCalled, requireEntry } from '../volume/trash/names.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
-import { formatAge, outputOption, printJson, printTable, warn } from './support/output.ts';
+import { formatAge } from '../status/words.ts';
+import { outputOption, printJson, printTable, warn } from './support/output.ts';
 import {
   addShareOptions,
   localOption,
@@ -81,6 +82,12 @@ async function remove(source: string, volume: string | undefined, options: Share
   const named = await resolveShare(source, options);
   const volumes = volumesOf(named, 'trash');
   const all = await volumes.listTrash(named.access, warn);
+  const namesake = volume === undefined && all.find(({ record }) => record.claim?.name === source)?.record;
+  if (namesake)
+    throw new Problem(
+      'invalid',
+      `${source} is both a class and a claim in its trash: add ${namesake.pvName} to erase that one, or give the share's address to erase all`,
+    );
   for (const entry of volume === undefined ? all : [requireEntry(all, volume)]) {
     const kept = await volumes.erase(named.access, entry);
     console.log(`erased ${entry.record.pvName}`);

@@ -58,7 +58,7 @@ export function rulesOf(
 
 export function parseRules({
   parameters = {},
-}: V1StorageClass): Pick<VolumeClass, 'policies' | 'failoverAfterMs'> {
+}: V1StorageClass): Pick<VolumeClass, 'location' | 'policies' | 'failoverAfterMs'> {
   return parseClass(parameters, [], ANY_NAMES);
 }
 

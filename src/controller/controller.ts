@@ -1,4 +1,6 @@
 import type { KubernetesObject } from '@kubernetes/client-node';
+import { Problem } from '../base/errors.ts';
+import { ownNamespace } from '../base/names.ts';
 import { collections, type Collection } from '../kube/collections.ts';
 import { allOf, follow, mirror, type Follower } from '../kube/follow.ts';
 import { Election } from '../kube/lease.ts';
@@ -10,6 +12,7 @@ import { BackupSchedules } from './backups/schedules.ts';
 import { Bindings } from './bindings.ts';
 import { listOffers, reportErasures } from './cluster-view.ts';
 import type { Services } from './context.ts';
+import { FullVolumes } from './full-volumes.ts';
 import type { Healer } from './healing/healer.ts';
 import { KeptSecrets } from './kept-secrets/keeper.ts';
 import { commitmentOf, exportControllerMetrics, type Commitment } from './metrics.ts';
@@ -17,7 +20,12 @@ import { Reaper } from './movers/reaper.ts';
 import { moveTask } from './moves/task.ts';
 import { followContents } from './snapshots/content-watch.ts';
 import { SnapshotSchedules } from './snapshots/schedules.ts';
+import { Agents } from './status/agents.ts';
+import { StatusBoard, type BoardParts } from './status/board.ts';
+import { ClusterFacts } from './status/cluster.ts';
+import type { Knock } from './status/share-watch.ts';
 import { claimTask, volumeTask } from './tasks.ts';
+import { labelOf } from './timetable.ts';
 import { watchKnownTrash } from './trash-sources.ts';
 import { clusterOwnerOf } from './volume-owners.ts';
 import { WorkQueue } from './work-queue.ts';
@@ -31,6 +39,8 @@ type Parts = Omit<Services, 'volumes'> & {
   requester: Requester;
   /** The standard CSI sidecars serve claims, PVs and snapshot contents. Healing and schedules stay ours. */
   hasSidecars?: boolean;
+  /** Where the agents run. */
+  namespace?: string;
 };
 
 const RESYNC_MS = 600_000;
@@ -47,12 +57,20 @@ export class Controller {
   readonly #backups: BackupSchedules;
   readonly #reaper = new Reaper();
   readonly #secrets: KeptSecrets;
+  readonly #cluster = new ClusterFacts();
+  readonly #agents: Agents;
+  readonly #fullVolumes: FullVolumes;
+  readonly #namespace: string;
   readonly #hasSidecars: boolean;
   readonly #listed = new Set<string>();
   #isLeader = false;
   #hasListed = false;
 
-  constructor({ client, events, store, requester, hasSidecars = false }: Parts, healer?: Healer) {
+  constructor(
+    { client, events, store, requester, hasSidecars = false, namespace = ownNamespace() }: Parts,
+    healer?: Healer,
+  ) {
+    this.#namespace = namespace;
     this.#hasSidecars = hasSidecars;
     this.#healer = healer;
     const cluster = {
@@ -66,6 +84,34 @@ export class Controller {
     this.#snapshots = new SnapshotSchedules(this.#services, this.#bindings);
     this.#backups = new BackupSchedules(this.#services, this.#bindings);
     this.#secrets = new KeptSecrets(this.#services, (id, task) => this.#queue.set(id, task));
+    this.#agents = new Agents(client);
+    this.#fullVolumes = new FullVolumes(this.#services, this.#bindings, (pvName) =>
+      this.#agents.fillOf(pvName),
+    );
+  }
+
+  newBoard(knock: Knock): StatusBoard {
+    const schedules = [
+      ['snapshot', this.#snapshots],
+      ['backup', this.#backups],
+    ] as const;
+    const readOwn: BoardParts['readOwn'] = () => {
+      if (!this.#hasListed)
+        throw new Problem('busy', 'the controller is still reading the cluster: try again in a moment');
+      const delays = schedules.flatMap(([task, { timetable }]) =>
+        timetable
+          .runs()
+          .map(({ run, delaySeconds }) => ({ task, claim: labelOf(run.claim), seconds: delaySeconds })),
+      );
+      return { namespace: this.#namespace, isLeader: this.#isLeader, claims: this.#bindings.all(), delays };
+    };
+    return new StatusBoard({
+      ...this.#services,
+      cluster: this.#cluster,
+      agents: this.#agents,
+      knock,
+      readOwn,
+    });
   }
 
   exportMetrics(pool: SharePool): void {
@@ -83,7 +129,8 @@ export class Controller {
     volumes.trashKeeper.start(() => this.#isLeader && !signal.aborted);
     // A later listing finds all that is known still in place, and must not end a copy that is under way.
     const isPaused = (): boolean => !(this.#isLeader && this.#hasListed);
-    for (const { timetable } of [this.#snapshots, this.#backups]) timetable.start(isPaused, signal);
+    for (const { timetable } of [this.#snapshots, this.#backups, this.#fullVolumes])
+      timetable.start(isPaused, signal);
     const onLeadership = (isLeader: boolean): void => {
       this.#isLeader = isLeader;
       this.#healer?.setPaused(!isLeader);
@@ -104,13 +151,15 @@ export class Controller {
         this.#bindings.volumes,
         this.#secrets.volumes,
         this.#backups.volumes,
+        this.#cluster.followers.volumes,
         this.#queue.follower((pv) => (this.#hasSidecars ? undefined : volumeTask(this.#services, pv))),
       ),
-      this.#follow(collections.classes, signal, this.#bindings.classes),
+      this.#follow(collections.classes, signal, this.#bindings.classes, this.#cluster.followers.classes),
       !this.#hasSidecars && followContents(this.#services, this.#queue, this.#secrets.contents, signal),
       this.#secrets.run(
         allOf(
           this.#reaper.secrets,
+          this.#cluster.followers.secrets,
           this.#queue.follower((secret) => moveTask(this.#services, secret)),
         ),
         signal,
@@ -118,6 +167,7 @@ export class Controller {
       this.#reaper.run(client, () => this.#isLeader, signal),
       watchKnownTrash(this.#services, signal),
       this.#healer?.run(signal),
+      this.#agents.run(this.#namespace, signal),
       election
         ? new Election(client, { ...election, name: 'loopnas-controller' }).run(onLeadership, signal)
         : onLeadership(true),

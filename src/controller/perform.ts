@@ -2,6 +2,7 @@ import { messageOf } from '../base/errors.ts';
 import { measure } from '../base/metrics.ts';
 import { NoAnswer } from '../kube/errors.ts';
 import type { Subject } from '../kube/events.ts';
+import { track } from './activities.ts';
 import type { Context, Services } from './context.ts';
 
 export interface Step<T> {
@@ -33,9 +34,10 @@ export async function perform<T>(
   };
   reportAfter(FIRST_REPORT_MS);
   try {
-    await measure(name, () =>
-      step.perform({ ...services, progress: { signal, report: (text) => (activity = text) } }, object),
-    );
+    await track(name, subject, signal, (tracked) => {
+      const report = (text: string): void => void (activity = tracked.message = text);
+      return measure(name, () => step.perform({ ...services, progress: { signal, report } }, object));
+    });
   } catch (error) {
     if (signal.aborted) throw error;
     await (error instanceof NoAnswer

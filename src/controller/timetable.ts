@@ -1,4 +1,5 @@
 import { backoffMs } from '../base/time.ts';
+import type { Subject } from '../kube/events.ts';
 import type { Bindings, BoundClaim, ClaimWithClass } from './bindings.ts';
 
 const ROUND_MS = 5000;
@@ -102,4 +103,8 @@ export class Timetable<Wish> {
 
 export function labelOf({ namespace, name }: BoundClaim): string {
   return `${namespace}/${name}`;
+}
+
+export function subjectOf({ claim }: Pick<Run<unknown>, 'claim'>): Subject {
+  return { kind: 'PersistentVolumeClaim', metadata: claim };
 }

@@ -43,7 +43,7 @@ export class WorkQueue {
       entry.task = task;
       return;
     }
-    if (entry?.state === 'active') entry.cancel.abort();
+    if (entry?.state !== 'done') entry?.cancel.abort();
     clearTimeout(entry?.timer);
     this.#entries.delete(id);
     if (!task) return;

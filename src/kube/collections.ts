@@ -57,6 +57,14 @@ export const collections = {
     ),
     fieldSelector: `spec.nodeName=${nodeName}`,
   }),
+  eventsOf: (namespace: string, uid: string) => ({
+    ...builtIn(
+      `/api/v1/namespaces/${encodeURIComponent(namespace)}/events`,
+      'CoreV1Event',
+      ({ core }, query, options) => core.listNamespacedEvent({ ...query, namespace }, options),
+    ),
+    fieldSelector: `involvedObject.uid=${uid}`,
+  }),
   secretsIn: (namespace: string) =>
     builtIn(
       `/api/v1/namespaces/${encodeURIComponent(namespace)}/secrets`,

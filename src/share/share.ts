@@ -3,6 +3,7 @@ import * as fs from 'node:fs/promises';
 import { hasCode, Problem, succeeds, unless } from '../base/errors.ts';
 import { within } from '../base/time.ts';
 import { renameWithoutReplacing, setLength, writeAll } from '../linux/file.ts';
+import { noteChange } from './changes.ts';
 import { joinPath, lineage, splitPath } from './path.ts';
 import { pingQueueOf, queueOf, type ShareQueue } from './queue.ts';
 import { throughReconnects } from './reconnects.ts';
@@ -248,8 +249,9 @@ export class Share {
       );
   }
 
-  rename(from: string, to: string): Promise<void> {
-    return this.#name(to, () => renameWithoutReplacing(this.localPath(from), this.localPath(to)), from);
+  async rename(from: string, to: string): Promise<void> {
+    await this.#name(to, () => renameWithoutReplacing(this.localPath(from), this.localPath(to)), from);
+    noteChange(this.source);
   }
 
   /**
@@ -270,7 +272,7 @@ export class Share {
   async removeFile(path: string): Promise<void> {
     await unless(
       ['ENOENT'],
-      this.run(() => fs.unlink(this.localPath(path))),
+      this.run(() => fs.unlink(this.localPath(path))).then(() => noteChange(this.source)),
     );
   }
 

@@ -5,6 +5,7 @@ import { labDir } from '../lab/host/paths.ts';
 import { info, kubectl, samba, up, waitFor } from '../lab/index.ts';
 import { requestedSettings } from '../lab/settings.ts';
 import { writeSample } from '../support/markdown.ts';
+import { pathWithPlugin, servePage } from '../lab/cluster/plugin.ts';
 
 const { shareDir, testImage } = info();
 const example = (name) => readFileSync(new URL(`../../manifests/example/${name}`, import.meta.url), 'utf8');
@@ -13,10 +14,8 @@ const print = (text) => (transcript.push(text), console.log(text));
 const say = (text) => print(`\n== ${text}`);
 
 async function show(command, input?) {
-  const inPod = command.startsWith('loopnas ');
-  print(`$ ${inPod ? '' : 'kubectl '}${command}`);
-  const words = `${inPod ? '-n loopnas exec deploy/loopnas-controller -- ' : ''}${command}`.split(' ');
-  const { stdout } = await kubectl(words, { input });
+  print(`$ kubectl ${command}`);
+  const { stdout } = await kubectl(command.split(' '), { input, env });
   print(stdout);
   return stdout;
 }
@@ -44,6 +43,7 @@ Debian packages that it installs, with no service started: ${missing.join(' ') |
 To remove it all:  npm run -s lab -- down; rm -r ${labDir}${missing.length > 0 ? `; apt-get autoremove --purge ${missing.join(' ')}` : ''}
 `);
 await up();
+const env = { PATH: await pathWithPlugin() };
 await kubectl(['delete', '--ignore-not-found', 'pod/hello', 'pvc/hello']);
 
 say('A claim for 10 GiB becomes a sparse ext4 image on the share.');
@@ -61,15 +61,14 @@ await runPodOn('node2');
 
 say('A snapshot of the running volume is taken, its file is lost, and a rollback brings that back.');
 const snapshot = (words) => show(`loopnas snapshot ${words}`);
-await snapshot('create loopnas default/hello good');
+await snapshot('create hello good');
 await show('exec hello -- rm /data/starts');
 await show('delete pod hello');
 await waitFor(
   'the volume to be released',
   () => !readdirSync(`${shareDir}/${folder}`).some((name) => name.endsWith('.lock')),
 );
-await snapshot('rollback loopnas default/hello good');
-await snapshot('ls loopnas default/hello');
+await snapshot('rollback hello good');
 await runPodOn('node2');
 
 say('The class gets a repository on a second share. A backup goes there, and one file comes back.');
@@ -92,13 +91,14 @@ const items = [
   },
 ];
 await show('apply --force -f -', JSON.stringify({ apiVersion: 'v1', kind: 'List', items }));
-await show('loopnas backup create loopnas default/hello');
-await show('loopnas files get loopnas default/hello starts --backup latest');
+await show('loopnas backup create hello');
+await show('loopnas files get hello starts --backup latest');
 
 writeSample('demo', `${transcript.join('\n').trim()}\n`);
 say('The lab is still up.');
 console.log(`Explore:   npm run -s lab -- kubectl exec hello -- ls -l /data
-           npm run -s lab -- kubectl -n loopnas exec deploy/loopnas-controller -- loopnas doctor loopnas
+           npm run -s lab -- ui          # serves the status page on this machine
            npm run -s lab -- --help
            ls ${shareDir}
 Clean up:  npm run -s lab -- down`);
+if (process.argv.includes('--ui')) await servePage();

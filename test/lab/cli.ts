@@ -1,4 +1,5 @@
 import { Argument, Command } from 'commander';
+import { servePage } from './cluster/plugin.ts';
 import { report } from './host/progress.ts';
 import { isRoot, rerunAsRoot } from './host/root.ts';
 import * as lab from './index.ts';
@@ -32,6 +33,7 @@ function defineProgram(): Command {
     .command('info')
     .description('print the share, the Secret and the test image as JSON')
     .action(() => console.log(JSON.stringify(lab.info(), undefined, 2)));
+  program.command('ui').description('serve the status page on this machine').action(servePage);
   addRunners(program);
   addNodeCommands(program);
   addSambaCommands(program.command('smb').description('control the Samba server').enablePositionalOptions());

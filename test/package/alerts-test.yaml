@@ -15,6 +15,10 @@ tests:
       - { series: 'loopnas_volume_failed{claim="a/b",instance="n1"}', values: 0x30 }
       - { series: 'loopnas_pod_replacements_total{cause="full"}', values: 0x10 1x20 }
       - { series: 'loopnas_pod_replacements_total{cause="fenced"}', values: 3x30 }
+      - { series: 'loopnas_volume_bytes_used_ratio{claim="a/b"}', values: 0.95x30 }
+      - { series: 'loopnas_volume_inodes_used_ratio{claim="a/b"}', values: 0.1x30 }
+      - { series: 'loopnas_volume_inodes_used_ratio{claim="a/c"}', values: 0.9x30 }
+      - { series: 'loopnas_volume_bytes_used_ratio{claim="a/d"}', values: 0.89x30 }
       - { series: loopnas_queue_failing, values: 2x30 }
       - { series: loopnas_agents_unheard, values: 1x30 }
       - { series: loopnas_schedule_delay_seconds, values: 2700+60x30 }
@@ -31,6 +35,15 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, share: //nas/away }
             exp_annotations: { summary: '//nas/away does not answer, and I/O on its volumes waits.' }
+      - alertname: LoopnasVolumeNearlyFull
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, claim: a/b }
+            exp_annotations:
+              { summary: 'a/b has used 90% of its bytes or inodes. Delete files, or make it larger.' }
+          - exp_labels: { severity: warning, claim: a/c }
+            exp_annotations:
+              { summary: 'a/c has used 90% of its bytes or inodes. Delete files, or make it larger.' }
       - alertname: LoopnasVolumeFenced
         eval_time: 20m
         exp_alerts:

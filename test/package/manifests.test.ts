@@ -72,7 +72,7 @@ test('credentials become a Secret that outlives the release, and monitoring can 
     secretNamespace: 'loopnas',
   });
   expect(find(objects, 'PodMonitor').spec.podMetricsEndpoints).toEqual([{ port: 'http' }]);
-  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(9);
+  expect(find(objects, 'PrometheusRule').spec.groups[0].rules).toHaveLength(10);
 });
 
 test.for([{ replacePods: false }, { extraArgs: ['--replace-pods=off'] }])(
@@ -222,3 +222,12 @@ test('the files of a release name its image, and a wrong version makes none', as
   for (const text of [installed, await runClient('helm', ['template', `${out}/loopnas-${version}.tgz`])])
     expect(text.match(/(?<=image: ['"]?)[^'"\s]+/g)).toEqual(Array(3).fill(`ghcr.io/example/nas:${version}`));
 });
+
+test.for(['backupSecret', 'encryptionSecret'])(
+  "a class with a %s still gets the chart's login",
+  async (key) => {
+    const classes = [{ name: 'a', source: '//nas/a', parameters: { [key]: 'other' } }];
+    const objects = objectsIn(await renderChart({ credentials: { existingSecret: 'nas' }, classes }));
+    expect(find(objects, 'StorageClass').parameters).toMatchObject({ secretName: 'nas', [key]: 'other' });
+  },
+);

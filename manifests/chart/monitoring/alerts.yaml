@@ -13,6 +13,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: '{{ $labels.share }} does not answer, and I/O on its volumes waits.'
+      - alert: LoopnasVolumeNearlyFull
+        expr: max by (claim) (loopnas_volume_bytes_used_ratio) >= 0.9 or max by (claim) (loopnas_volume_inodes_used_ratio) >= 0.9
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.claim }} has used 90% of its bytes or inodes. Delete files, or make it larger.'
       - alert: LoopnasVolumeFenced
         expr: max by (claim, instance) (loopnas_volume_fenced) == 1
         for: 1m

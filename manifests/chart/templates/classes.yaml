@@ -21,7 +21,7 @@ data:
 {{- range .Values.classes }}
 {{- $defaults := dict "source" .source }}
 {{- if not (include "loopnas.flex" $) }}{{ $_ := set $defaults "volumePlugin" "csi" }}{{ end }}
-{{- if and $secretName (not (regexMatch "(?i)secret" (keys (.parameters | default dict) | join " "))) }}
+{{- if and $secretName (not (regexMatch "(?i)secret-?name" (keys (.parameters | default dict) | join " "))) }}
 {{- $_ := merge $defaults (dict "secretName" $secretName "secretNamespace" $.Release.Namespace) }}
 {{- end }}
 {{- /* A class's parameters cannot change, so one that exists without a namespace stays so. */}}

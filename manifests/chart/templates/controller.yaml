@@ -35,6 +35,7 @@ spec:
               valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
             - name: POD_NAMESPACE
               valueFrom: { fieldRef: { fieldPath: metadata.namespace } }
+            - { name: LOOPNAS_STATUS_DIR, value: /tmp }
             - { name: LOOPNAS_MOVER_MEMORY, value: {{ (.Values.mover | default dict).memory | default "1Gi" | quote }} }
           {{- include "loopnas.container" (list . .Values.controller) | nindent 10 }}
           volumeMounts:

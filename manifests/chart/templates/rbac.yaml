@@ -22,9 +22,10 @@ rules:
   - apiGroups: ['']
     resources: [secrets]
     verbs: [get]
+  # The status page shows a claim's events.
   - apiGroups: ['']
     resources: [events]
-    verbs: [create, patch]
+    verbs: [create, patch, list]
   - apiGroups: [storage.k8s.io]
     resources: [storageclasses]
     verbs: [get, list, watch]

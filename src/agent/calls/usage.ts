@@ -1,11 +1,10 @@
-import { statfs } from 'node:fs/promises';
 import { messageOf, Problem } from '../../base/errors.ts';
 import { within } from '../../base/time.ts';
 import { capacityBytes } from '../../linux/loop.ts';
-import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
-import { queueOf } from '../../share/queue.ts';
+import { mountAt, readMountTable } from '../../linux/mount-table.ts';
 import { deviceOf } from '../devices/attachments.ts';
 import { HEALTHY, type Condition } from '../health/condition.ts';
+import { measureFill } from '../health/fill.ts';
 import type { HealthMonitor } from '../health/monitor.ts';
 import type { AgentNode } from '../node.ts';
 
@@ -22,7 +21,6 @@ export interface Usage {
 }
 
 const LIMIT_MS = 5000;
-const pending = new Map<string, Promise<Omit<Usage, 'condition'>>>();
 
 /** How full and how well the volume at `path` is. Answers soon even on a dead share. */
 export async function readUsage(node: AgentNode, health: HealthMonitor, path: string): Promise<Usage> {
@@ -33,25 +31,10 @@ export async function readUsage(node: AgentNode, health: HealthMonitor, path: st
   if (attachment?.block) return { bytes: { total: capacityBytes(deviceOf(attachment)) }, condition };
   try {
     const late = (): Error => new Error(`the server of ${mount.source} does not answer`);
-    return { ...(await within(LIMIT_MS, measureOnce(mount), late)), condition };
+    return { ...(await within(LIMIT_MS, measureFill(mount), late)), condition };
   } catch (error) {
     return {
       condition: condition.state === 'healthy' ? { state: 'away', message: messageOf(error) } : condition,
     };
   }
-}
-
-/** Callers share one call for each filesystem, so a dead one takes a single thread. */
-function measureOnce({ device, path, source }: MountEntry): Promise<Omit<Usage, 'condition'>> {
-  let amounts = pending.get(device);
-  if (!amounts) {
-    amounts = queueOf(source)(() => statfs(path))
-      .then(({ bsize, blocks, bfree, bavail, files, ffree }) => ({
-        bytes: { total: blocks * bsize, used: (blocks - bfree) * bsize, available: bavail * bsize },
-        inodes: files > 0 ? { total: files, used: files - ffree, available: ffree } : undefined,
-      }))
-      .finally(() => pending.delete(device));
-    pending.set(device, amounts);
-  }
-  return amounts;
 }

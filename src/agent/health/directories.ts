@@ -10,6 +10,7 @@ import { HEALTHY, type Condition } from './condition.ts';
 import { loginRefused } from './fault.ts';
 import { userAt, type StoppedVolume } from './stop-report.ts';
 import { confirmedStop, judge, type Verdict } from './verdict.ts';
+import type { MountedVolume } from './volume-report.ts';
 
 /** Watches the share mounts of directory volumes. Of all faults, only a refused login leaves one dead for good. */
 export class DirectoryMonitor {
@@ -54,6 +55,16 @@ export class DirectoryMonitor {
       }
     }
     return [...volumes.values()];
+  }
+
+  /** One for each pod that has a directory volume. */
+  mounted(table: MountEntry[]): MountedVolume[] {
+    const { hostMounts } = this.#node;
+    return hostMounts.keys().flatMap((key) => {
+      const { state, message } = this.#verdicts.get(key)?.condition ?? HEALTHY;
+      const users = hostMounts.bindsOf(key, table).flatMap(({ path }) => userAt(path) ?? []);
+      return users.map((user) => ({ users: [user], state, message }));
+    });
   }
 
   async #examine(key: string, { path, source }: MountEntry): Promise<Condition> {

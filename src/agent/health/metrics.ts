@@ -1,3 +1,4 @@
+import { fractionOf, type Fill } from '../../base/fill.ts';
 import { exportSamples, type Sample } from '../../base/metrics.ts';
 import { readLoopTraffic, type Traffic } from '../../linux/io-stats.ts';
 import { capacityBytes } from '../../linux/loop.ts';
@@ -22,6 +23,11 @@ export function exportNodeMetrics(node: AgentNode, health: HealthMonitor): void 
         .all()
         .filter((attachment) => isLive(attachment) || attachment.isDisconnected)
         .map((attachment) => sampleOf(attachment, Number(health.conditionOf(attachment).state === state)));
+  const fraction = (key: keyof Fill): (() => Sample[]) =>
+    perVolume((attachment) => {
+      const amounts = health.fillOf(attachment)?.[key];
+      return amounts && fractionOf(amounts);
+    });
   const labels = ['claim', 'share', 'folder'];
 
   exportShareMetrics(() => node.pool.shares());
@@ -43,6 +49,13 @@ export function exportNodeMetrics(node: AgentNode, health: HealthMonitor): void 
     labels,
     perVolume((attachment) => health.allocatedBytesOf(attachment)),
   );
+  exportSamples(
+    'loopnas_volume_bytes_used_ratio',
+    "How much of a mounted image's room is used.",
+    labels,
+    fraction('bytes'),
+  );
+  exportSamples('loopnas_volume_inodes_used_ratio', 'The same for its inodes.', labels, fraction('inodes'));
   exportSamples(
     'loopnas_volume_fenced',
     '1 while this node has a mount of an image that another took over.',

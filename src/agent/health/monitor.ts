@@ -1,6 +1,8 @@
+import type { Fill } from '../../base/fill.ts';
 import { log } from '../../base/log.ts';
 import { isLoginPending } from '../../linux/cifs-connections.ts';
 import { readLoopTraffic } from '../../linux/io-stats.ts';
+import { capacityBytes } from '../../linux/loop.ts';
 import { readMountTable, type MountEntry } from '../../linux/mount-table.ts';
 import { repeat, startChore } from '../background/chores.ts';
 import { isLive, mountsOf, type Attachment, type LiveAttachment } from '../devices/attachments.ts';
@@ -8,6 +10,7 @@ import { disconnect } from '../devices/disconnect.ts';
 import type { AgentNode } from '../node.ts';
 import { type Condition, examine, HEALTHY, showsTrouble } from './condition.ts';
 import { DirectoryMonitor } from './directories.ts';
+import { measureFill } from './fill.ts';
 import type { StatusReporter } from './reporter.ts';
 import { userAt, type StoppedVolume } from './stop-report.ts';
 import { confirmedStop, judge, type Verdict } from './verdict.ts';
@@ -22,13 +25,14 @@ const ROUND_MS = 5000;
 export class HealthMonitor {
   readonly #node: AgentNode;
   readonly #observations = new Map<string, Observation>();
+  readonly #fills = new Map<string, Fill>();
   readonly #reporter: StatusReporter;
-  readonly #directories: DirectoryMonitor;
+  readonly directories: DirectoryMonitor;
 
   constructor(node: AgentNode, reporter: StatusReporter) {
     this.#node = node;
     this.#reporter = reporter;
-    this.#directories = new DirectoryMonitor(node);
+    this.directories = new DirectoryMonitor(node);
   }
 
   /** Between two keepalives, or with an interval of 0, the server is asked only when the kernel shows trouble. */
@@ -51,6 +55,10 @@ export class HealthMonitor {
     return this.#observations.get(attachment.holderId)?.allocation?.bytes;
   }
 
+  fillOf(attachment: Attachment): Fill | undefined {
+    return this.#fills.get(attachment.holderId);
+  }
+
   forgetAllocation(attachment: Attachment): void {
     delete this.#observations.get(attachment.holderId)?.allocation;
   }
@@ -59,17 +67,18 @@ export class HealthMonitor {
     const attachments = this.#node.attachments.all();
     const table = attachments.length + this.#node.hostMounts.keys().length > 0 ? readMountTable() : [];
     const holders = new Set(attachments.map(({ holderId }) => holderId));
-    for (const holderId of this.#observations.keys())
-      if (!holders.has(holderId)) this.#observations.delete(holderId);
-    this.#reporter.report([...this.#stoppedImages(table), ...this.#directories.stopped(table)]);
-    this.#directories.examineAll(table, isDue);
+    for (const known of [this.#observations, this.#fills])
+      for (const holderId of known.keys()) if (!holders.has(holderId)) known.delete(holderId);
+    this.#reporter.report([...this.#stoppedImages(table), ...this.directories.stopped(table)]);
+    this.directories.examineAll(table, isDue);
     // Shares that have only directory volumes are asked too, for the metrics.
     for (const share of isDue ? this.#node.pool.shares() : []) share.ping().catch(() => undefined);
     for (const attachment of attachments) {
       const [mount] = mountsOf(attachment, table);
       const { id, loop } = attachment;
-      if (mount && loop)
-        startChore(`examining ${id}`, () => this.#examine({ ...attachment, loop }, mount, isDue));
+      if (!mount || !loop) continue;
+      startChore(`examining ${id}`, () => this.#examine({ ...attachment, loop }, mount, isDue));
+      startChore(`measuring ${id}`, () => this.#measureFill({ ...attachment, loop }, mount));
     }
   }
 
@@ -97,6 +106,15 @@ export class HealthMonitor {
       log.warn({ volume: attachment.name, state: condition.state }, condition.message);
     if (confirmedStop(observation)?.cause === 'login') await disconnect(this.#node, attachment);
     if (condition.state === 'healthy') await this.#measureAllocation(attachment, observation);
+  }
+
+  /** The kernel answers from memory. A filesystem that has stopped keeps its last figures. */
+  async #measureFill(attachment: LiveAttachment, mount: MountEntry): Promise<void> {
+    if (attachment.block || this.conditionOf(attachment).state !== 'healthy') return;
+    const fill = await measureFill(mount).catch(() => undefined);
+    // Had it been unmounted meanwhile, these would be the figures of the node's own disk.
+    if (fill && fill.bytes.total <= capacityBytes(attachment.loop))
+      this.#fills.set(attachment.holderId, fill);
   }
 
   /** Asks the server only after writes, so that an idle volume costs it nothing more. */

@@ -32,22 +32,22 @@ export class StatusReporter {
 
   /** One who knows the present revision is kept waiting for the next, and so hears of a stop at once. */
   answer(query: URLSearchParams, response: ServerResponse): void {
-    if (query.get('known') !== this.#status.revision) return this.#send(query, response);
+    if (query.get('known') !== this.#status.revision) return this.send(this.#status, query, response);
     const stopWaiting = (): void => {
       clearTimeout(timer);
       this.#changes.off('change', send);
     };
     const send = (): void => {
       stopWaiting();
-      this.#send(query, response);
+      this.send(this.#status, query, response);
     };
     const timer = setTimeout(send, HOLD_MS);
     this.#changes.on('change', send);
     response.on('close', stopWaiting);
   }
 
-  #send(query: URLSearchParams, response: ServerResponse): void {
-    const body = `${JSON.stringify(this.#status)}\n`;
+  send(answer: object, query: URLSearchParams, response: ServerResponse): void {
+    const body = `${JSON.stringify(answer)}\n`;
     const challenge = query.get('challenge');
     if (this.#key && challenge) response.setHeader(SIGNATURE_HEADER, signStatus(this.#key, challenge, body));
     response.writeHead(200, { 'content-type': 'application/json' }).end(body);

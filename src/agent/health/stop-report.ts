@@ -12,19 +12,21 @@ export const SIGNATURE_HEADER = 'loopnas-signature';
 /** The longest that an agent keeps a request waiting for a change. */
 export const HOLD_MS = 20_000;
 
+/** The pods that have a volume, and the kubelet's name for it in each: its PV's, unless it is inline. */
+export const usersSchema = z.array(z.object({ podUid: z.string(), volumeName: z.string() }));
+
 const stoppedVolumeSchema = z.object({
   /** Names this mount of the volume. A fresh one has another. */
   holderId: z.string(),
   cause: z.enum(STOP_CAUSES),
   message: z.string(),
-  /** The pods that have it, and the kubelet's name for it in each: its PV's, unless it is inline. */
-  users: z.array(z.object({ podUid: z.string(), volumeName: z.string() })),
+  users: usersSchema,
 });
 
 export type StoppedVolume = z.infer<typeof stoppedVolumeSchema>;
 
 /** Anyone who reaches the node can read this, so it must hold no secret. */
-const agentStatusSchema = z.object({
+export const agentStatusSchema = z.object({
   /** Changes whenever the rest does. */
   revision: z.string().max(64),
   stopped: z.array(stoppedVolumeSchema),
@@ -37,15 +39,16 @@ export function signStatus(key: KeyObject, challenge: string, body: string): str
 }
 
 /** Throws unless the holder of `key` gave this very body in answer to this very challenge. */
-export function verifyStatus(
+export function verifyAnswer<T>(
+  schema: z.ZodType<T>,
   key: KeyObject,
   challenge: string,
   body: string,
   signature: string,
-): AgentStatus {
+): T {
   if (!verify(null, signedBytes(challenge, body), key, Buffer.from(signature, 'base64')))
     throw new Error("the answer is not signed with the key of the agent's pod");
-  const { data } = agentStatusSchema.safeParse(JSON.parse(body));
+  const { data } = schema.safeParse(JSON.parse(body));
   if (!data) throw new Error('the answer is not a status that this release can read');
   return data;
 }

@@ -14,6 +14,8 @@ const REPORT_MS = 2000;
 
 /** One copy of a volume at a time. */
 const turns = new KeyedQueue();
+/** How far each copy under way has come, by its attachment's id. */
+export const copying = new Map<string, () => string>();
 
 /** Makes the copy if the request is open, also one that a killed agent had begun. Clears up after a requester that has gone. */
 export async function answerRequest(
@@ -66,9 +68,11 @@ export async function answerRequest(
     news.abort();
   };
   const job = { work, unlessRevision: request.unlessRevision, isFlushed: request.isFlushed, onInstant };
-  const answer = await turns
-    .run(attachment.id, () => measure('snapshot', () => takeCopy(node, attachment, job, progress)))
-    .catch(describeFailure);
+  const copy = (): Promise<CopyRequest> => {
+    copying.set(attachment.id, () => activity);
+    return takeCopy(node, attachment, job, progress).finally(() => copying.delete(attachment.id));
+  };
+  const answer = await turns.run(attachment.id, () => measure('snapshot', copy)).catch(describeFailure);
   done.abort();
   await reporting;
   log.info({ volume: attachment.name, ...answer }, 'answered a request for a copy');

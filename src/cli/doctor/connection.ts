@@ -1,10 +1,8 @@
 import { lookup } from 'node:dns/promises';
-import { once } from 'node:events';
-import { createConnection } from 'node:net';
-import { within } from '../../base/time.ts';
 import type { ShareAccess } from '../../share/access.ts';
 import { describeGuestLogin, explainMountError, GUEST_REMEDY } from '../../share/advice.ts';
 import { connectThroughLink, mountsWith } from '../../share/connect.ts';
+import { knock } from '../../share/knock.ts';
 import { valueOf } from '../../share/options.ts';
 import { check, ok, warning, type Report } from './finding.ts';
 
@@ -20,7 +18,9 @@ export async function checkConnection(report: Report, access: ShareAccess): Prom
     });
   const isReached =
     (await check(report, 'name', async () => ok(`${host} is ${(await explained(lookup(host))).address}`))) &&
-    (await check(report, 'port', () => explained(knock(host, port)).then(() => ok(`${port} is open`)))) &&
+    (await check(report, 'port', () =>
+      explained(knock(access.source, CONNECT_LIMIT_MS)).then(() => ok(`${port} is open`)),
+    )) &&
     (await check(report, 'login', async () => {
       await using mount = await connectThroughLink(access);
       return mount.isTakenForGuest
@@ -54,15 +54,4 @@ export async function checkConnection(report: Report, access: ShareAccess): Prom
     });
   }
   return true;
-}
-
-async function knock(host: string, port: number): Promise<void> {
-  const socket = createConnection({ host, port });
-  try {
-    await within(CONNECT_LIMIT_MS, once(socket, 'connect'), () =>
-      Object.assign(new Error('no answer'), { code: 'ETIMEDOUT' }),
-    );
-  } finally {
-    socket.destroy();
-  }
 }

@@ -16,21 +16,12 @@ export function printJson(value: unknown): void {
 export function printTable(rows: string[][]): void {
   const widthOf = (column: number): number => Math.max(...rows.map((row) => row[column]?.length ?? 0));
   const widths = (rows[0] ?? []).map((_, column) => widthOf(column));
-  for (const row of rows)
-    console.log(
-      row
-        .map((cell, column) => cell.padEnd(widths[column] ?? 0))
-        .join('  ')
-        .trimEnd(),
-    );
-}
-
-/** How long ago a time was, in one rough unit. */
-export function formatAge(time: string): string {
-  const seconds = Math.max(0, Date.now() - Date.parse(time)) / 1000;
-  const [unit = 's', size = 1] =
-    Object.entries({ d: 86_400, h: 3600, m: 60 }).find(([, each]) => seconds >= 2 * each) ?? [];
-  return `${Math.floor(seconds / size)}${unit}`;
+  const lineOf = (row: string[]): string =>
+    row
+      .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+      .join('  ')
+      .trimEnd();
+  console.log(rows.map(lineOf).join('\n'));
 }
 
 export function warn(message: string): void {

@@ -49,13 +49,14 @@ export interface NamedShare {
   volumeClass?: NamedClass;
 }
 
-export const SOURCE_HELP = '//server/share[/folder], or the name of a StorageClass';
+export const SOURCE_HELP =
+  '//server/share[/folder], or the name of a StorageClass; before a claim it can be left out';
 export const VOLUME_HELP = "the volume's folder, its PV's name, or namespace/claim";
 
 const WHERE_TO_RUN = `
-Run it in the controller's pod, where it finds the login in the StorageClass of that share:
-  kubectl -n loopnas exec deploy/loopnas-controller -- loopnas EXAMPLE
-or as root on any Linux machine that has the cifs module, with --credentials, or with
+The kubectl plugin runs it in the controller's pod, where it finds the login in the StorageClass of that share:
+  kubectl loopnas EXAMPLE
+Or run it as root on any Linux machine that has the cifs module, with --credentials, or with
 LOOPNAS_USERNAME, LOOPNAS_PASSWORD and LOOPNAS_DOMAIN set. With no login it is a guest.`;
 
 export function addShareOptions(command: Command, example: string): Command {

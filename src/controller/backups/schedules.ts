@@ -3,7 +3,6 @@ import { isProblem, Problem } from '../../base/errors.ts';
 import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { exportSamples, type Sample } from '../../base/metrics.ts';
 import { referenceTo } from '../../base/reference.ts';
-import type { Subject } from '../../kube/events.ts';
 import { mirror } from '../../kube/follow.ts';
 import { shareIdentity } from '../../share/source.ts';
 import { parseKeep, type Keep } from '../../volume/settings/keep.ts';
@@ -14,7 +13,7 @@ import { boundPvOf } from '../bound-volume.ts';
 import type { Context, Services } from '../context.ts';
 import { perform } from '../perform.ts';
 import { readVolume } from '../persistent-volume.ts';
-import { labelOf, Timetable, type Run } from '../timetable.ts';
+import { labelOf, subjectOf, Timetable, type Run } from '../timetable.ts';
 import { backUp, LAST_BACKUP, LAST_SCHEDULED_BACKUP } from './back-up.ts';
 import { Prunes } from './prunes.ts';
 import { repositoryOf } from './repositories.ts';
@@ -145,8 +144,4 @@ function lastBackupOf({ metadata, spec, status }: V1PersistentVolume): Sample | 
   return time
     ? { labels: { claim: `${spec?.claimRef?.namespace}/${spec?.claimRef?.name}` }, value: Date.parse(time) }
     : undefined;
-}
-
-function subjectOf({ claim }: Run<Wish>): Subject {
-  return { kind: 'PersistentVolumeClaim', metadata: claim };
 }

@@ -12,12 +12,13 @@ export interface AgentPod {
   revision: string;
 }
 
+export function isAgentPod({ metadata: { labels = {} } = {} }: V1Pod): boolean {
+  return labels['app.kubernetes.io/name'] === LOOPNAS && labels['app.kubernetes.io/component'] === 'agent';
+}
+
 /** Undefined for any pod but that of a running agent. */
 export function readAgentPod({ metadata, spec, status }: V1Pod): AgentPod | undefined {
-  const labels = metadata?.labels ?? {};
-  const isAgent =
-    labels['app.kubernetes.io/name'] === LOOPNAS && labels['app.kubernetes.io/component'] === 'agent';
-  if (!isAgent || status?.phase !== 'Running' || !spec?.nodeName) return undefined;
+  if (!isAgentPod({ metadata }) || status?.phase !== 'Running' || !spec?.nodeName) return undefined;
   const host = status.podIP;
   const { ports } = spec.containers.find(({ name }) => name === 'agent') ?? {};
   const port = ports?.find(({ name }) => name === 'http')?.containerPort;

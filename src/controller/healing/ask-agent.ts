@@ -1,13 +1,16 @@
 import { randomBytes, type KeyObject } from 'node:crypto';
 import { once } from 'node:events';
 import { get, type IncomingMessage } from 'node:http';
+import type * as z from 'zod';
 import {
+  agentStatusSchema,
   HOLD_MS,
   SIGNATURE_HEADER,
   STATUS_PATH,
-  verifyStatus,
+  verifyAnswer,
   type AgentStatus,
 } from '../../agent/health/stop-report.ts';
+import { volumeReportSchema, VOLUMES_PATH, type VolumeReport } from '../../agent/health/volume-report.ts';
 
 export interface AgentEndpoint {
   host: string;
@@ -21,14 +24,26 @@ const PATIENCE_MS = 10_000;
 const MAX_ANSWER_BYTES = 1024 ** 2;
 
 /** Asks an agent for its status. If that is still the `known` revision, the agent waits a while for a change. */
-export async function askAgent(
-  { host, port, key }: AgentEndpoint,
+export function askAgent(
+  endpoint: AgentEndpoint,
   known: string | undefined,
   signal: AbortSignal,
 ): Promise<AgentStatus> {
+  return ask(endpoint, { path: STATUS_PATH, schema: agentStatusSchema, known }, signal);
+}
+
+export function askForVolumes(endpoint: AgentEndpoint, signal: AbortSignal): Promise<VolumeReport> {
+  return ask(endpoint, { path: VOLUMES_PATH, schema: volumeReportSchema }, signal);
+}
+
+async function ask<T>(
+  { host, port, key }: AgentEndpoint,
+  { path, schema, known }: { path: string; schema: z.ZodType<T>; known?: string },
+  signal: AbortSignal,
+): Promise<T> {
   const challenge = randomBytes(16).toString('hex');
   const query = new URLSearchParams({ challenge, ...(known && { known }) });
-  const request = get({ host, port, path: `${STATUS_PATH}?${query.toString()}`, agent: false });
+  const request = get({ host, port, path: `${path}?${query.toString()}`, agent: false });
   // Once the answer has begun, its body reports an error too.
   request.on('error', () => undefined);
   const giveUp = (): void => void request.destroy(new Error('no answer came in time'));
@@ -38,7 +53,7 @@ export async function askAgent(
     const [response] = (await once(request, 'response')) as [IncomingMessage];
     if (response.statusCode !== 200) throw new Error(`the answer has the status ${response.statusCode}`);
     const signature = String(response.headers[SIGNATURE_HEADER] ?? '');
-    return verifyStatus(key, challenge, await readBody(response), signature);
+    return verifyAnswer(schema, key, challenge, await readBody(response), signature);
   } finally {
     clearTimeout(timer);
     signal.removeEventListener('abort', giveUp);

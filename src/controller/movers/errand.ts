@@ -133,6 +133,12 @@ export async function isUnclaimed(
   return outcomeOf(pod) !== undefined && Date.now() - endedAtMs(pod, order) > forMs;
 }
 
+/** What a mover has last said of its work. */
+export async function readActivity(client: KubeClient, order: V1Secret): Promise<string | undefined> {
+  const line = parseJson(await client.lastLogLine(podOf(order)).catch(() => ''));
+  return z.object({ isActivity: z.literal(true), msg: z.string() }).safeParse(line).data?.msg;
+}
+
 export function noteOn({ metadata }: V1Secret): z.infer<typeof noteSchema> | undefined {
   return noteSchema.safeParse(parseJson(metadata?.annotations?.[NOTE] ?? '')).data;
 }
@@ -211,8 +217,7 @@ async function awaitOutcome(
     if (outcome) return { outcome, atMs: endedAtMs(pod, order) };
     if (pod?.status?.phase === 'Running' && performance.now() - readLogAtMs >= POLL_MS.log) {
       readLogAtMs = performance.now();
-      const line = parseJson(await client.lastLogLine(podOf(order)).catch(() => ''));
-      const activity = z.object({ isActivity: z.literal(true), msg: z.string() }).safeParse(line).data?.msg;
+      const activity = await readActivity(client, order);
       if (activity) progress.report(activity);
     }
     const usualMs = performance.now() - startedMs < 60_000 ? POLL_MS.first : POLL_MS.later;

@@ -59,7 +59,7 @@ const moveSchema = z.object({
 });
 export type Move = z.infer<typeof moveSchema>;
 
-export function hasEnded({ phase }: Move): boolean {
+export function hasEnded({ phase }: Pick<Move, 'phase'>): boolean {
   return ENDS.some((end) => end === phase);
 }
 

@@ -1,7 +1,6 @@
 import { messageOf, Problem } from '../../base/errors.ts';
 import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { exportSamples } from '../../base/metrics.ts';
-import type { Subject } from '../../kube/events.ts';
 import { formatSource, shareIdentity } from '../../share/source.ts';
 import { DEFAULT_SNAPSHOT_KEEP, parseKeep } from '../../volume/settings/keep.ts';
 import { KEEP_ANNOTATION, SCHEDULE_ANNOTATION } from '../../volume/settings/policies.ts';
@@ -9,10 +8,11 @@ import { parseSchedule } from '../../volume/settings/schedule.ts';
 import { directoryRefusal } from '../../volume/snapshots/create.ts';
 import { exportSnapshotMetrics, type VolumeSnapshots } from '../../volume/snapshots/inventory.ts';
 import type { Schedule } from '../../volume/snapshots/scheduled.ts';
+import { track, type Activity } from '../activities.ts';
 import type { Bindings, ClaimWithClass } from '../bindings.ts';
 import { boundVolumeOf, refOf } from '../bound-volume.ts';
 import type { Services } from '../context.ts';
-import { labelOf, Timetable, type Run } from '../timetable.ts';
+import { labelOf, subjectOf, Timetable, type Run } from '../timetable.ts';
 
 /** A claim's schedule as it is written. */
 interface Wish {
@@ -30,7 +30,9 @@ export class SnapshotSchedules {
 
   constructor(services: Services, bindings: Bindings) {
     this.#services = services;
-    const timetable = (this.timetable = new Timetable(bindings, wishOf, (run) => this.#attempt(run)));
+    const timetable = (this.timetable = new Timetable(bindings, wishOf, (run) =>
+      track('snapshot', subjectOf(run), run.signal, (activity) => this.#attempt(run, activity)),
+    ));
     exportSnapshotMetrics(() => timetable.runs().flatMap(({ run }) => this.#inventories.get(run) ?? []));
     exportSamples(
       'loopnas_schedule_delay_seconds',
@@ -49,14 +51,14 @@ export class SnapshotSchedules {
     );
   }
 
-  async #attempt(run: Run<Wish>): Promise<void> {
+  async #attempt(run: Run<Wish>, activity: Activity): Promise<void> {
     const { events } = this.#services;
     const { wish } = run;
-    const subject: Subject = { kind: 'PersistentVolumeClaim', metadata: run.claim };
+    const subject = subjectOf(run);
     try {
       // Those of a class have been checked.
       const expression = parseSchedule(`annotation ${SCHEDULE_ANNOTATION}`, wish.schedule) ?? '';
-      const made = await this.#serve(run, {
+      const made = await this.#serve(run, activity, {
         expression,
         keep: parseKeep(`annotation ${KEEP_ANNOTATION}`, wish.keep ?? 'all'),
       });
@@ -69,7 +71,7 @@ export class SnapshotSchedules {
     }
   }
 
-  async #serve(run: Run<Wish>, schedule: Schedule): Promise<string | undefined> {
+  async #serve(run: Run<Wish>, activity: Activity, schedule: Schedule): Promise<string | undefined> {
     const { client, events, volumes } = this.#services;
     const { claim, signal, wish } = run;
     const volume = await boundVolumeOf(client, { metadata: claim, spec: { volumeName: claim.pvName } });
@@ -83,12 +85,12 @@ export class SnapshotSchedules {
 
     const onShrinking = (names: string[]): Promise<void> =>
       events.record(
-        { kind: 'PersistentVolumeClaim', metadata: claim },
+        subjectOf(run),
         'Warning',
         'SnapshotsPruned',
         `the policy now keeps only ${wish.keep?.trim()}, so this run prunes more snapshots than usual: ${names.length}, from ${names[0]} to ${names.at(-1)}`,
       );
-    const progress = { signal, report: () => undefined };
+    const progress = { signal, report: (text: string) => void (activity.message = text) };
     const { made, totals } = await this.#turns.run(shareIdentity(location.source), async () => {
       signal.throwIfAborted();
       return volumes.serveSchedule(

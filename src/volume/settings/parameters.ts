@@ -12,7 +12,7 @@ import { parseSource } from '../../share/source.ts';
 import type { VolumeRecord } from '../format/record.ts';
 import { DEFAULT_BACKUP_KEEP, DEFAULT_SNAPSHOT_KEEP, parseKeep } from './keep.ts';
 import { locationFields, refuseEncryptedDirectory, type VolumeLocation } from './location.ts';
-import { DEFAULT_KEEP_DELETED, parseKeepDeleted, type ClassPolicies } from './policies.ts';
+import { DEFAULT_KEEP_DELETED, parseAutoGrow, parseKeepDeleted, type ClassPolicies } from './policies.ts';
 import { parseSchedule } from './schedule.ts';
 
 /** A StorageClass, applied to one claim. */
@@ -72,6 +72,7 @@ export const classSchema = z.object({
   backupSchedule: z.string().optional(),
   backupKeep: z.string().optional(),
   keepDeleted: z.string().default(DEFAULT_KEEP_DELETED),
+  autoGrow: z.string().default('off'),
   fsGroupChangePolicy: choice('OnRootMismatch', 'Always').default('OnRootMismatch'),
   ...(Object.fromEntries(
     secretRoles.flatMap((role) =>
@@ -177,7 +178,20 @@ function readPolicies(
     keepDeleted,
     ...(fsGroupChangePolicy === 'Always' && { fsGroupChangePolicy }),
     ...(backup && { backup }),
+    ...readAutoGrow(fields.autoGrow, volumeType),
   };
+}
+
+function readAutoGrow(
+  text: string,
+  volumeType: VolumeLocation['volumeType'],
+): Pick<ClassPolicies, 'autoGrow'> {
+  if (parseAutoGrow('parameter autoGrow', text) === undefined) return {};
+  if (volumeType === 'image') return { autoGrow: text.trim() };
+  throw new Problem(
+    'invalid',
+    `parameter autoGrow is ${quote(text)}, but a directory has no size to outgrow: remove it, or use volumeType: image`,
+  );
 }
 
 function readBackupPolicy(

@@ -2,18 +2,22 @@
 // policies outlast the class, the claim and the cluster.
 import * as z from 'zod';
 import { Problem } from '../../base/errors.ts';
+import { formatQuantity, parseRequestedSize } from '../../base/quantity.ts';
 import { quote, suggest } from '../../base/text.ts';
 import { parseInterval } from '../../base/time.ts';
+import { MAX_IMAGE_BYTES } from '../format/size.ts';
 
 export const SCHEDULE_ANNOTATION = 'loopnas/snapshot-schedule';
 export const KEEP_ANNOTATION = 'loopnas/snapshot-keep';
 export const BACKUP_SCHEDULE_ANNOTATION = 'loopnas/backup-schedule';
 export const BACKUP_KEEP_ANNOTATION = 'loopnas/backup-keep';
+export const AUTO_GROW_ANNOTATION = 'loopnas/auto-grow';
 export const POLICY_ANNOTATIONS = [
   SCHEDULE_ANNOTATION,
   KEEP_ANNOTATION,
   BACKUP_SCHEDULE_ANNOTATION,
   BACKUP_KEEP_ANNOTATION,
+  AUTO_GROW_ANNOTATION,
 ];
 export const DEFAULT_KEEP_DELETED = '7d';
 const MAX_KEEP_DELETED = '3650d';
@@ -24,6 +28,8 @@ const classPoliciesSchema = z.looseObject({
   keepDeleted: z.string(),
   /** Absent unless it is `Always`. */
   fsGroupChangePolicy: z.string().optional(),
+  /** Absent if it is off. */
+  autoGrow: z.string().optional(),
   /** Absent if the class makes no backups. `secret` may still have a `${…}`. */
   backup: z.object({ secret: z.string(), schedule: z.string(), keep: z.string() }).optional(),
 });
@@ -56,6 +62,17 @@ export function parseKeepDeleted(text: string): number {
   throw new Problem(
     'invalid',
     `parameter keepDeleted is ${quote(text)}: write at most ${MAX_KEEP_DELETED}, or use onDelete: archive`,
+  );
+}
+
+/** The size up to which a nearly full volume grows. Undefined for `off`. */
+export function parseAutoGrow(field: string, text: string): number | undefined {
+  if (text.trim().toLowerCase() === 'off') return undefined;
+  const bytes = parseRequestedSize(field, text);
+  if (bytes <= MAX_IMAGE_BYTES) return bytes;
+  throw new Problem(
+    'invalid',
+    `${field} is ${quote(text)}: write at most ${formatQuantity(MAX_IMAGE_BYTES)}, or off`,
   );
 }
 
