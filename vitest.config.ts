@@ -19,6 +19,8 @@ const projects = [
   // With no reset filter, a busy volume on Linux 6.12 would rightly stop when its server is killed.
   inLab('soak', { MACHINE: 'uml', KUBELET: 'off', KERNELS: '6.1,6.1' }),
   inLab('cluster', { MACHINE: 'uml' }),
+  // Its tests judge the whole cluster, so they share no lab with others.
+  inLab('admin', { MACHINE: 'uml' }),
   inLab('stock-kernel', { MACHINE: 'qemu', KUBELET: 'off' }),
   inLab('stock-cluster', { MACHINE: 'qemu' }, ['test/cluster/pods/main-job.test.ts']),
 ];
@@ -27,7 +29,7 @@ const projects = [
 class SlowFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]) {
     const isSlow = ({ moduleId }: TestSpecification) =>
-      Number(/\/(healing\/power|soak\/short)\./.test(moduleId));
+      Number(/\/(admin\/status|healing\/power|soak\/short)\./.test(moduleId));
     return (await super.sort(files)).toSorted((a, b) => isSlow(b) - isSlow(a));
   }
 }

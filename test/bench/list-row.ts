@@ -13,7 +13,7 @@ const EACH = 50;
 export async function runListRow(place) {
   const storageClass = await makeClass({}, { server: place.server, reclaimPolicy: 'Retain' });
   for (const claim of await bindClaims(storageClass, VOLUMES))
-    plantSnapshots(await bound(claim, storageClass));
+    plantSnapshots(await bound(claim, storageClass), EACH);
   handOver(storageClass.dir);
   const command = await commandOn(place.node);
   const time = async (words, countIn) => {
@@ -35,9 +35,9 @@ export async function runListRow(place) {
 }
 
 /** With empty images, which no listing opens. */
-function plantSnapshots(volume) {
+export function plantSnapshots(volume, count) {
   const record = { formatVersion: 1, origin: 'manual', sizeBytes: GiB, volume: recordOf(volume) };
-  for (let number = 0; number < EACH; number++) {
+  for (let number = 0; number < count; number++) {
     const { dir } = snapshotOf(volume, `snap-${number}`);
     mkdirSync(dir, { recursive: true });
     writeFileSync(`${dir}/snapshot.json`, JSON.stringify({ ...record, createdAt: new Date() }));

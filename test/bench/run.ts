@@ -8,6 +8,7 @@ import { runMoveRow } from './move-row.ts';
 import { inPlace } from './place.ts';
 import { describeCase } from './report.ts';
 import { runSnapshotRows, snapshotKeys } from './snapshot-rows.ts';
+import { runStatusRows, statusKeys } from './status-rows.ts';
 import { runStormRow } from './storm-row.ts';
 import { runVolumeRows, volumeKeys } from './volume-rows.ts';
 
@@ -22,6 +23,7 @@ const groups = [
   { keys: scaleKeys, run: runScaleRows, once: true },
   { keys: backupKeys, run: runBackupRows, once: true },
   { keys: ['moveDowntime'], run: runMoveRow, once: true },
+  { keys: statusKeys, run: runStatusRows, once: true },
 ];
 
 /** Gives the cases, and tells of each as it ends. */

@@ -1,4 +1,5 @@
-const ofMovers = {
+/** These need pods, and so a kubelet. */
+const withPods = {
   backupFirst: { most: 1.3 },
   backupRead: { most: 5 },
   backupSent: { most: 3 },
@@ -6,9 +7,13 @@ const ofMovers = {
   backupTimeGrowth: { most: 1 },
   backupMemoryGrowth: { most: 1 },
   moveDowntime: { most: 0.2 },
+  status: { most: 3 },
+  pageView: { most: 3 },
+  pageRequests: { most: 0 },
+  statusMiB: { most: 150 },
 };
 
-export const moverKeys = Object.keys(ofMovers);
+export const podKeys = Object.keys(withPods);
 
 export const targets = {
   smallFiles: { least: 10 },
@@ -37,5 +42,5 @@ export const targets = {
   emptyHugeSeconds: { most: 17 },
   controllerMiB: { most: 150 },
   agentMiB: { most: 110 },
-  ...ofMovers,
+  ...withPods,
 };

@@ -1,10 +1,10 @@
 // @module-tag long
-// The README and the pages on installing and backing up, followed in an empty cluster.
+// The README and the pages on installing and recovering, followed in an empty cluster.
 // The manual expects doctor to pass on any node, and so needs the stock kernels.
 import { rmSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { kubectl, samba, up, waitFor, wipeCluster } from '../lab/index.ts';
-import { get, gone, list, named, remove } from '../support/api.ts';
+import { get, gone, named, remove } from '../support/api.ts';
 import { readManual } from '../support/manual.ts';
 import { blockOf } from '../support/markdown.ts';
 import { sh } from '../support/nodes.ts';
@@ -33,7 +33,8 @@ test('in a wiped cluster the README installs loopnas, the same manifests find th
   expect(fromGit.lines).toEqual(Array(6).fill('started'));
   await deletePods(fromGit.pod);
   expect(await startsSeen()).toBe(1);
-  expect(await follow('tour')).toMatch(/OK +locks.*made \S+good.*default\/hello/s);
+  expect(await follow('doctor')).toMatch(/OK +locks/);
+  await follow('tour');
   expect(await follow('node')).toMatch(/OK +cifs module/);
 
   await deletePods(pod);
@@ -49,11 +50,8 @@ test('in a wiped cluster the README installs loopnas, the same manifests find th
   const byHand = `mkdir -p /mnt/share; mount -t cifs "$1" /mnt/share -o "$2"; cd /mnt/share
     ${blockOf('read')}
     cd /; umount -l /mnt/share`;
-  const snapshot = `${samba.source}/${folder}/.loopnas-snapshots/${pv.metadata.name}/good`;
+  const snapshot = `${samba.source}/${folder}/default/.loopnas-snapshots/${pv.metadata.name}/good`;
   expect(await sh('node1', byHand, snapshot, `username=${login.username},password=${login.password}`)).toBe(
     'starts',
   );
-
-  await follow('remove');
-  expect([await list('DaemonSet', 'loopnas'), await list('Deployment', 'loopnas')]).toEqual([[], []]);
 }, 1_800_000);

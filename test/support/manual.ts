@@ -8,18 +8,16 @@ import { info, inLab, nodeNames } from '../lab/index.ts';
 import { blockOf, writeSample } from './markdown.ts';
 import { sh } from './nodes.ts';
 import { checkoutDir } from './package.ts';
+import { pathWithPlugin } from '../lab/cluster/plugin.ts';
 import { login } from './storage.ts';
 
 /** Does what the README leaves to its reader, and gives a function that runs a block in a copy of the manifests. */
-export async function readManual(share, variables = {}) {
+export async function readManual(share, { programs = [], ...variables } = {}) {
   const cwd = mkdtempSync(`${tmpdir()}/loopnas-reader-`);
   cpSync(`${checkoutDir}/manifests`, `${cwd}/manifests`, { recursive: true });
   const pod = `${cwd}/manifests/example/pod.yaml`;
   writeFileSync(pod, readFileSync(pod, 'utf8').replace('image: busybox', `image: ${info().testImage}`));
-  const image = `${loopnasRepository}:0.2.0`;
-  await pushImage(await buildImage(loopnasSource), image);
-  // The kubelet keeps a tag that it has, and each run of the tests has its own 0.2.0.
-  for (const node of nodeNames) await sh(node, 'ctr -n k8s.io images rm "$1" 2>/dev/null', image);
+  await publish('0.2.0');
 
   const env = {
     IMAGE: loopnasRepository,
@@ -27,10 +25,9 @@ export async function readManual(share, variables = {}) {
     SMB_USER: login.username,
     SMB_PASSWORD: login.password,
     ...variables,
+    PATH: [...programs, await pathWithPlugin()].join(':'),
   };
-  const run = async (script) =>
-    (await inLab(['bash', '-eo', 'pipefail', '-c', `${blockOf('function')}\n${script}`], { cwd, env }))
-      .stdout;
+  const run = async (script) => (await inLab(['bash', '-eo', 'pipefail', '-c', script], { cwd, env })).stdout;
   const follow = async (name) => {
     const commands = blockOf(name).match(/(?<=^\$ ).*/gm);
     if (!commands) return run(blockOf(name));
@@ -40,4 +37,11 @@ export async function readManual(share, variables = {}) {
     return transcript;
   };
   return { cwd, follow };
+}
+
+export async function publish(tag) {
+  const image = `${loopnasRepository}:${tag}`;
+  await pushImage(await buildImage(loopnasSource), image);
+  // The kubelet keeps a tag that it has, and each run of the tests has its own image under it.
+  for (const node of nodeNames) await sh(node, 'ctr -n k8s.io images rm "$1" 2>/dev/null', image);
 }

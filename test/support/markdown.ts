@@ -4,7 +4,9 @@ import { checkoutDir } from './package.ts';
 export const pages = [
   'README.md',
   'CONTRIBUTING.md',
-  ...readdirSync(`${checkoutDir}/docs`).map((name) => `docs/${name}`),
+  ...readdirSync(`${checkoutDir}/docs`)
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
 ];
 
 export const readPage = (page) => readFileSync(`${checkoutDir}/${page}`, 'utf8');

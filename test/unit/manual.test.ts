@@ -89,7 +89,7 @@ test('troubleshooting quotes messages as the code has them', () => {
   expect(quotes.filter((quote) => !source.includes(quote))).toEqual([]);
 });
 
-test.for(['README.md', 'docs/install.md', 'docs/backup.md', 'docs/recovery.md'])(
+test.for(['README.md', 'docs/recipes.md', 'docs/install.md', 'docs/backup.md', 'docs/recovery.md'])(
   'each shell block of %s is named by a test, or says why it is not run',
   (page) => {
     const named = matches(codeIn('test'), /\b(?:follow|blockOf)\('([\w-]+)'\)/g);

@@ -22,7 +22,6 @@ import {
   trashOf,
   volumeWith,
 } from '../../support/lives.ts';
-import { writeSample } from '../../support/markdown.ts';
 import { inVolume } from '../../support/nodes.ts';
 import { checkoutDir } from '../../support/package.ts';
 import { claimOf, fillOnServer, snapshot, trySnapshot } from '../../support/snapshots.ts';
@@ -68,13 +67,7 @@ test.concurrent.for([
     const table = await succeeds(['trash', 'ls', storageClass.name]);
     expect(table).toMatch(/^CLAIM .* KEPT UNTIL +PV\n\S+\/photos /);
     const input = await succeeds(['undelete', storageClass.name, claimOf(deleted)]);
-    const applied = await kubectl(['apply', '-f', '-'], { input });
-    const lines = [
-      '$ loopnas trash ls loopnas',
-      table,
-      `$ loopnas undelete loopnas ${claimOf(deleted)} | kubectl apply -f -`,
-    ];
-    if (volumeType === 'image') writeSample('undelete', [...lines, applied.stdout, ''].join('\n'));
+    await kubectl(['apply', '-f', '-'], { input });
     const volume = await bound(deleted.claim, storageClass);
     expect(await inVolume('node2', volume, 'cat file')).toBe('photos');
     expect(await trashOf(storageClass)).toEqual([]);
