@@ -72,4 +72,4 @@ process.env.UV_THREADPOOL_SIZE ??= '192';
 import('./main.mjs');
 `;
 await writeFile('dist/loopnas.cjs', launcher);
-await chmod('dist/loopnas.cjs', 0o755);
+for (const name of ['loopnas', 'kubectl-loopnas']) await chmod(`dist/${name}.cjs`, 0o755);
