@@ -16,7 +16,9 @@ export function Traffic({ traffic }: Pick<VolumeDetail, 'traffic'>): JSX.Element
     const plot = (chart.current = new UPlot(optionsFor(element), [[], [], []], element));
     const observer = new ResizeObserver(() => plot.setSize({ width: element.clientWidth, height: HEIGHT }));
     observer.observe(element);
-    return () => (observer.disconnect(), plot.destroy());
+    const scheme = matchMedia('(prefers-color-scheme: dark)');
+    scheme.onchange = () => plot.redraw(false);
+    return () => ((scheme.onchange = null), observer.disconnect(), plot.destroy());
   }, []);
   useEffect(() => {
     chart.current?.setData([

@@ -1,7 +1,7 @@
 // `kubectl loopnas` and the page, in Chromium, against the real controller. Each test leaves all well for the next.
 import { writeFileSync } from 'node:fs';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
-import { checkoutDir, runPath } from '../lab/host/paths.ts';
+import { runPath } from '../lab/host/paths.ts';
 import { down, inLab, nodeAddresses } from '../lab/index.ts';
 import { create, eventOf, list, patch, until } from '../support/api.ts';
 import { makeDue, makeRepository } from '../support/backups.ts';
@@ -95,13 +95,13 @@ test('a healthy cluster shows by itself, and can be searched, sorted and walked 
   await page.getByRole('row', { name: /default\/drafts in the trash .* kubectl loopnas undelete/ }).waitFor();
   await shows('All is well.');
   await photograph('healthy');
-  if (process.env.LOOPNAS_WRITE_SAMPLES)
-    await page.screenshot({ path: `${checkoutDir}/docs/images/page.png`, fullPage: true });
   const status = await plugin.status();
   expect(status.volumes).toMatchObject([
     { claim: 'default/photos', pods: [pod.metadata.name], nodes: ['node1'], snapshots: { count: 1 } },
     { claim: 'default/wiki', health: 'idle', pods: [], fill: null },
   ]);
+  // The class's source is a folder in that of the lab's own class.
+  expect(status.unclaimed).toMatchObject([{ claim: 'default/drafts' }]);
   const { contents } = status.shares.find(({ source }) => source === storageClass.source);
   expect([contents.volumeBytes > 96 << 20, contents.snapshotBytes > 0, contents.trashBytes > 0]).toEqual([
     true,

@@ -1,5 +1,6 @@
 import { unattended } from '../../base/time.ts';
 import { formatReference } from '../../base/reference.ts';
+import { lineage } from '../../share/path.ts';
 import type { Share } from '../../share/share.ts';
 import { pathIdentity } from '../../share/source.ts';
 import type { Moment } from '../../status/model.ts';
@@ -37,6 +38,8 @@ export async function takeInventory(share: Share, maxDepth: number): Promise<Inv
     maxDepth,
   })) {
     const { state, path, source, subDir, record, snapshots } = volume;
+    // Its snapshots were in sight, but its folder lies deeper than was looked.
+    if (state === 'gone' && lineage(path).length > maxDepth) continue;
     inventory.volumes.push({
       ...{ state, path, id: pathIdentity(source, subDir), pvName: record.pvName },
       claim: record.claim ? formatReference(record.claim) : null,
