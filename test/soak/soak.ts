@@ -62,6 +62,8 @@ class Soak {
       }
     }
     await Promise.all(this.tracks.map((track) => this.own(track, track.node)));
+    // Or such a server would lose whole volumes, before any writer could tell of a lost write.
+    if (share === servers.unsynced) await execa('sync', ['-f', this.server.shareDir]);
   }
 
   async startAgent(node) {
