@@ -100,21 +100,25 @@ while not holds():
     os.pwrite(fd, b'%8d' % n, 0); os.write(other, b'.'); os.fsync(other)
 print('%8d' % n)`;
 
-test('a file that was being written at the instant is read again by the next backup', async (context) => {
-  const repository = await makeRepository(context, 'rest');
-  const volume = await makeVolume(await makeClass(repository.parameters), '64Mi');
-  const path = await mount('node1', volume);
-  const writer = exec('node1', ['python3', '-c', REWRITE, path]);
-  await once(writer.stdout, 'data');
-  const contentIn = ({ id }) => repository.restic('dump', id, '/data/file');
-  const first = await backUp(volume);
-  const last = (await writer).stdout.slice(1);
-  const ctimeIn = async ({ id }) =>
-    JSON.parse((await repository.restic('ls', '--json', id, '/data/file')).split('\n').at(-1)).ctime;
-  // The view's own, which lies after the last write.
-  expect(Date.parse(await ctimeIn(first))).toBeGreaterThan(
-    1000 * Number(await sh('node1', 'stat -c %.3Z "$1/file"', path)) + 1,
-  );
-  expect(await contentIn(await backUp(volume))).toBe(last);
-  await unmount('node1', path);
-});
+test(
+  'a file that was being written at the instant is read again by the next backup',
+  { tags: ['long'] },
+  async (context) => {
+    const repository = await makeRepository(context, 'rest');
+    const volume = await makeVolume(await makeClass(repository.parameters), '64Mi');
+    const path = await mount('node1', volume);
+    const writer = exec('node1', ['python3', '-c', REWRITE, path]);
+    await once(writer.stdout, 'data');
+    const contentIn = ({ id }) => repository.restic('dump', id, '/data/file');
+    const first = await backUp(volume);
+    const last = (await writer).stdout.slice(1);
+    const ctimeIn = async ({ id }) =>
+      JSON.parse((await repository.restic('ls', '--json', id, '/data/file')).split('\n').at(-1)).ctime;
+    // The view's own, which lies after the last write.
+    expect(Date.parse(await ctimeIn(first))).toBeGreaterThan(
+      1000 * Number(await sh('node1', 'stat -c %.3Z "$1/file"', path)) + 1,
+    );
+    expect(await contentIn(await backUp(volume))).toBe(last);
+    await unmount('node1', path);
+  },
+);

@@ -124,23 +124,28 @@ test.concurrent.for([
   await unmount('node1', path);
 });
 
-test.concurrent('a clone of an image with 1,500 extents moves only its data', async (context) => {
-  const server = await ownServer(context);
-  const volume = await makeVolume(await makeClass({ volumePlugin: 'csi' }, { server }), '2Gi', {
-    volumeMode: 'Block',
-  });
-  const image = openSync(imageOf(volume), 'r+');
-  for (let index = 0; index < 1500; index++) writeSync(image, randomBytes(4096), 0, 4096, index * MiB + 8192);
-  closeSync(image);
-  const { node } = await theController();
-  const before = await bytesReadBy(node, server);
-  const clone = await makeVolume(await makeClass({ volumePlugin: 'csi' }, { server }), '2Gi', {
-    volumeMode: 'Block',
-    ...cloneOf(volume),
-  });
-  expect(((await bytesReadBy(node, server)) - before) / MiB).toBeLessThan(16);
-  expect(await digestOf(clone)).toBe(await digestOf(volume));
-});
+test.concurrent(
+  'a clone of an image with 1,500 extents moves only its data',
+  { tags: ['long'] },
+  async (context) => {
+    const server = await ownServer(context);
+    const volume = await makeVolume(await makeClass({ volumePlugin: 'csi' }, { server }), '2Gi', {
+      volumeMode: 'Block',
+    });
+    const image = openSync(imageOf(volume), 'r+');
+    for (let index = 0; index < 1500; index++)
+      writeSync(image, randomBytes(4096), 0, 4096, index * MiB + 8192);
+    closeSync(image);
+    const { node } = await theController();
+    const before = await bytesReadBy(node, server);
+    const clone = await makeVolume(await makeClass({ volumePlugin: 'csi' }, { server }), '2Gi', {
+      volumeMode: 'Block',
+      ...cloneOf(volume),
+    });
+    expect(((await bytesReadBy(node, server)) - before) / MiB).toBeLessThan(16);
+    expect(await digestOf(clone)).toBe(await digestOf(volume));
+  },
+);
 
 test.concurrent('a size with no unit is refused, and the event suggests one', async () => {
   const storageClass = await makeClass();
