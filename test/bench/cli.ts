@@ -8,7 +8,7 @@ const profiles = Object.keys(diskModels);
 const { only, all, json, ...settings } = program
   .name('npm run -s bench --')
   .addOption(new Option('--only <key...>', 'run these rows alone').choices(Object.keys(targets)))
-  .option('--all', 'run the rows of backups, moves and the status too, which take hours')
+  .option('--all', 'run the rows of backups, moves and the status too, which take about 45 minutes more')
   .addOption(new Option('--node <name...>', 'where to time').choices(nodeNames).default(nodeNames))
   .addOption(new Option('--profile <name...>', "the server's disk").choices(profiles).default(profiles))
   .addOption(new Option('--repeats <count>', 'of each pair').choices(['1', '3', '5', '9']).default('5'))

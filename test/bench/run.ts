@@ -12,11 +12,14 @@ import { runStatusRows, statusKeys } from './status-rows.ts';
 import { runStormRow } from './storm-row.ts';
 import { runVolumeRows, volumeKeys } from './volume-rows.ts';
 
-/** Those with `once` take minutes, and run only on the last node with the first profile. */
+/**
+ * Those with `once` take minutes, and run only on the last node with the first profile. The storm is bound by the
+ * node's CPU, and runs only with the last, whose quick disk leaves it the least to gain.
+ */
 const groups = [
   { keys: volumeKeys, run: runVolumeRows },
   { keys: snapshotKeys, run: runSnapshotRows },
-  { keys: ['mountStorm'], run: runStormRow },
+  { keys: ['mountStorm'], run: runStormRow, pick: (profiles) => profiles.slice(-1) },
   { keys: ['provision'], run: runProvisionRow },
   { keys: ['listSeconds'], run: runListRow, once: true },
   { keys: largeKeys, run: runLargeRows, once: true },
@@ -40,7 +43,7 @@ export async function runRows(keys, { node: nodes, profile: profiles, repeats })
   const finishEmptyRow = wants('emptyMiB') ? await startEmptyRow(reportOn) : undefined;
   for (const group of groups.filter((each) => wants(...each.keys)))
     for (const node of group.once ? nodes.slice(-1) : nodes)
-      for (const profile of group.once ? profiles.slice(0, 1) : profiles)
+      for (const profile of group.once ? profiles.slice(0, 1) : (group.pick?.(profiles) ?? profiles))
         await inPlace({ node, profile }, (place) =>
           group.run({ ...place, repeats: Number(repeats), wants, report: reportOn(place) }),
         );
