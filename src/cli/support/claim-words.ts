@@ -39,8 +39,8 @@ export async function completeClaim(call: Call): Promise<Completion | undefined>
     return isTaken ? undefined : pvs.find((pv) => boundClaimOf(pv) === inNamespace(word));
   };
   if (wanted[0]?.name() === 'claim') {
-    const isPv = await client.volume(mayBeClaim(first) ? first : '');
-    return mayBeClaim(first) && !isPv ? { replaces: 1, operands: [inNamespace(first)] } : undefined;
+    const isClaim = mayBeClaim(first) && !(await client.volume(first));
+    return isClaim ? { replaces: 1, operands: [inNamespace(first)] } : undefined;
   }
 
   const isShort = operands.length < wanted.filter(({ required }) => required).length;

@@ -129,7 +129,7 @@ function ofSettings({ faultyClasses, claims }: Facts): StatusProblem[] {
     ...claims.flatMap(({ claim: { namespace = '', name = '', annotationFault } }) =>
       annotationFault
         ? {
-            subject: `${namespace}/${name}`,
+            subject: formatReference({ namespace, name }),
             message: annotationFault,
             command: kubectl('-n', namespace, 'edit', 'pvc', name),
           }
