@@ -23,12 +23,17 @@ RUN npm run build
 
 FROM ${NODE_IMAGE} AS node
 
-# No cifs-utils: loopnas calls mount(2) itself.
+# loopnas calls mount(2) itself, so of cifs-utils, which would bring Python, it takes only the helper for Kerberos.
+# Of keyutils it leaves out request-key, which it would mistake for the host's.
 FROM ${BASE_IMAGE}
 RUN apt-get update \
   && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-    ca-certificates cryptsetup-bin e2fsprogs libstdc++6 mount nftables openssh-client restic rsync tini util-linux \
-    xfsprogs \
+    ca-certificates cryptsetup-bin e2fsprogs krb5-user libcap-ng0 libgssapi-krb5-2 libstdc++6 libtalloc2 mount nftables \
+    openssh-client restic rsync tini util-linux xfsprogs \
+  && cd /var/cache/apt/archives \
+  && apt-get download cifs-utils keyutils \
+  && dpkg-deb --fsys-tarfile cifs-utils_*.deb | tar -xC /usr/local/bin --transform='s|.*/||' --wildcards '*bin/cifs.upcall' \
+  && dpkg-deb --fsys-tarfile keyutils_*.deb | tar -xC /usr/local/bin --transform='s|.*/||' --wildcards '*bin/keyctl' \
   && apt-get clean \
   && rm -rf /var/lib/apt/lists/* \
   && ln -s /opt/loopnas/dist/loopnas.cjs /usr/local/bin/loopnas

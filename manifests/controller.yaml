@@ -47,6 +47,7 @@ spec:
             - name: POD_NAMESPACE
               valueFrom: { fieldRef: { fieldPath: metadata.namespace } }
             - { name: LOOPNAS_STATUS_DIR, value: /tmp }
+            - { name: LOOPNAS_HOST_ROOT, value: /host/proc/1/root }
             - { name: LOOPNAS_MOVER_MEMORY, value: '1Gi' }
           image: 'loopnas:0.2.0'
           imagePullPolicy: IfNotPresent
@@ -73,9 +74,13 @@ spec:
           volumeMounts:
             - { name: tmp, mountPath: /tmp }
             - { name: dev, mountPath: /dev }
+            - { name: proc, mountPath: /host/proc, readOnly: true }
       volumes:
         - name: tmp
           emptyDir: {}
         # For the loop device of `loopnas fsck`.
         - name: dev
           hostPath: { path: /dev }
+        # Leads to the host's root, where the kernel looks for Kerberos tickets.
+        - name: proc
+          hostPath: { path: /proc, type: Directory }

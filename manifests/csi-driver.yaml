@@ -10,3 +10,5 @@ spec:
   # Each minute or so the kubelet then brings the agent the Secret, which may have a new password.
   requiresRepublish: true
   volumeLifecycleModes: [Persistent, Ephemeral]
+  # Remove this before Kubernetes 1.25, which does not know it.
+  seLinuxMount: true

@@ -12,7 +12,7 @@ spec:
   variables:
     # Add each driver that the agent serves through --flex-driver.
     - name: flexDrivers
-      expression: '["loopnas/smb"]'
+      expression: '["loopnas/smb","loopnas/directory"]'
   validations:
     - expression: >-
         !has(object.spec.volumes) || !object.spec.volumes.exists(v,

@@ -19,8 +19,6 @@ export interface NodeSettings {
   requester: Requester;
   /** How long a call from the kubelet may take. */
   deadlineMs: number;
-  /** Lets any pod on the node log in with the host's Kerberos tickets. */
-  allowKerberos: boolean;
   /** Lets the agent add nftables rules for its own connections, on kernels that need them. */
   filterResets: boolean;
   filterLogins: boolean;

@@ -1,9 +1,11 @@
 import { hasCode, messageOf } from '../base/errors.ts';
 import { log, warnOnce } from '../base/log.ts';
 import { reconfigure, type MountParameter } from '../linux/mount.ts';
-import { mountAt, optionOf, readMountTable } from '../linux/mount-table.ts';
+import { mountAt, optionOf, readMountTable, type MountEntry } from '../linux/mount-table.ts';
 import type { ShareAccess } from '../share/access.ts';
 import { withKnownParameters } from '../share/connect.ts';
+import { offerKey } from '../share/kerberos/chroot.ts';
+import { isKerberos, type KerberosCredentials } from '../share/kerberos/login.ts';
 import { LoginFilter } from '../share/login-filter.ts';
 import { LOGIN_REFUSALS, loginIdOf } from '../share/login-guard.ts';
 import type { HostMounts } from './share-mounts.ts';
@@ -31,8 +33,9 @@ export class NewPasswords {
     this.#filter = filter;
   }
 
-  offer(key: string, access: ShareAccess): void {
+  async offer(key: string, access: ShareAccess): Promise<void> {
     const mount = mountAt(readMountTable(), this.#mounts.pathOf(key));
+    if (mount && isKerberos(access.credentials)) return this.#offerKey(key, mount, access.credentials);
     const { username, password } = access.credentials;
     const mountedAs = mount && optionOf(mount, 'username');
     // The kernel lets no mount change its user. A name with a domain may have been split for the login.
@@ -40,6 +43,19 @@ export class NewPasswords {
     if (this.#offers.get(key)?.access.credentials.password.reveal() === password.reveal()) return;
     this.#offers.set(key, { access });
     log.info({ share: mount.source }, 'has a newer password, for when the server refuses the present one');
+  }
+
+  /** Such a mount has its key in files, where the newer one can wait with no agent. */
+  async #offerKey(key: string, mount: MountEntry, credentials: KerberosCredentials): Promise<void> {
+    const uid = optionOf(mount, 'cruid');
+    if (!uid) return;
+    this.#mounts.note(key, 'password-changed');
+    try {
+      if (!(await offerKey(Number(uid), credentials)))
+        warnOnce(`${mount.source} stays mounted as its first Kerberos principal until its pods restart`);
+    } catch (error) {
+      warnOnce(`${mount.source} could not be given its newer Kerberos key: ${messageOf(error)}`);
+    }
   }
 
   forgetAllBut(keys: string[]): void {
@@ -71,7 +87,7 @@ export class NewPasswords {
     try {
       this.#mounts.note(key, 'password-changed');
       const all: MountParameter[] = [
-        ...parameters.filter(([name]) => !KEPT_OPTIONS.includes(name)),
+        ...parameters.filter(([name]) => !KEPT_OPTIONS.includes(name) && !name.endsWith('context')),
         ...kept,
         ['password', credentials.password.reveal()],
       ];

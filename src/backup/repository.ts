@@ -108,9 +108,9 @@ function accessTo(location: string, secret: SecretValues): ShareAccess {
     ['soft,nodfs,file_mode=0600,dir_mode=0700', readValue(secret, 'mountOptions', MAX_VALUE_BYTES) ?? ''],
     'directory',
   );
-  if (options.connection.some(([name, value]) => name === 'sec' && String(value).startsWith('krb5')))
-    throw new Problem('invalid', `key "mountOptions" of ${secret.label} asks for Kerberos: use a password`);
-  const hasLogin = Object.keys(secret.values).some((key) => /^(username|password)$/i.test(key));
+  const hasLogin = Object.keys(secret.values).some((key) =>
+    /^(username|password|keytab|krb5cc_\d+)$/i.test(key),
+  );
   return directoryAccess(parseSource(location, field), hasLogin ? secret : undefined, options, undefined);
 }
 

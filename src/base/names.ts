@@ -3,6 +3,9 @@ export const LOOPNAS = 'loopnas';
 
 /** The FlexVolume driver, and the type of a Secret that is used through it. */
 export const FLEX_DRIVER = 'loopnas/smb';
+/** The same, but that it does not ask the container runtime to relabel its volumes for SELinux. */
+export const FLEX_DIRECTORY_DRIVER = 'loopnas/directory';
+export const FLEX_DRIVERS = [FLEX_DRIVER, FLEX_DIRECTORY_DRIVER];
 
 /** Where loopnas is installed. */
 export function ownNamespace(): string {

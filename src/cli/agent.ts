@@ -18,12 +18,12 @@ import { SnapshotWatcher } from '../agent/snapshots/watcher.ts';
 import { messageOf, Problem } from '../base/errors.ts';
 import { serveStatus } from '../base/http.ts';
 import { log } from '../base/log.ts';
-import { FLEX_DRIVER } from '../base/names.ts';
+import { FLEX_DRIVER, FLEX_DRIVERS } from '../base/names.ts';
 import { answerCall } from '../flex/calls.ts';
 import { openChannel } from '../flex/channel.ts';
 import { installShim } from '../flex/install.ts';
-import { resolveHostPath } from '../linux/host-path.ts';
 import { installUdevRule } from '../linux/udev.ts';
+import { keepChrootsOnHost } from '../share/kerberos/chroot.ts';
 import { AddressRedirects } from '../share/redirects.ts';
 import { newRequester } from '../volume/fencing/lock.ts';
 import { addNodeOptions, type NodeOptions } from './support/node-options.ts';
@@ -44,7 +44,6 @@ interface Options extends WorkloadOptions, NodeOptions {
   snapshotPollInterval: number;
   sealKey: string;
   releaseAtShutdown: 'on' | 'off';
-  allowKerberos?: boolean;
 }
 
 // The kubelet gives up on a pod's volumes after two minutes, and then shows no reason.
@@ -91,8 +90,6 @@ export const command = addNodeOptions(addWorkloadOptions(new Command('agent'), 9
     ),
   )
   .option('--seal-key <file>', 'the key to the Secrets that the controller seals', '/etc/loopnas/seal/key')
-
-  .option('--allow-kerberos', "let volumes log in with the node's Kerberos tickets")
   .action((step: string | undefined, options: Options) => (step ? makeKey() : run(options)));
 
 function makeKey(): void {
@@ -111,12 +108,12 @@ async function run(options: Options): Promise<void> {
   // The port also keeps a second agent from this node.
   const routes = new Map([[STATUS_PATH, reporter.answer.bind(reporter)]]);
   await serveStatus(options.httpPort, () => isReady, routes);
+  keepChrootsOnHost();
   const requester = newRequester(options.nodeName, { lingerMs: LINGER_MS });
   const node = new AgentNode({
     runDir: options.runDir,
     requester,
     deadlineMs: DEADLINE_MS,
-    allowKerberos: options.allowKerberos ?? false,
     filterResets: options.resetFilter === 'on',
     filterLogins: options.loginLimit === 'on',
     sealKeyPath: options.sealKey,
@@ -157,12 +154,12 @@ async function run(options: Options): Promise<void> {
   await exitWhenIdle();
 }
 
-async function serveFlex(node: AgentNode, { hostRoot, pluginDir, flexDriver, csi }: Options): Promise<void> {
+async function serveFlex(node: AgentNode, { pluginDir, flexDriver, csi }: Options): Promise<void> {
   const channelDir = join(node.settings.runDir, 'flex');
   openChannel(channelDir, (words) => answerCall(node, words));
-  for (const driver of [FLEX_DRIVER, ...flexDriver]) {
+  for (const driver of [...FLEX_DRIVERS, ...flexDriver]) {
     try {
-      await installShim(resolveHostPath(hostRoot, pluginDir), driver, channelDir);
+      await installShim(pluginDir, driver, channelDir);
     } catch (error) {
       // A read-only /usr, or another driver's file in the way, is no reason to stop serving the other volumes.
       const message = `cannot serve ${driver} from ${pluginDir}: ${messageOf(error)}`;

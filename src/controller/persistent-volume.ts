@@ -1,8 +1,9 @@
 import type { V1PersistentVolume, V1PersistentVolumeSpec } from '@kubernetes/client-node';
 import * as z from 'zod';
-import { FLEX_DRIVER, LOOPNAS, ownNamespace } from '../base/names.ts';
+import { FLEX_DIRECTORY_DRIVER, FLEX_DRIVER, FLEX_DRIVERS, LOOPNAS, ownNamespace } from '../base/names.ts';
 import { formatQuantity } from '../base/quantity.ts';
 import { formatReference, parseReference, type Reference } from '../base/reference.ts';
+import { isLabelledByRuntime } from '../linux/selinux.ts';
 import { folderSafeName, parseVolumeId, volumeHandleFor } from '../csi/volume-id.ts';
 import { parseJson, passphraseSecretOf, type VolumeRecord } from '../volume/format/record.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
@@ -122,7 +123,7 @@ export function readRecorded({ metadata }: V1PersistentVolume): Recorded | undef
 export function optionsOf({
   spec: { flexVolume, csi } = {},
 }: V1PersistentVolume): Record<string, string> | undefined {
-  if (flexVolume?.driver === FLEX_DRIVER) return flexVolume.options ?? {};
+  if (flexVolume && FLEX_DRIVERS.includes(flexVolume.driver)) return flexVolume.options ?? {};
   return csi?.driver === LOOPNAS ? withImpliedType(csi.volumeAttributes ?? {}) : undefined;
 }
 
@@ -163,16 +164,21 @@ export function keptSecretFor(ownerName: string, namespace = ownNamespace()): Re
   return { namespace, name: `${KEPT_PREFIX}${ownerName}` };
 }
 
-/** The kubelet shows a FlexVolume's Secret in an argument, and brings the agent only one Secret at a time. */
+/**
+ * The kubelet shows a FlexVolume's Secret in an argument, brings the agent only one Secret at a time, and through CSI
+ * only one that is all text, which a keytab is not.
+ */
 function sealedSecretFor({
   pvName,
   volumePlugin,
   secret,
   encryptionSecret,
   sealedIn,
+  mountOptions,
 }: VolumeRecord): Reference | undefined {
   if (encryptionSecret) return keptSecretFor(pvName, sealedIn);
-  return volumePlugin === 'flex' && secret && sealedIn ? keptSecretFor(pvName, sealedIn) : undefined;
+  const isSealed = volumePlugin === 'flex' || /(^|,)sec=krb5/.test(mountOptions);
+  return isSealed && secret && sealedIn ? keptSecretFor(pvName, sealedIn) : undefined;
 }
 
 /** The Secret that the kubelet brings to the agent. */
@@ -215,8 +221,12 @@ function pluginSource(
     encrypted: location.encrypted || Boolean(encryption),
     encryptionSecret: passphraseSecret && formatReference(passphraseSecret),
   });
-  if (volumePlugin === 'flex')
-    return { flexVolume: { driver: FLEX_DRIVER, fsType, secretRef: secret, options } };
+  if (volumePlugin === 'flex') {
+    // A share cannot be relabelled, and containerd then starts no pod. A FlexVolume driver asks for that always or never.
+    const driver =
+      kindOf(record) === 'directory' && isLabelledByRuntime() ? FLEX_DIRECTORY_DRIVER : FLEX_DRIVER;
+    return { flexVolume: { driver, fsType, secretRef: secret, options } };
+  }
   return {
     csi: {
       driver: LOOPNAS,

@@ -1,6 +1,6 @@
 import type { V1PersistentVolume } from '@kubernetes/client-node';
 import { ifValid } from '../base/errors.ts';
-import { FLEX_DRIVER, LOOPNAS } from '../base/names.ts';
+import { FLEX_DRIVERS, LOOPNAS } from '../base/names.ts';
 import { parseVolumeId } from '../csi/volume-id.ts';
 import { dialectOf, isOldDriver } from '../flex/dialects.ts';
 import type { KubeClient } from '../kube/client.ts';
@@ -54,7 +54,7 @@ function placeOf({ metadata, spec }: V1PersistentVolume): Place | undefined {
     // A bare image is a file, which `import` moves while its PV still exists.
     return kind === 'bare' ? { ...location, volumeType: 'directory' } : location;
   }
-  if (![FLEX_DRIVER, LOOPNAS, SMB_CSI_DRIVER].includes(driver)) return undefined;
+  if (![...FLEX_DRIVERS, LOOPNAS, SMB_CSI_DRIVER].includes(driver)) return undefined;
   const option = (name: string): string =>
     Object.entries(options).find(([key]) => key.trim().toLowerCase() === name)?.[1] ?? '';
   const isDirectory = driver === SMB_CSI_DRIVER || option('volumetype').trim().toLowerCase() === 'directory';

@@ -86,7 +86,7 @@ export async function stageVolume(
     if (isImage) await publish(node, { ...volume, target: mountPath, readOnly }, progress);
     else
       await node.pool.use(
-        accessFor(node, { ...volume, secret: openSecret(node, volume) }),
+        accessFor({ ...volume, secret: openSecret(node, volume) }),
         () => Promise.resolve(),
         { create: !volume.readOnly },
       );

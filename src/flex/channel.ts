@@ -15,6 +15,7 @@ import { createInterface } from 'node:readline';
 import { messageOf } from '../base/errors.ts';
 import { log } from '../base/log.ts';
 import { callNow } from '../linux/libc.ts';
+import { labelForKubelet } from '../linux/selinux.ts';
 
 // Each call of the shim takes one slot, a folder with a FIFO for the reply. A new slot is made as soon as a
 // call arrives, so this limits only how many can arrive at once.
@@ -27,6 +28,8 @@ export type Answer = (words: string[]) => Promise<string>;
 export function openChannel(folder: string, answer: Answer): void {
   rmSync(folder, { recursive: true, force: true, maxRetries: 5 });
   mkdirSync(folder, { mode: 0o700 });
+  // A confined kubelet may use no FIFO with the label of /run.
+  labelForKubelet(folder);
   const bell = new Socket({ fd: openFifo(join(folder, 'bell')), writable: false });
   const spares = new Map<string, number>();
 

@@ -2,6 +2,7 @@ import * as z from 'zod';
 import type { PublishRequest } from '../agent/calls/request.ts';
 import { Problem } from '../base/errors.ts';
 import { parseFields } from '../base/fields.ts';
+import { FLEX_DIRECTORY_DRIVER } from '../base/names.ts';
 import { parseFolder } from '../share/path.ts';
 import { parseLocation, type VolumeLocation } from '../volume/settings/location.ts';
 
@@ -64,6 +65,10 @@ const dialects = new Map<string, Dialect>([
 
 export function isOldDriver(driver: string): boolean {
   return dialects.has(driver);
+}
+
+export function servesOnlyDirectories(driver: string): boolean {
+  return [FLEX_DIRECTORY_DRIVER, 'juliohm/cifs', 'fstab/cifs'].includes(driver);
 }
 
 /** Any name but those of the old drivers takes loopnas's own options. */

@@ -1,4 +1,4 @@
-#!/bin/sh
+#!@SHELL@
 # loopnas FlexVolume shim. The loopnas agent installs this file, and overwrites changes to it.
 # It uses shell builtins only, and always exits 0: the kubelet logs the arguments of a call that
 # does not, and they include the Secret.
@@ -11,7 +11,7 @@ no_agent='{"status":"Failure","message":"the loopnas agent is not running on thi
 case $1 in
   init)
     # The agent applies fsGroup itself; the kubelet would walk whole shares to do it.
-    echo '{"status":"Success","capabilities":{"attach":false,"selinuxRelabel":true,"fsGroup":false,"supportsMetrics":true,"requiresFSResize":true}}'
+    echo '{"status":"Success","capabilities":{"attach":false,"selinuxRelabel":@RELABEL@,"fsGroup":false,"supportsMetrics":true,"requiresFSResize":true}}'
     exit 0
     ;;
   mount | unmount | expandfs) ;;
@@ -41,7 +41,7 @@ if [ -n "$slot" ] && [ -p "$slot/reply" ]; then
   if command exec 3<>"$slot/reply" 4<"$slot/reply" 3>&-; then
     echo "${slot##*/}" 1<>"$channel/bell"
     # The arguments may hold a Secret, which any user of the node can read for as long as this shell has them.
-    exec /bin/sh -c 'IFS= read -r reply <&4 || { reply=$1; true >"$2"; }; printf "%s\n" "$reply"' \
+    exec @SHELL@ -c 'IFS= read -r reply <&4 || { reply=$1; true >"$2"; }; printf "%s\n" "$reply"' \
       loopnas-shim "$no_agent" "$slot/call"
   fi
   true >"$slot/call"

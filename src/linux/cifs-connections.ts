@@ -43,6 +43,12 @@ export function isLoginPending(): boolean {
   return existsSync(DEBUG_DATA) && /Session Status: [34]\b/.test(readFileSync(DEBUG_DATA, 'utf8'));
 }
 
+/** The `cruid` of each session, whether or not its mount has a place in any tree. */
+export async function listCredentialUids(): Promise<Set<number>> {
+  const text = (await unless(['ENOENT'], readFile(DEBUG_DATA, 'utf8'))) ?? '';
+  return new Set(text.match(/(?<=Cred User: )\d+/g)?.map(Number));
+}
+
 export async function readLogins(): Promise<Map<string, Login>> {
   return parseLogins((await unless(['ENOENT'], readFile(DEBUG_DATA, 'utf8'))) ?? '');
 }

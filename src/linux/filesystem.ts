@@ -4,6 +4,7 @@ import { hasCode, unless } from '../base/errors.ts';
 import { call } from './libc.ts';
 import { devicePath, type Device } from './loop.ts';
 import { DetachedMount, type MountParameter } from './mount.ts';
+import { withContainerLabel } from './selinux.ts';
 import type { Superblock } from './superblock.ts';
 
 // The tools that wrap these calls look at every mount of the host, and so hang on any dead share.
@@ -37,7 +38,7 @@ export function mountFilesystem(
   return DetachedMount.create(driver, [
     ['source', devicePath(device)],
     ...defaultParameters[driver],
-    ...parameters,
+    ...withContainerLabel(parameters, 'defcontext'),
     ...fixedParameters[driver],
     ...zeroing,
   ]);

@@ -5,6 +5,9 @@ import { hasCode, Problem, unless } from '../base/errors.ts';
 
 const MAX_LINKS = 40;
 
+/** Where this process sees the host's root. */
+export const host = { root: process.env.LOOPNAS_HOST_ROOT ?? '/' };
+
 /**
  * Where this process finds a path of the host, whose root it sees at `hostRoot`. The kernel would follow
  * an absolute link into our own root, so links are followed here. The path need not exist.

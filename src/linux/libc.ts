@@ -28,6 +28,7 @@ type Name =
   | 'mount'
   | 'prctl'
   | 'renameat2'
+  | 'setxattr'
   | 'syncfs'
   | 'truncate'
   | 'umount2';

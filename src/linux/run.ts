@@ -119,7 +119,7 @@ export function forChildren(path: string): string {
   return path.replace(/^\/proc\/self\//, `/proc/${process.pid}/`);
 }
 
-function bareEnvironment(): Record<string, string> {
+export function bareEnvironment(): { LC_ALL: string; PATH: string } {
   return { LC_ALL: 'C', PATH: `${process.env.PATH ?? ''}:/usr/sbin:/sbin` };
 }
 

@@ -1,6 +1,7 @@
 import { ONE_CREDIT_BYTES } from '../linux/cifs-client.ts';
 import type { MountParameter } from '../linux/mount.ts';
 import { hasLogin, parseCredentials, type Credentials, type SecretValues } from './credentials.ts';
+import { parseKerberosLogin } from './kerberos/login.ts';
 import { valueOf, type MountOptions } from './options.ts';
 import type { Source } from './source.ts';
 
@@ -119,15 +120,20 @@ function buildAccess(
 ): ShareAccess {
   const { username, domain, ...location } = source;
   const port = location.port ?? Number(valueOf(parameters, 'port') ?? 445);
-  const saysGuest = Boolean(valueOf(parameters, 'guest'));
+  const account = { username, domain, ...options.account };
+  const isKerberos = usesKerberos(parameters);
+  const saysGuest = Boolean(valueOf(parameters, 'guest')) && !isKerberos;
   const isGuest = valueOf(parameters, 'sec') === 'none' || (saysGuest && !hasLogin(secret));
+  const taken = ['port', 'guest', ...(isKerberos ? ['cruid', 'upcall_target'] : [])];
   return {
     ...(saysGuest && !isGuest && { mayBeGuest: true }),
     source: port === 445 ? location : { ...location, port },
-    credentials: parseCredentials(isGuest ? undefined : secret, { username, domain, ...options.account }),
+    credentials: isKerberos
+      ? parseKerberosLogin(secret, account, valueOf(parameters, 'cruid')?.toString())
+      : parseCredentials(isGuest ? undefined : secret, account),
     parameters: parameters.filter(
       ([name], index) =>
-        !['port', 'guest'].includes(name) && parameters.findLastIndex(([other]) => other === name) === index,
+        !taken.includes(name) && parameters.findLastIndex(([other]) => other === name) === index,
     ),
   };
 }

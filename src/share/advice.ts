@@ -19,8 +19,6 @@ interface Facts {
 
 type Advice = [codes: string, kind: ProblemKind, say: (facts: Facts) => string];
 
-const KERBEROS_NEEDS =
-  "Kerberos needs keyutils and cifs-utils (cifs.upcall) on the host, and a valid ticket in root's credential cache there";
 const DFS_NEEDS = 'Set source to the link itself, or to the server that holds the files';
 
 const away: Advice = [
@@ -45,7 +43,9 @@ const whileMounting: Advice[] = [
     'EACCES',
     'denied',
     (f) =>
-      `${f.source} refused the login of ${f.requester}: check the username, password and domain in the Secret, and that this user may use the share, from this node's address too`,
+      f.kerberos
+        ? `${f.source} refused the Kerberos ticket of ${f.requester}: check that this user may use the share, that the server's clock is right, and that its own key is the one that the KDC has`
+        : `${f.source} refused the login of ${f.requester}: check the username, password and domain in the Secret, and that this user may use the share, from this node's address too`,
   ],
   [
     'EKEYEXPIRED EKEYREVOKED',
@@ -66,8 +66,14 @@ const whileMounting: Advice[] = [
     'unsupported',
     (f) =>
       f.kerberos
-        ? `no Kerberos ticket opens ${f.source}. ${KERBEROS_NEEDS}`
+        ? `the kernel did not get the Kerberos ticket for ${f.source}: check that the host's request-key may run /etc/request-key.d/loopnas.sh, and that no other rule there takes cifs.spnego first`
         : `${f.source} is a DFS referral that cannot be followed. ${DFS_NEEDS}`,
+  ],
+  [
+    'EIO',
+    'unreachable',
+    (f) =>
+      `mounting ${f.source} failed with EIO: \`dmesg\` on the node has the reason${f.kerberos ? '' : '. If that is STATUS_NTLM_BLOCKED, the server takes only Kerberos: add the mount option sec=krb5'}`,
   ],
   [
     'ENODEV',
@@ -173,6 +179,7 @@ export function explainShareError(
   access: ShareAccess,
   mount?: { isTakenForGuest?: boolean },
 ): unknown {
+  if (error instanceof Problem) return error;
   const { path, address } = (error ?? {}) as { path?: string; address?: string };
   // Such as this host's own disk being full.
   if (path && !address) return error;

@@ -11,6 +11,8 @@ import { accessAt, rootAccess, type ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
 import { GUEST } from './credentials.ts';
 import { DfsLink, findTargets, isInNamespace, throughLink } from './dfs.ts';
+import { makeChroot, type Chroot } from './kerberos/chroot.ts';
+import { isKerberos } from './kerberos/login.ts';
 import { guardLogin, inLoginTurn } from './login-guard.ts';
 import type { ShareMount } from './mount-store.ts';
 import { optionRules } from './option-table.ts';
@@ -97,7 +99,10 @@ function orAsGuest(access: ShareAccess, login: Promise<ShareMount>): Promise<Sha
 
 async function refuseLink(access: ShareAccess): Promise<void> {
   const { address } = await lookup(access.source.host);
-  const parameters = kernelParameters(access, address).filter(([name]) => FOR_REFERRALS.includes(name));
+  await using tickets = await ticketsFor(access);
+  const parameters = kernelParameters(access, address, tickets).filter(([name]) =>
+    FOR_REFERRALS.includes(name),
+  );
   // A server refers to itself first, by the name that it was called. With no keyutils the kernel can follow only an address.
   for (const host of new Set([access.source.host, address])) {
     const source = { ...access.source, host };
@@ -134,8 +139,9 @@ async function mountAnyAddress(access: ShareAccess): Promise<ShareMount> {
   const { host, port = 445 } = access.source;
   const addresses = await lookup(host, { all: true });
   const isSoft = Boolean(access.isBehindLatch) && (await probeCifsClient()).neverGivesUp;
+  await using tickets = await ticketsFor(access);
   const parametersFor = (address: string): MountParameter[] =>
-    kernelParameters(access, address).map(([name, value]) => [
+    kernelParameters(access, address, tickets).map(([name, value]) => [
       isSoft && name === 'hard' ? 'soft' : name,
       value,
     ]);
@@ -148,7 +154,8 @@ async function mountAnyAddress(access: ShareAccess): Promise<ShareMount> {
       const logins = [...(await listLogins(host))].filter(([id]) => !earlierLogins.has(id));
       const isGuest = logins.length > 0 && logins.every(([, login]) => login.isGuest);
       const isTakenForGuest = isGuest && Boolean(access.credentials.username) && !access.mayBeGuest;
-      const connectionId = logins.length === 1 ? logins[0]?.[0] : undefined;
+      // It is for the login filter. A server counts no refused ticket against an account.
+      const connectionId = logins.length === 1 && !tickets ? logins[0]?.[0] : undefined;
       return Object.assign(mounted, { server: { host, address, port }, isTakenForGuest, connectionId });
     } catch (error) {
       if (!hasCode(error, 'ECONNREFUSED', 'EHOSTUNREACH', 'ENETUNREACH', 'EINPROGRESS', 'ETIMEDOUT'))
@@ -188,9 +195,14 @@ export async function withKnownParameters<T>(
   }
 }
 
+async function ticketsFor({ credentials, source }: ShareAccess): Promise<Chroot | undefined> {
+  return isKerberos(credentials) ? makeChroot(credentials, source.host) : undefined;
+}
+
 function kernelParameters(
   { source, credentials, parameters }: ShareAccess,
   address: string,
+  tickets: Chroot | undefined,
 ): MountParameter[] {
   return [
     ['source', formatUnc(source)],
@@ -199,7 +211,7 @@ function kernelParameters(
     ['port', String(source.port ?? 445)],
     ['nosharesock', true],
     ['username', credentials.username ?? ''],
-    ['password', credentials.password.reveal()],
+    tickets ? ['cruid', String(tickets.uid)] : ['password', credentials.password.reveal()],
     ...(credentials.domain ? [['domain', credentials.domain] as const] : []),
     ...parameters,
   ];

@@ -2,6 +2,8 @@ import * as z from 'zod';
 import { Problem } from '../base/errors.ts';
 import { Password } from '../base/password.ts';
 import { hasControlCharacter, limitLength, quote } from '../base/text.ts';
+import type { KerberosLogin } from './kerberos/login.ts';
+import { looksLikeKeytab } from './kerberos/principals.ts';
 
 // The kernel takes no longer value for a mount parameter.
 const MAX_VALUE_BYTES = 255;
@@ -16,7 +18,11 @@ export interface Account {
 /** With no username this is a guest. */
 export interface Credentials extends Account {
   password: Password;
+  kerberos?: KerberosLogin;
 }
+
+/** The keys of a Secret that make a login. */
+export const LOGIN_KEYS = /^(username|password|domain|keytab|kdc|krb5cc_\d+)$/i;
 
 export const secretValuesSchema = z.object({
   label: z.string(),
@@ -54,15 +60,23 @@ export function parseCredentials(secret: SecretValues | undefined, fallback: Acc
   const username = readValue(secret, 'username')?.trim() || fallback.username;
   const password = readValue(secret, 'password');
   if (username === undefined) throw new MissingKey(secret, 'username');
+  if (password === undefined && 'keytab' in secret.values)
+    throw new Problem(
+      'invalid',
+      `${secret.label} has a keytab and no password: add the mount option sec=krb5`,
+    );
   if (password === undefined) throw new MissingKey(secret, 'password');
   const domain = readValue(secret, 'domain')?.trim() || fallback.domain;
   return { ...splitUsername(username, domain), password: new Password(password) };
 }
 
-/** Decodes the `data` of a Secret. */
+/** Decodes the `data` of a Secret. A keytab is not text, so it stays in base64. */
 export function decodeSecret(data: Record<string, string>): Record<string, string> {
   return Object.fromEntries(
-    Object.entries(data).map(([key, base64]) => [key, decodeText(Buffer.from(base64, 'base64'))]),
+    Object.entries(data).map(([key, base64]) => {
+      const bytes = Buffer.from(base64, 'base64');
+      return [key, /^keytab$/i.test(key) && looksLikeKeytab(bytes) ? base64 : decodeText(bytes)];
+    }),
   );
 }
 
@@ -70,6 +84,8 @@ const FILE_KEYS = Object.entries({
   username: /^user(name)?$/i,
   password: /^pass(word)?$/i,
   domain: /^(dom(ain)?|workgroup)$/i,
+  keytab: /^keytab$/i,
+  kdc: /^kdc$/i,
   encryptionKey: /^encryptionKey$/i,
   previousEncryptionKey: /^previousEncryptionKey$/i,
 });
@@ -102,7 +118,7 @@ export function parseCredentialsFile(bytes: Buffer, label = 'the credentials fil
     values[key] = value;
   }
   // Like mount.cifs, this passes over other lines, unless one may have been meant as the login.
-  if (firstUnknown !== undefined && !('username' in values && 'password' in values))
+  if (firstUnknown !== undefined && !('username' in values && ('password' in values || 'keytab' in values)))
     refuse(
       firstUnknown,
       'does not start with username=, password= or domain=: correct it, and save the file as UTF-8',
@@ -137,7 +153,7 @@ export function readValue(secret: SecretValues, key: string, maxBytes = MAX_VALU
   return value;
 }
 
-function splitUsername(text: string, domain: string | undefined): Account {
+export function splitUsername(text: string, domain: string | undefined): Account {
   const [, prefix, name] = /^([^\\/]+)[\\/]+(.+)$/.exec(text) ?? [];
   const account = { username: name ?? text, domain: prefix ?? domain };
   if (!account.username) return {};

@@ -38,6 +38,7 @@ export function loginIdOf(
     credentials.domain,
     credentials.username,
     credentials.password.reveal(),
+    ...(credentials.kerberos ? [credentials.kerberos] : []),
   ];
   return createHmac('sha256', salt).update(JSON.stringify(login)).digest('hex');
 }

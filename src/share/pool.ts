@@ -199,6 +199,7 @@ export class SharePool implements Store {
       credentials.password.reveal(),
       parameters,
       ...(target ? [pathIdentity(target)] : []),
+      ...(credentials.kerberos ? [credentials.kerberos] : []),
     ];
     return createHmac('sha256', this.#store.salt).update(JSON.stringify(parts)).digest('hex').slice(0, 32);
   }

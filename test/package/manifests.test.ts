@@ -127,7 +127,7 @@ test('the admission policy is there from Kubernetes 1.30, and covers the old dri
     find(objectsIn(await renderChart(values, `--kube-version=${version}`)), 'ValidatingAdmissionPolicy');
   expect(
     (await policyOn('1.30.0', { flex: { extraDrivers: ['juliohm/cifs'] } })).spec.variables[0].expression,
-  ).toBe('["loopnas/smb","juliohm/cifs"]');
+  ).toBe('["loopnas/smb","loopnas/directory","juliohm/cifs"]');
   expect(await policyOn('1.29.9')).toBeUndefined();
   expect(await policyOn('1.34.0', { inlineVolumes: { requireLabel: false } })).toBeUndefined();
 });

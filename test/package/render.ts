@@ -38,7 +38,7 @@ export async function renderPlainManifests() {
     'rbac.yaml',
   ]) {
     const filepath = `${manifestsDir}/${name}`;
-    const version = name === 'inline-policy.yaml' ? ['--kube-version=1.30.0'] : [];
+    const version = ['csi-driver.yaml', 'inline-policy.yaml'].includes(name) ? ['--kube-version=1.30.0'] : [];
     const rendered = await renderChart({}, `--show-only=templates/${name}`, ...version);
     const text = HEADER + rendered.replace(/^# Source: .*\n/gm, '').replace(/^---\n/, '');
     files.set(filepath, await format(text, { ...(await resolveConfig(filepath)), filepath }));

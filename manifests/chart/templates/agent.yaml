@@ -57,9 +57,9 @@ spec:
           image: {{ include "loopnas.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           securityContext:
-            allowPrivilegeEscalation: false
+            # Only because SELinux would otherwise log a denial at each start, as Node tries io_uring.
+            privileged: true
             readOnlyRootFilesystem: true
-            capabilities: { drop: [ALL] }
           resources:
             {{- toYaml .Values.agent.resources | nindent 12 }}
           volumeMounts:

@@ -36,14 +36,19 @@ spec:
             - name: POD_NAMESPACE
               valueFrom: { fieldRef: { fieldPath: metadata.namespace } }
             - { name: LOOPNAS_STATUS_DIR, value: /tmp }
+            - { name: LOOPNAS_HOST_ROOT, value: /host/proc/1/root }
             - { name: LOOPNAS_MOVER_MEMORY, value: {{ (.Values.mover | default dict).memory | default "1Gi" | quote }} }
           {{- include "loopnas.container" (list . .Values.controller) | nindent 10 }}
           volumeMounts:
             - { name: tmp, mountPath: /tmp }
             - { name: dev, mountPath: /dev }
+            - { name: proc, mountPath: /host/proc, readOnly: true }
       volumes:
         - name: tmp
           emptyDir: {}
         # For the loop device of `loopnas fsck`.
         - name: dev
           hostPath: { path: /dev }
+        # Leads to the host's root, where the kernel looks for Kerberos tickets.
+        - name: proc
+          hostPath: { path: /proc, type: Directory }

@@ -13,6 +13,7 @@ spec:
   {{- $existing := lookup "storage.k8s.io/v1" "CSIDriver" "" "loopnas" }}
   volumeLifecycleModes: [{{ dig "spec" "volumeLifecycleModes" (list "Persistent" "Ephemeral") $existing | join ", " }}]
   {{- if semverCompare ">=1.27.0-0" .Capabilities.KubeVersion.Version }}
+  # Remove this before Kubernetes 1.25, which does not know it.
   seLinuxMount: true
   {{- end }}
 {{- end }}

@@ -12,7 +12,7 @@ spec:
   variables:
     # Add each driver that the agent serves through --flex-driver.
     - name: flexDrivers
-      expression: {{ prepend (.Values.flex.extraDrivers | default list) "loopnas/smb" | toJson | squote }}
+      expression: {{ concat (list "loopnas/smb" "loopnas/directory") (.Values.flex.extraDrivers | default list) | toJson | squote }}
   validations:
     - expression: >-
         !has(object.spec.volumes) || !object.spec.volumes.exists(v,

@@ -1,4 +1,5 @@
 import { readMountTable } from '../../linux/mount-table.ts';
+import { removeUnusedChroots } from '../../share/kerberos/chroot.ts';
 import { isLive, latchesOf, mountsOf } from '../devices/attachments.ts';
 import { tendLatch } from '../devices/latches.ts';
 import { clearSnapshotLayer, hasSnapshotLayer, hasStaleSnapshotLayer } from '../devices/layers/snapshot.ts';
@@ -43,6 +44,7 @@ export function startBackgroundWork(node: AgentNode, health: HealthMonitor, trim
       }
     }
     node.dropUnusedShares();
+    startChore('removing unused Kerberos logins', removeUnusedChroots);
     startChore('updating the reset filter', () => node.resetFilter.update());
   });
 }

@@ -3,7 +3,8 @@ import { log } from '../../base/log.ts';
 import { measure } from '../../base/metrics.ts';
 import type { Progress } from '../../base/time.ts';
 import { mountAt, readMountTable, type MountEntry } from '../../linux/mount-table.ts';
-import { directoryAccess, storageAccess, usesKerberos, type ShareAccess } from '../../share/access.ts';
+import { withContainerLabel } from '../../linux/selinux.ts';
+import { directoryAccess, storageAccess, type ShareAccess } from '../../share/access.ts';
 import { InUse } from '../../volume/fencing/protocol.ts';
 import { accessToVolume } from '../../volume/home.ts';
 import { attachmentId } from '../devices/attachments.ts';
@@ -27,7 +28,7 @@ export function publish(node: AgentNode, asked: PublishRequest, progress: Progre
     readOnly: isReadOnly(asked),
     target: resolveTarget(asked.target),
   };
-  const access = accessFor(node, request);
+  const access = accessFor(request);
   return measure('mount', () =>
     node.targets.run(request.target, async () => {
       progress.signal.throwIfAborted();
@@ -41,7 +42,7 @@ export function publish(node: AgentNode, asked: PublishRequest, progress: Progre
         await (kind === 'directory'
           ? publishDirectory(node, request, access, progress)
           : publishImage(node, request, { access, behaviour: behaviours[kind] }, progress));
-        offerPassword(node, request.target, access);
+        await offerPassword(node, request.target, access);
         log.info({ subDir: location.subDir, target: request.target }, 'mounted');
       } catch (error) {
         throw error instanceof InUse ? new Problem('busy', `${error.message}. ${ROLLING_UPDATE}`) : error;
@@ -52,32 +53,28 @@ export function publish(node: AgentNode, asked: PublishRequest, progress: Progre
   );
 }
 
-export function accessFor(
-  node: AgentNode,
-  { location, secret, fsGroup, kind }: Omit<PublishRequest, 'target'>,
-): ShareAccess {
+export function accessFor({ location, secret, fsGroup, kind }: Omit<PublishRequest, 'target'>): ShareAccess {
   const { source, options, volumeType } = location;
-  if (usesKerberos(options.connection) && !node.settings.allowKerberos) {
-    throw new Problem(
-      'denied',
-      "mount option sec=krb5 logs in with the node's own Kerberos ticket, which any pod could then borrow: start the agent with --allow-kerberos to accept that. The host needs keyutils and cifs-utils (cifs.upcall)",
-    );
-  }
   const access =
     volumeType === 'image'
       ? { ...storageAccess(source, secret, options), isBehindLatch: true }
-      : directoryAccess(source, secret, options, fsGroup);
+      : directoryAccess(
+          source,
+          secret,
+          { ...options, share: withContainerLabel(options.share, 'context') },
+          fsGroup,
+        );
   return kind === 'bare' ? access : accessToVolume(access, location);
 }
 
 /** If the volume's share was mounted before its Secret changed, keeps the new password ready for that mount. */
-function offerPassword(node: AgentNode, target: string, access: ShareAccess): void {
+async function offerPassword(node: AgentNode, target: string, access: ShareAccess): Promise<void> {
   const ownKey = node.pool.keyOf(access);
   if (node.hostMounts.keys().every((key) => key === ownKey)) return;
   const table = readMountTable();
   const mount = mountAt(table, target);
   const key = mount && (node.attachments.behind(mount)?.shareKey ?? node.hostMounts.keyBehind(mount, table));
-  if (key && key !== ownKey) node.passwords.offer(key, access);
+  if (key && key !== ownKey) await node.passwords.offer(key, access);
 }
 
 function confirmSame(

@@ -2,6 +2,9 @@ import { lookup } from 'node:dns/promises';
 import type { ShareAccess } from '../../share/access.ts';
 import { describeGuestLogin, explainMountError, GUEST_REMEDY } from '../../share/advice.ts';
 import { connectThroughLink, mountsWith } from '../../share/connect.ts';
+import { makeChroot } from '../../share/kerberos/chroot.ts';
+import { prepareHost } from '../../share/kerberos/host.ts';
+import { isKerberos } from '../../share/kerberos/login.ts';
 import { knock } from '../../share/knock.ts';
 import { valueOf } from '../../share/options.ts';
 import { check, ok, warning, type Report } from './finding.ts';
@@ -21,6 +24,7 @@ export async function checkConnection(report: Report, access: ShareAccess): Prom
     (await check(report, 'port', () =>
       explained(knock(access.source, CONNECT_LIMIT_MS)).then(() => ok(`${port} is open`)),
     )) &&
+    (await checkKerberos(report, access)) &&
     (await check(report, 'login', async () => {
       await using mount = await connectThroughLink(access);
       return mount.isTakenForGuest
@@ -54,4 +58,22 @@ export async function checkConnection(report: Report, access: ShareAccess): Prom
     });
   }
   return true;
+}
+
+async function checkKerberos(report: Report, { credentials, source }: ShareAccess): Promise<boolean> {
+  if (!isKerberos(credentials)) return true;
+  return (
+    (await check(report, 'request-key', () =>
+      prepareHost().then(() => ok('the kernel can ask for tickets')),
+    )) &&
+    (await check(report, 'ticket', async () => {
+      await using _tickets = await makeChroot(credentials, source.host);
+      return credentials.kerberos.kind === 'cache'
+        ? warning(
+            "it is from the Secret's credential cache, which will expire",
+            'store a keytab or a password in its place',
+          )
+        : ok(`for cifs/${source.host}, by the ${credentials.kerberos.kind}`);
+    }))
+  );
 }

@@ -20,6 +20,7 @@ import { resetRules } from '../../linux/reset-rules.ts';
 import { fitRouter } from '../../linux/router.ts';
 import { attempt, LOCAL_LIMIT_MS } from '../../linux/run.ts';
 import { openScratchFile } from '../../linux/scratch-file.ts';
+import { hasRequestKey } from '../../share/kerberos/host.ts';
 import type { NodeOptions } from '../support/node-options.ts';
 import { check, failure, ok, warning, type Report, type Result } from './finding.ts';
 
@@ -51,6 +52,9 @@ export async function checkNode(
   await check(report, 'encryption modules', checkEncryption);
   await check(report, 'large writes', checkLargeWrites);
   await check(report, 'connection resets', () => checkResets(resetFilter));
+  await check(report, 'kerberos', () =>
+    ok(hasRequestKey() ? 'the host has request-key' : 'not available: sec=krb5 needs keyutils on the host'),
+  );
   await check(report, 'kubelet directory', () =>
     ['pods', ...(csi === 'on' ? ['plugins_registry'] : [])].every((name) =>
       existsSync(join(kubeletDir, name)),

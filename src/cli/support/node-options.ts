@@ -1,4 +1,5 @@
 import { Option, type Command } from 'commander';
+import { host } from '../../linux/host-path.ts';
 import { onOffOption } from './on-off.ts';
 
 export interface NodeOptions {
@@ -25,6 +26,9 @@ export function addNodeOptions(command: Command): Command {
   const onOff = (name: string, description: string): Option =>
     onOffOption(name, description).env(`LOOPNAS_${name.toUpperCase().replace('-', '_')}`);
   return command
+    .hook('preAction', () => {
+      host.root = command.opts<NodeOptions>().hostRoot;
+    })
     .addOption(
       new Option('--kubelet-dir <path>', "the kubelet's directory; the same path on the host")
         .env('LOOPNAS_KUBELET_DIR')
@@ -36,7 +40,10 @@ export function addNodeOptions(command: Command): Command {
         .default('/usr/libexec/kubernetes/kubelet-plugins/volume/exec'),
     )
     .addOption(
-      new Option('--host-root <path>', "where the host's root is, for the plugin directory and udev's rules")
+      new Option(
+        '--host-root <path>',
+        "where the host's root is, for the plugin directory, udev's rules and Kerberos",
+      )
         .env('LOOPNAS_HOST_ROOT')
         .default('/'),
     )

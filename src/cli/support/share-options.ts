@@ -19,6 +19,7 @@ import { accessWithSecret } from '../../controller/secrets.ts';
 import { hasCluster, KubeClient } from '../../kube/client.ts';
 import { storageAccess, type ShareAccess } from '../../share/access.ts';
 import { parseCredentialsFile, type SecretValues } from '../../share/credentials.ts';
+import { looksLikeKeytab } from '../../share/kerberos/principals.ts';
 import { LocalStore } from '../../share/local-store.ts';
 import { parseMountOptions } from '../../share/options.ts';
 import { SharePool } from '../../share/pool.ts';
@@ -64,7 +65,7 @@ export function addShareOptions(command: Command, example: string): Command {
     .option('--secret <[namespace/]name>', 'log in with this Secret')
     .option(
       '--credentials <file>',
-      'log in with the username=, password= and domain= lines of this file; - for stdin',
+      'log in with the username=, password= and domain= lines of this file, or with this keytab; - for stdin',
     )
     .option('--mount-options <list>', 'such as vers=3.0,seal')
     .addHelpText('after', WHERE_TO_RUN.replace('EXAMPLE', example));
@@ -181,11 +182,13 @@ async function findClassOf(source: Source, hasLogin: boolean): Promise<NamedClas
 }
 
 async function readLocalLogin(file: string | undefined): Promise<SecretValues | undefined> {
-  if (file !== undefined)
-    return {
-      label: `the file ${file}`,
-      values: parseCredentialsFile(await readInput(file), `the file ${file}`),
-    };
+  if (file !== undefined) {
+    const [label, bytes] = [`the file ${file}`, await readInput(file)];
+    const values = looksLikeKeytab(bytes)
+      ? { keytab: bytes.toString('base64') }
+      : parseCredentialsFile(bytes, label);
+    return { label, values };
+  }
   const { LOOPNAS_USERNAME: username, LOOPNAS_PASSWORD: password, LOOPNAS_DOMAIN: domain } = process.env;
   const values = Object.entries({ username, password, domain }).filter(
     (entry): entry is [string, string] => entry[1] !== undefined,

@@ -6,7 +6,7 @@ import { FLEX_DRIVER, ownNamespace } from '../../base/names.ts';
 import { formatReference, type Reference } from '../../base/reference.ts';
 import { KubeClient } from '../../kube/client.ts';
 import { hasStatus } from '../../kube/errors.ts';
-import type { SecretValues } from '../../share/credentials.ts';
+import { LOGIN_KEYS, type SecretValues } from '../../share/credentials.ts';
 import { seal, SEAL_KEY_BYTES, SEALED, unseal } from '../../share/seal.ts';
 import { KEY, LONGHORN_KEY, PREVIOUS_KEY } from '../../volume/encryption/passphrases.ts';
 import { missingSecret, requireSecret, valuesOf } from '../secrets.ts';
@@ -15,7 +15,6 @@ import { originalsOf, revisionOf, sealKeySecret, type Wish } from './wish.ts';
 /** On a kept Secret: what it was made from. */
 export const REVISION = 'loopnas/sealed-revision';
 
-const LOGIN_KEYS = /^(username|password|domain)$/i;
 const PASSPHRASE_KEYS = new RegExp(`^(${[KEY, PREVIOUS_KEY, LONGHORN_KEY].join('|')})$`, 'i');
 
 /** The Secrets that were read, by `namespace/name`. */
@@ -50,7 +49,7 @@ export async function writeKeptSecret(client: KubeClient, wish: Wish): Promise<v
   const { [SEALED.controller]: lastLogin } = earlier?.data ?? {};
   const body = {
     metadata: { ...metadata, resourceVersion: earlier?.metadata?.resourceVersion },
-    type: FLEX_DRIVER,
+    type: wish.type ?? FLEX_DRIVER,
     data: lastLogin ? { [SEALED.controller]: lastLogin } : {},
     stringData: sealAll(keyIn(keySecret), wish, originals),
   };

@@ -13,6 +13,8 @@ import { annotatedSecret } from '../snapshots/access.ts';
 export interface Wish {
   secret: Reference;
   owner: V1OwnerReference;
+  /** The kubelet gives a FlexVolume only a Secret whose type is its driver's name. */
+  type?: string;
   /** For the nodes, if the PV names the kept Secret. */
   node?: { login?: Reference; passphrases?: Reference; volume: string; namespace?: string };
   /** The login for the deletion, if it lies in a namespace that could be deleted first. */
@@ -32,7 +34,15 @@ export function wishOfVolume(pv: V1PersistentVolume): Wish | undefined {
     namespace: pv.spec?.claimRef?.namespace,
   };
   const owner = { apiVersion: 'v1', kind: 'PersistentVolume', name, uid };
-  return (node ?? controller) && { secret: sealed ?? keptSecretFor(name), owner, node, controller };
+  return (
+    (node ?? controller) && {
+      secret: sealed ?? keptSecretFor(name),
+      owner,
+      type: pv.spec?.flexVolume?.driver,
+      node,
+      controller,
+    }
+  );
 }
 
 export function wishOfContent(content: VolumeSnapshotContent): Wish | undefined {

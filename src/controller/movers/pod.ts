@@ -97,6 +97,7 @@ export function buildPod(
           args: ['mover', `--lock-as=${wanted.lockAs}`],
           env: [
             { name: 'NODE_NAME', valueFrom: { fieldRef: { fieldPath: 'spec.nodeName' } } },
+            { name: 'LOOPNAS_HOST_ROOT', value: '/host/proc/1/root' },
             // restic collects its garbage harder as it comes near this.
             { name: 'GOMEMLIMIT', value: String(Math.floor(parseQuantity(MEMORY_VARIABLE, memory) * 0.6)) },
           ],
@@ -105,6 +106,7 @@ export function buildPod(
           resources: { requests: { cpu: '0', memory: '0' }, limits: { memory } },
           volumeMounts: [
             ...Object.entries(places).map(([volume, mountPath]) => ({ name: volume, mountPath })),
+            { name: 'proc', mountPath: '/host/proc', readOnly: true },
             ...(hostVolume ? [{ name: 'original', mountPath: FOREIGN_PATH, readOnly: true }] : []),
           ],
         },
@@ -114,6 +116,7 @@ export function buildPod(
         { name: 'tmp', emptyDir: {} },
         { name: 'data', emptyDir: {} },
         { name: 'dev', hostPath: { path: '/dev' } },
+        { name: 'proc', hostPath: { path: '/proc', type: 'Directory' } },
         { name: 'views', hostPath: { path: VIEWS, type: 'DirectoryOrCreate' } },
         ...(hostVolume ? [{ name: 'original', hostPath: hostVolume }] : []),
       ],

@@ -127,7 +127,7 @@ test.concurrent('each way to miss a share has its own sentence', async (context)
       messageFor(folderAt(server.source, { subDir: 'new' })),
       messageFor(folderAt(server.source, { mountOptions: 'vers=2.1' })),
       messageFor(folderAt(`//${server.address}/dfs/link`)),
-      messageFor(folderAt(server.source, { mountOptions: 'sec=krb5' })),
+      messageFor(folderAt('//nas/loopnas', { mountOptions: 'sec=krb5,domain=lab.example' })),
     ]);
     const sentences = [
       'refused the login',
@@ -137,7 +137,7 @@ test.concurrent('each way to miss a share has its own sentence', async (context)
       'is read-only',
       'no SMB dialect',
       'is a DFS link to //nowhere/share',
-      'cifs.upcall',
+      'install the package keyutils',
     ];
     expect(messages).toEqual(sentences.map((sentence) => expect.stringContaining(sentence)));
   }

@@ -47,7 +47,7 @@ test.for([
   ['sftp://kim:hunter2@nas/a', ssh, 'with no password'],
   ['sftp:kim@nas:/a', { SSH_PRIVATE_KEY: 'key' }, 'ssh-keyscan'],
   ['//nas/backups', { username: 'kim' }, 'has no key "password"'],
-  ['//nas/backups', { mountOptions: 'sec=krb5' }, 'Kerberos'],
+  ['//nas/backups', { mountOptions: 'sec=krb5' }, 'needs a login'],
   ['rest:http://nas', { RESTIC_PASSWORD: '\n' }, 'is empty'],
 ])('%s with %j is refused', ([location, more, advice]) => {
   expect(() => parse(location, more)).toThrow(new RegExp(`^(?!.*hunter2).*${advice}`));

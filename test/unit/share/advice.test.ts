@@ -17,7 +17,7 @@ const failure = (code) => Object.assign(new Error(code), { code });
 test.for([
   ['EREMOTE', '', 'DFS referral'],
   ['ENOKEY', '', 'Set source to the link itself'],
-  ['ENOKEY', 'sec=krb5', 'cifs.upcall'],
+  ['ENOKEY', 'sec=krb5', 'request-key'],
   ['ENODEV', '', 'modprobe cifs'],
   ['EKEYREVOKED', '', 'locked'],
   ['EBADMSG', '', 'failed with EBADMSG'],
