@@ -21,6 +21,7 @@ const projects = [
   inLab('cluster', { MACHINE: 'uml' }),
   // Its tests judge the whole cluster, so they share no lab with others.
   inLab('admin', { MACHINE: 'uml' }),
+  inLab('enforcing', { MACHINE: 'uml', SELINUX: 'enforcing' }),
   inLab('stock-kernel', { MACHINE: 'qemu', KUBELET: 'off' }),
   inLab('stock-cluster', { MACHINE: 'qemu' }, ['test/cluster/pods/main-job.test.ts']),
 ];

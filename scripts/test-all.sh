@@ -17,7 +17,7 @@ step() {
 
 started=$(date +%s)
 step '--project=unit --project=package --project=native --project=kernel --project=soak' "$@"
-step '--project=admin --project=cluster --maxWorkers=3' "$@"
+step '--project=admin --project=cluster --project=enforcing --maxWorkers=3' "$@"
 # Two emulated nodes fill two cores.
 step '--project=stock-kernel --project=stock-cluster --maxWorkers=1' "$@"
 npm run -s lab -- down

@@ -19,6 +19,8 @@ export interface LabSettings {
   machine: Machine;
   /** With none there are no pods: systemd runs the agent and the controller, and tests make the kubelet's calls. */
   hasKubelet: boolean;
+  /** On nodes that enforce, containerd also labels pods and their volumes. */
+  selinux: 'permissive' | 'enforcing';
 }
 
 const settingsFile = runPath('settings.json');
@@ -30,7 +32,10 @@ export function requestedSettings(env = process.env): LabSettings {
     kubernetes: chooseKubernetes(env),
     machine: choose(env, 'LOOPNAS_LAB_MACHINE', machineChoices),
     hasKubelet: choose(env, 'LOOPNAS_LAB_KUBELET', ['on', 'off']) === 'on',
+    selinux: choose(env, 'LOOPNAS_LAB_SELINUX', ['permissive', 'enforcing']),
   };
+  if (settings.selinux === 'enforcing' && !settings.hasKubelet)
+    throw new Error('LOOPNAS_LAB_SELINUX=enforcing is for pods. Set LOOPNAS_LAB_KUBELET=on.');
   if (settings.machine === 'uml' && Object.values(settings.kernels).includes('newest'))
     throw new Error('The kernel "newest" runs only on QEMU. Set LOOPNAS_LAB_MACHINE=qemu.');
   return settings;

@@ -6,7 +6,9 @@ import { ensureClients } from './artefacts/clients.ts';
 import { ensureIdentity } from './artefacts/identity.ts';
 import { ensureKernel } from './artefacts/kernel.ts';
 import { ensureKubernetes } from './artefacts/kubernetes.ts';
+import { ensureNewerContainerd } from './artefacts/newer-containerd.ts';
 import { ensureNodeTree } from './artefacts/node-tree.ts';
+import { ensureSelinuxPolicy } from './artefacts/selinux-policy.ts';
 import { ensureUmlKernel } from './artefacts/uml-kernel.ts';
 import { startControlPlane } from './cluster/control-plane.ts';
 import { deployLoopnas } from './cluster/deploy.ts';
@@ -120,6 +122,8 @@ function describe({ kubernetes, kernels, machine, hasKubelet }: LabSettings): st
 async function ensureNodes(settings: LabSettings): Promise<{ tree: string; disk: string }> {
   const [tree] = await together([
     ensureNodeTree(),
+    ensureSelinuxPolicy(),
+    ensureNewerContainerd(),
     ensureKubernetes(settings.kubernetes),
     ensureIdentity(),
     ensureClients(),

@@ -36,10 +36,15 @@ export async function unpackPackage(
   scratch: string,
   from = suite,
 ): Promise<void> {
+  await execa('dpkg-deb', ['--extract', await downloadPackage(name, scratch, from), target]);
+}
+
+/** Downloads a binary package into `scratch`, and gives its path. */
+export async function downloadPackage(name: string, scratch: string, from = suite): Promise<string> {
   const folder = `${scratch}/${name}`;
   await mkdir(folder);
   await apt('apt-get', ['download', name], folder, from);
-  await execa('dpkg-deb', ['--extract', await findFile(folder, '.deb'), target]);
+  return findFile(folder, '.deb');
 }
 
 /** Downloads a source package into `scratch`, and gives the path of its upstream archive. */

@@ -26,9 +26,15 @@ export async function copyManifests(checkout = checkoutDir): Promise<string> {
   const overlay = runPath('overlay');
   await rm(overlay, { recursive: true, force: true });
   await cp(`${checkout}/manifests`, `${overlay}/manifests`, { recursive: true });
-  const list = `${overlay}/manifests/kustomization.yaml`;
-  if (currentSettings().kubernetes === '1.20')
-    await putFile(list, (await readFile(list, 'utf8')).replace('  - inline-policy.yaml\n', ''));
+  if (currentSettings().kubernetes !== '1.20') return overlay;
+  const tooNew = {
+    'kustomization.yaml': '  - inline-policy.yaml\n',
+    'csi-driver.yaml': '  seLinuxMount: true\n',
+  };
+  for (const [name, line] of Object.entries(tooNew)) {
+    const file = `${overlay}/manifests/${name}`;
+    await putFile(file, (await readFile(file, 'utf8')).replace(line, ''));
+  }
   return overlay;
 }
 

@@ -7,6 +7,7 @@ import { cachePath } from './paths.ts';
 import { step } from './progress.ts';
 
 const packages = [
+  'attr',
   'ca-certificates',
   'cpio',
   'curl',
@@ -34,7 +35,6 @@ const packages = [
 /** What tests use to look at a share, and to imitate other servers. */
 export const testPackages = [
   'acl',
-  'attr',
   'btrfs-progs',
   'cryptsetup-bin',
   'mergerfs',

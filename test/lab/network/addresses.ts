@@ -34,6 +34,9 @@ export function hostAddresses(hostNumber: number): HostAddresses {
 export const sambaHostNumber = 2;
 export const sambaNames = ['nas', 'samba.storage.svc.cluster.local'];
 
+export const realmDomain = 'lab.example';
+export const kdcName = `kdc.${realmDomain}`;
+
 /** For a container that a test plugs in. */
 export const containerAddresses = hostAddresses(40);
 

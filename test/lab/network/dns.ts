@@ -1,9 +1,9 @@
 import { signalDaemon, startDaemon } from '../host/daemon.ts';
 import { putFile } from '../host/files.ts';
 import { runPath } from '../host/paths.ts';
-import { hostAddresses, labAddress, sambaHostNumber, sambaNames } from './addresses.ts';
+import { hostAddresses, kdcName, labAddress, realmDomain, sambaHostNumber, sambaNames } from './addresses.ts';
 
-/** Serves the Samba server's names to nodes and pods, and NXDOMAIN for any other. */
+/** Serves the names of the Samba server and the KDC to nodes and pods, and NXDOMAIN for any other. */
 export async function startDns(): Promise<void> {
   await putFile(runPath('hosts', 'none'), '');
   await startDaemon({
@@ -21,6 +21,8 @@ export async function startDns(): Promise<void> {
       '--bind-interfaces',
       `--listen-address=${labAddress}`,
       '--local=/#/',
+      `--host-record=${kdcName},${labAddress}`,
+      `--srv-host=_kerberos._tcp.${realmDomain},${kdcName},88`,
       ...sambaNames.map((name) => `--host-record=${name},${hostAddresses(sambaHostNumber).address}`),
     ],
   });

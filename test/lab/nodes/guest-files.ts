@@ -15,7 +15,8 @@ const kubeletFlags: Record<KubernetesSeries, string> = {
 export async function guestFiles(kubernetes: KubernetesSeries): Promise<Record<string, string>> {
   const files: Record<string, string> = {
     ...(await readTree(`${import.meta.dirname}/guest`)),
-    'etc/containerd/config.toml': containerdConfig(),
+    'etc/containerd/enforcing.toml': containerdConfig(true),
+    'etc/containerd/permissive.toml': containerdConfig(false),
     'etc/hosts': lines('127.0.0.1 localhost', ...nodeNames.map((n) => `${nodeAddresses(n).address} ${n}`)),
     'etc/lab/kubelet.env': lines(`VERSION_FLAGS=${kubeletFlags[kubernetes]}`),
     'etc/resolv.conf': lines(`nameserver ${labAddress}`),
@@ -54,15 +55,16 @@ function podNetwork(node: NodeName): string {
   return JSON.stringify({ cniVersion: '0.4.0', name: 'pods', plugins: [{ type: 'ptp', ipam }] });
 }
 
-function containerdConfig(): string {
+function containerdConfig(hasSelinux: boolean): string {
   const cri = 'plugins."io.containerd.grpc.v1.cri"';
   return lines(
     'version = 2',
     `[${cri}]`,
     `sandbox_image = "${pauseImage}"`,
+    `enable_selinux = ${hasSelinux}`,
     'stats_collect_period = 120',
     `[${cri}.cni]`,
-    'bin_dir = "/usr/lib/cni"',
+    'bin_dir = "/opt/cni/bin"',
     `[${cri}.registry.mirrors."${registryHost}"]`,
     `endpoint = ["http://${registryHost}"]`,
   );

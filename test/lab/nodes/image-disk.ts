@@ -1,17 +1,21 @@
 import { existsSync } from 'node:fs';
 import { rename, rm } from 'node:fs/promises';
+import { ensureSelinuxPolicy } from '../artefacts/selinux-policy.ts';
 import { killDaemon, startDaemon } from '../host/daemon.ts';
 import { lines, putFile } from '../host/files.ts';
 import { runPath } from '../host/paths.ts';
 import { step } from '../host/progress.ts';
 import { inLab } from '../network/namespace.ts';
+import { currentSettings } from '../settings.ts';
 import { makeDiskImage } from './disk.ts';
+import { labelFiles } from './labels.ts';
 
 /** What each node's /var/lib/containerd starts from. */
 export const imageDisk = runPath('images.img');
 
 const daemonName = 'seed-containerd';
 const scratch = runPath('seed');
+const imagesDir = `${scratch}/root/var/lib/containerd`;
 const socket = `${scratch}/containerd.sock`;
 
 /**
@@ -31,7 +35,9 @@ export async function ensureImageDisk(nodeTree: string, images: string[]): Promi
     });
     for (const image of images) await inLab([...ctr, 'images', 'pull', '--plain-http', image]);
     await killDaemon(daemonName);
-    await makeDiskImage(`${scratch}/root`, `${scratch}/disk.img`);
+    if (currentSettings().selinux === 'enforcing')
+      await labelFiles(nodeTree, await ensureSelinuxPolicy(), `${scratch}/root`);
+    await makeDiskImage(imagesDir, `${scratch}/disk.img`);
     await rename(`${scratch}/disk.img`, imageDisk);
     await clearScratch();
   });
@@ -45,7 +51,7 @@ async function clearScratch(): Promise<void> {
 function containerdConfig(): string {
   return lines(
     'version = 2',
-    `root = "${scratch}/root"`,
+    `root = "${imagesDir}"`,
     `state = "${scratch}/state"`,
     // These two would write to the host's /etc and /opt.
     'disabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]',

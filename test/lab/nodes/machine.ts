@@ -33,9 +33,6 @@ const kernelOptions = [
   // udev would rename eth0 and eth1.
   'net.ifnames=0',
   'security=selinux',
-  'enforcing=0',
-  // The files have no labels, so SELinux would log a denial for nearly every call.
-  'audit=0',
   'cryptomgr.notests',
 ];
 
@@ -60,7 +57,7 @@ export function consoleLog(node: NodeName): Promise<string> {
 }
 
 function hardwareOf(node: NodeName): Hardware {
-  const { kernels, machine, hasKubelet } = currentSettings();
+  const { kernels, machine, hasKubelet, selinux } = currentSettings();
   const taps = tapNames(node);
   return {
     node,
@@ -68,6 +65,9 @@ function hardwareOf(node: NodeName): Hardware {
     initramfs: `${diskLink}/${kernels[node]}.initramfs`,
     options: [
       ...kernelOptions,
+      // Unless they enforce, the images have no labels, and SELinux would log a denial for nearly every call.
+      ...(selinux === 'enforcing' ? ['enforcing=1', 'audit=1'] : ['enforcing=0', 'audit=0']),
+      `systemd.setenv=SELINUX=${selinux}`,
       // So that both versions of cgroups are tested. Debian's later kernels lack v1's memory controller.
       // On v1 the kubelet needs cpusets, which User-Mode Linux lacks.
       ...(kernels[node] === '6.1' && machine === 'qemu' ? ['systemd.unified_cgroup_hierarchy=0'] : []),

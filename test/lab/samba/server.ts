@@ -134,7 +134,7 @@ function describeServer(
       await startDaemon({
         name: daemonName(name),
         argv: isCurrent ? await withCurrentSamba(smbd) : smbd,
-        env: accountsEnv(folder),
+        env: { ...accountsEnv(folder), KRB5RCACHEDIR: folder },
         probe: () => inLab(['socat', '-u', '/dev/null', `TCP:${address}:${port}`]),
       });
     },
