@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto';
 import { Problem } from '../base/errors.ts';
 import { quote } from '../base/text.ts';
 import { directoryAccess, type ShareAccess } from '../share/access.ts';
-import { MissingKey, readValue, type SecretValues } from '../share/credentials.ts';
+import { MissingKey, namesLogin, readValue, type SecretValues } from '../share/credentials.ts';
 import { parseMountOptions } from '../share/options.ts';
 import { formatSource, parseSource } from '../share/source.ts';
 
@@ -108,10 +108,8 @@ function accessTo(location: string, secret: SecretValues): ShareAccess {
     ['soft,nodfs,file_mode=0600,dir_mode=0700', readValue(secret, 'mountOptions', MAX_VALUE_BYTES) ?? ''],
     'directory',
   );
-  const hasLogin = Object.keys(secret.values).some((key) =>
-    /^(username|password|keytab|krb5cc_\d+)$/i.test(key),
-  );
-  return directoryAccess(parseSource(location, field), hasLogin ? secret : undefined, options, undefined);
+  const login = namesLogin(Object.keys(secret.values)) ? secret : undefined;
+  return directoryAccess(parseSource(location, field), login, options, undefined);
 }
 
 function sshLogin(location: string, secret: SecretValues): Repository['ssh'] {

@@ -4,6 +4,7 @@ import { FLEX_DRIVER } from '../base/names.ts';
 import { parseRequestedSize } from '../base/quantity.ts';
 import { referenceTo } from '../base/reference.ts';
 import type { KubeClient } from '../kube/client.ts';
+import { namesLogin } from '../share/credentials.ts';
 import type { VolumeRequest } from '../volume/plan.ts';
 import type { VolumeClass } from '../volume/settings/parameters.ts';
 import { applyClass, type NamedClass } from './classes.ts';
@@ -77,6 +78,6 @@ async function withNodeLogin(client: KubeClient, volumeClass: VolumeClass): Prom
   if (!location.encrypted || encryptionSecret || !nodeSecret || nodeSecret === controllerSecret)
     return volumeClass;
   const { data = {} } = await requireSecret(client, nodeSecret);
-  if (Object.keys(data).some((key) => /^(username|password)$/i.test(key))) return volumeClass;
+  if (namesLogin(Object.keys(data))) return volumeClass;
   return { ...volumeClass, nodeSecret: controllerSecret, encryptionSecret: nodeSecret };
 }

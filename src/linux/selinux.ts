@@ -16,7 +16,7 @@ export function hasContainerLabel(): boolean {
     writeFileSync(join(host.root, 'sys/fs/selinux/context'), FOR_CONTAINERS, { flag: 'r+' });
     return true;
   } catch (error) {
-    if (hasCode(error, 'ENOENT', 'EINVAL', 'EROFS', 'EACCES')) return false;
+    if (hasCode(error, 'ENOENT', 'EINVAL', 'EROFS', 'EACCES', 'EPERM')) return false;
     throw error;
   }
 }

@@ -44,7 +44,7 @@ const whileMounting: Advice[] = [
     'denied',
     (f) =>
       f.kerberos
-        ? `${f.source} refused the Kerberos ticket of ${f.requester}: check that this user may use the share, that the server's clock is right, and that its own key is the one that the KDC has`
+        ? `${f.source} refused the Kerberos ticket of ${f.requester}: check that this user may use the share, that the clocks of the node and the server are right, and that the server's own key is the one that the KDC has`
         : `${f.source} refused the login of ${f.requester}: check the username, password and domain in the Secret, and that this user may use the share, from this node's address too`,
   ],
   [

@@ -47,6 +47,11 @@ export class MissingKey extends Problem {
 
 export const GUEST: Credentials = { password: new Password('') };
 
+/** Whether a Secret with these keys is meant to log in, and not only to hold something else. */
+export function namesLogin(keys: string[]): boolean {
+  return keys.some((key) => LOGIN_KEYS.test(key) && !/^(domain|kdc)$/i.test(key));
+}
+
 export function hasLogin(secret: SecretValues | undefined): boolean {
   return Boolean(
     secret && readValue(secret, 'username')?.trim() && readValue(secret, 'password') !== undefined,
