@@ -30,9 +30,10 @@ export async function qemuArgv({ kernel, initramfs, options, disks, links }: Har
     ...['-smp', '1,maxcpus=2'],
     ...['-kernel', kernel, '-initrd', initramfs, '-append', [...kernelOptions, ...options].join(' ')],
     // A crash kills QEMU and not the host, so what the guest flushed is safe in the host's cache.
+    // Nobody writes the base, but User-Mode Linux in another lab may have a lock on it that QEMU takes for a writer's.
     ...disks.flatMap(({ overlay }) => [
       '-drive',
-      `file=${overlay},format=qcow2,if=virtio,cache=unsafe,discard=unmap`,
+      `file=${overlay},format=qcow2,if=virtio,cache=unsafe,discard=unmap,backing.file.locking=off`,
     ]),
     ...links.flatMap(({ tap, macAddress }) => [
       ...['-netdev', `tap,id=${tap},ifname=${tap},script=no,downscript=no`],
