@@ -2,14 +2,24 @@
 // only Kerberos, so that the kernel's helper runs under the policy too.
 import { writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { nodeNames, waitFor } from '../lab/index.ts';
+import { kdc, nodeNames, waitFor } from '../lab/index.ts';
 import { create, eventOf, named, patch } from '../support/api.ts';
-import { kerberosClass, makeUser, useKerberos } from '../support/kerberos.ts';
+import { backUp, claimFromBackup } from '../support/backups.ts';
+import {
+  chrootsOf,
+  countLogins,
+  kerberosClass,
+  makeUser,
+  secretData,
+  useKerberos,
+} from '../support/kerberos.ts';
 import { makeNamespace } from '../support/lives.ts';
+import { PASSPHRASE } from '../support/luks.ts';
 import { sh } from '../support/nodes.ts';
 import { deletePods, inPod, plugins, podSpec, runPod } from '../support/pods.ts';
 import { confinedTo, denialsOn } from '../support/selinux.ts';
-import { cloneOf, kubeletSettings, makeSecret, makeVolume, unique } from '../support/storage.ts';
+import { bound, cloneOf, kubeletSettings, makeSecret, makeVolume, unique } from '../support/storage.ts';
+import { outlive } from '../support/ticket-drill.ts';
 
 const OWN = 'system_u:object_r:container_file_t:s0:c1,c2';
 const server = useKerberos();
@@ -85,6 +95,61 @@ describe.concurrent('a confined pod', () => {
     await deletePods(owner, ...pods);
   });
 });
+
+test(
+  'a running CSI volume gets a password from its Secret before the KDC has it, and then goes on with it',
+  { tags: ['long'] },
+  async () => {
+    const user = await makeUser(server, 'password', 15);
+    const storageClass = await kerberosClass(server, user, { volumePlugin: 'csi' });
+    const pod = await runPod('node1', { image: await makeVolume(storageClass, '64Mi') }, confinedTo('c1,c2'));
+    await patch(storageClass.secret, { data: secretData({ password: 'changed' }) });
+    const [chroot] = await chrootsOf('node1', user);
+    await waitFor(
+      'the node to have both',
+      async () => (await sh('node1', 'ls "$1/keys" | wc -l', chroot)) === '2',
+    );
+    await outlive({ node: 'node1', user }, 1);
+    expect(await countLogins('node1', user, 'PREAUTH_FAILED')).toBe(0);
+
+    await kdc.admin('cpw', '-pw', 'changed', user.name);
+    await outlive({ node: 'node1', user }, 2);
+    expect(await inPod(pod, 'echo on >/image/file; sync /image/file; cat /image/file')).toBe('on');
+    expect(await countLogins('node1', user, 'PREAUTH_FAILED')).toBe(1);
+    await deletePods(pod);
+  },
+);
+
+test(
+  'a running, encrypted volume goes to a repository that takes only Kerberos, and comes back',
+  { tags: ['long'] },
+  async () => {
+    const [user, keeper] = await Promise.all([makeUser(server), makeUser(server)]);
+    const repository = await makeSecret({
+      RESTIC_REPOSITORY: `${server.source}/backups`,
+      RESTIC_PASSWORD: 'of the repository',
+      mountOptions: 'sec=krb5',
+      keytab: keeper.values.keytab.toString('base64'),
+    });
+    const values = { keytab: user.values.keytab, encryptionKey: PASSPHRASE };
+    const storageClass = await kerberosClass(
+      server,
+      { values },
+      { encrypted: 'true', backupSecret: `default/${repository.metadata.name}`, backupSchedule: 'off' },
+    );
+    const image = await makeVolume(storageClass, '64Mi');
+    const writer = await runPod('node1', { image }, confinedTo('c1,c2'));
+    await inPod(writer, 'echo saved >/image/file; sync /image/file');
+    await backUp(image);
+    const restored = await bound(
+      await claimFromBackup(storageClass, image.claim.metadata.name),
+      storageClass,
+    );
+    const reader = await runPod('node2', { restored }, confinedTo('c7,c8'));
+    expect(await inPod(reader, 'cat /restored/file')).toBe('saved');
+    await deletePods(writer, reader);
+  },
+);
 
 test('SELinux has denied loopnas nothing', async () => {
   for (const node of nodeNames) {

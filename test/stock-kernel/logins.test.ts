@@ -18,69 +18,71 @@ fd = os.open(sys.argv[1] + '/flushed', os.O_WRONLY | os.O_CREAT)
 print(os.getpid(), flush=True)
 while True: os.fsync(fd)`;
 
-test.concurrent.for(nodeNames)(
-  'after a change of password %s fails few logins, no busy mount hangs, and other users go on',
-  async (node, context) => {
-    const server = await ownServer(context, { global: { 'log level': '0 auth_audit:2' } });
-    const kim = { username: 'kim', password: 'unchanged' };
-    await server.setUser(kim.username, kim.password);
-    const image = await makeVolume(await makeClass({}, { server }), '64Mi');
-    const folder = (name) => ({ options: { source: `${server.source}/${name}`, volumeType: 'directory' } });
-    const paths = [await mount(node, image)];
-    for (const name of 'abcde') paths.push(await mount(node, folder(name)));
-    const bystander = await mount(node, folder('kim'), { secret: kim });
-    const mayEnd = `/run/${unique('may-end')}`;
-    const writers = paths.slice(0, 3).map((path) => sh(node, WRITE, path, mayEnd));
-    const agentPid = await (await agentOn(node)).containerPid();
-    const learnt = () =>
-      sh(node, 'chroot "/proc/$1/root" nft list ruleset | grep -c "elements = { 0x"', agentPid);
-    await waitFor('the rules to know each mount', async () => Number(await learnt()) > paths.length, {
-      intervalMs: 2000,
-    });
+for (const node of nodeNames)
+  test.concurrent(
+    `after a change of password ${node} fails few logins, no busy mount hangs, and other users go on`,
+    { tags: node === 'node2' ? ['long'] : [] },
+    async (context) => {
+      const server = await ownServer(context, { global: { 'log level': '0 auth_audit:2' } });
+      const kim = { username: 'kim', password: 'unchanged' };
+      await server.setUser(kim.username, kim.password);
+      const image = await makeVolume(await makeClass({}, { server }), '64Mi');
+      const folder = (name) => ({ options: { source: `${server.source}/${name}`, volumeType: 'directory' } });
+      const paths = [await mount(node, image)];
+      for (const name of 'abcde') paths.push(await mount(node, folder(name)));
+      const bystander = await mount(node, folder('kim'), { secret: kim });
+      const mayEnd = `/run/${unique('may-end')}`;
+      const writers = paths.slice(0, 3).map((path) => sh(node, WRITE, path, mayEnd));
+      const agentPid = await (await agentOn(node)).containerPid();
+      const learnt = () =>
+        sh(node, 'chroot "/proc/$1/root" nft list ruleset | grep -c "elements = { 0x"', agentPid);
+      await waitFor('the rules to know each mount', async () => Number(await learnt()) > paths.length, {
+        intervalMs: 2000,
+      });
 
-    // A right password gets through, also when all mounts send it at once.
-    await server.reset();
-    for (const path of paths)
-      await waitFor('a reconnect', () =>
-        sh(node, 'touch "$1/before"; sync "$1/before" "$1"; echo done', path),
+      // A right password gets through, also when all mounts send it at once.
+      await server.reset();
+      for (const path of paths)
+        await waitFor('a reconnect', () =>
+          sh(node, 'touch "$1/before"; sync "$1/before" "$1"; echo done', path),
+        );
+
+      const flusher = exec(node, ['python3', '-c', FLUSH, paths[3]], { reject: false });
+      const flusherPid = String((await once(flusher.stdout, 'data'))[0]).trim();
+      await server.setUser(login.username, 'changed');
+      await sh(node, 'touch "$1"', mayEnd);
+      await server.stop();
+      await server.start();
+      await waitFor('the agent to give up the folders', async () => {
+        const notes = await sh(node, 'ls /run/loopnas/share-notes');
+        return notes.split('shut-down').length > 5;
+      });
+      // As the kubelet does once the pods are replaced. A call that hangs for good would outlast this.
+      await sh(
+        node,
+        'kill -9 "$1" 2>/dev/null || true; pkill -9 -f "^dd .*of=($2)/" || true',
+        flusherPid,
+        paths.join('|'),
+      );
+      await Promise.all([...writers, flusher]);
+      expect(
+        await waitFor("kim's mount", () => sh(node, 'echo after >"$1/file"; cat "$1/file"', bystander)),
+      ).toBe('after');
+      for (const path of [...paths, bystander]) await unmountEventually(node, path);
+      await waitFor(
+        `${node} to leave the server alone`,
+        async () => !(await sh(node, 'ss -Htn state established state syn-sent dst "$1"', server.address)),
       );
 
-    const flusher = exec(node, ['python3', '-c', FLUSH, paths[3]], { reject: false });
-    const flusherPid = String((await once(flusher.stdout, 'data'))[0]).trim();
-    await server.setUser(login.username, 'changed');
-    await sh(node, 'touch "$1"', mayEnd);
-    await server.stop();
-    await server.start();
-    await waitFor('the agent to give up the folders', async () => {
-      const notes = await sh(node, 'ls /run/loopnas/share-notes');
-      return notes.split('shut-down').length > 5;
-    });
-    // As the kubelet does once the pods are replaced. A call that hangs for good would outlast this.
-    await sh(
-      node,
-      'kill -9 "$1" 2>/dev/null || true; pkill -9 -f "^dd .*of=($2)/" || true',
-      flusherPid,
-      paths.join('|'),
-    );
-    await Promise.all([...writers, flusher]);
-    expect(
-      await waitFor("kim's mount", () => sh(node, 'echo after >"$1/file"; cat "$1/file"', bystander)),
-    ).toBe('after');
-    for (const path of [...paths, bystander]) await unmountEventually(node, path);
-    await waitFor(
-      `${node} to leave the server alone`,
-      async () => !(await sh(node, 'ss -Htn state established state syn-sent dst "$1"', server.address)),
-    );
-
-    const failures =
-      readFileSync(server.logFile, 'utf8').match(
-        new RegExp(`^ *Auth: .*WRONG_PASSWORD.*ipv4:${nodeAddresses(node).address}:`, 'gm'),
-      ) ?? [];
-    console.log(`${node} failed ${failures.length} logins`);
-    expect(failures.length).toBeGreaterThan(0);
-    expect(failures.length).toBeLessThanOrEqual(5);
-    expect(await inVolume(node, image, 'ls before', { secret: { ...login, password: 'changed' } })).toBe(
-      'before',
-    );
-  },
-);
+      const failures =
+        readFileSync(server.logFile, 'utf8').match(
+          new RegExp(`^ *Auth: .*WRONG_PASSWORD.*ipv4:${nodeAddresses(node).address}:`, 'gm'),
+        ) ?? [];
+      console.log(`${node} failed ${failures.length} logins`);
+      expect(failures.length).toBeGreaterThan(0);
+      expect(failures.length).toBeLessThanOrEqual(5);
+      expect(await inVolume(node, image, 'ls before', { secret: { ...login, password: 'changed' } })).toBe(
+        'before',
+      );
+    },
+  );

@@ -1,5 +1,6 @@
 // Users of the lab's realm, and classes that log in as them.
 import { readFile } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { afterAll, beforeAll } from 'vitest';
 import {
   installKeyutils,
@@ -72,5 +73,5 @@ export async function countLogins(node, { name }, answer) {
 /** The folders of the mounts that the node holds a key or tickets of the user for. */
 export async function chrootsOf(node, { name }) {
   const found = await sh(node, 'grep -ls "^$1@" /run/loopnas-kerberos/mounts/*/login || true', name);
-  return found.split('\n').filter(Boolean);
+  return found.split('\n').filter(Boolean).map(dirname);
 }

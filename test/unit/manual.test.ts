@@ -59,7 +59,7 @@ test.for([
     () => Object.keys(classSchema.shape).filter((key) => !key.includes('-secret-')),
   ],
   ['volume option', 'A PV by hand', () => Object.keys(optionsSchema.shape)],
-  ['annotation', 'Annotations', () => matches(source, /'(loopnas\/(?!smb)[a-z-]+)'/g)],
+  ['annotation', 'Annotations', () => matches(source, /'(loopnas\/(?!smb|directory')[a-z-]+)'/g)],
   ['command and flag', '(Commands|Flags)', listFlags],
   ['chart value', 'Chart values', () => valuesIn(JSON.parse(readPage('manifests/chart/values.schema.json')))],
 ])('the reference has every %s', async ([, heading, list]) => {

@@ -66,39 +66,43 @@ test('an append-only server takes backups, and keeps them all', async (context) 
   expect((await eventsOf(volume.claim)).filter(({ type }) => type === 'Warning')).toEqual([]);
 });
 
-test('each fault of a repository has an event of its own, and nothing is pruned after it', async (context) => {
-  const repository = await makeRepository(context, 'rest', { sizeMiB: 8 });
-  const volume = await makeVolume(await makeClass({ ...repository.parameters, backupKeep: '1' }), '64Mi');
-  await backUp(volume);
-  await giveHistory(repository, (await snapshotsIn(repository))[0], ['01-01 01', '01-02 01']);
-  await inVolume('node1', volume, 'head -c 16M /dev/urandom > large');
-  await makeDue(volume);
-  await eventOf(volume.claim, /^BackupFailed: the repository rest:http:\/\/192\S+ is full: make room/);
+test(
+  'each fault of a repository has an event of its own, and nothing is pruned after it',
+  { tags: ['long'] },
+  async (context) => {
+    const repository = await makeRepository(context, 'rest', { sizeMiB: 8 });
+    const volume = await makeVolume(await makeClass({ ...repository.parameters, backupKeep: '1' }), '64Mi');
+    await backUp(volume);
+    await giveHistory(repository, (await snapshotsIn(repository))[0], ['01-01 01', '01-02 01']);
+    await inVolume('node1', volume, 'head -c 16M /dev/urandom > large');
+    await makeDue(volume);
+    await eventOf(volume.claim, /^BackupFailed: the repository rest:http:\/\/192\S+ is full: make room/);
 
-  const { RESTIC_REPOSITORY } = repository.values;
-  const faults = [
-    [
-      { RESTIC_REPOSITORY, RESTIC_PASSWORD: 'wrong' },
-      /the password in key "RESTIC_PASSWORD" of Secret \S+ does not open/,
-    ],
-    [
-      { RESTIC_REPOSITORY: RESTIC_REPOSITORY.replace(/:\d+\//, ':9/'), RESTIC_PASSWORD: 'p' },
-      /cannot be reached: check its server.*connection refused/,
-    ],
-    [{ RESTIC_REPOSITORY: '/etc', RESTIC_PASSWORD: 'p' }, /is "\/etc": start it with s3:/],
-    [{ RESTIC_REPOSITORY }, /has no key "RESTIC_PASSWORD"/],
-  ];
-  await Promise.all(
-    faults.map(async ([values, pattern]) => {
-      const { metadata } = await makeSecret(values, 'Opaque');
-      const other = await volumeWith(
-        await makeClass({ backupSecret: `default/${metadata.name}`, backupSchedule: 'off' }),
-      );
-      await makeDue(other);
-      expect(await eventOf(other.claim, pattern)).toMatch(/^BackupFailed: (?!.*in-the-url)/);
-      await patch(other.claim, { metadata: { annotations: { 'loopnas/backup-schedule': 'off' } } });
-    }),
-  );
-  await patch(volume.claim, { metadata: { annotations: { 'loopnas/backup-schedule': 'off' } } });
-  expect(await snapshotsIn(repository)).toHaveLength(3);
-});
+    const { RESTIC_REPOSITORY } = repository.values;
+    const faults = [
+      [
+        { RESTIC_REPOSITORY, RESTIC_PASSWORD: 'wrong' },
+        /the password in key "RESTIC_PASSWORD" of Secret \S+ does not open/,
+      ],
+      [
+        { RESTIC_REPOSITORY: RESTIC_REPOSITORY.replace(/:\d+\//, ':9/'), RESTIC_PASSWORD: 'p' },
+        /cannot be reached: check its server.*connection refused/,
+      ],
+      [{ RESTIC_REPOSITORY: '/etc', RESTIC_PASSWORD: 'p' }, /is "\/etc": start it with s3:/],
+      [{ RESTIC_REPOSITORY }, /has no key "RESTIC_PASSWORD"/],
+    ];
+    await Promise.all(
+      faults.map(async ([values, pattern]) => {
+        const { metadata } = await makeSecret(values, 'Opaque');
+        const other = await volumeWith(
+          await makeClass({ backupSecret: `default/${metadata.name}`, backupSchedule: 'off' }),
+        );
+        await makeDue(other);
+        expect(await eventOf(other.claim, pattern)).toMatch(/^BackupFailed: (?!.*in-the-url)/);
+        await patch(other.claim, { metadata: { annotations: { 'loopnas/backup-schedule': 'off' } } });
+      }),
+    );
+    await patch(volume.claim, { metadata: { annotations: { 'loopnas/backup-schedule': 'off' } } });
+    expect(await snapshotsIn(repository)).toHaveLength(3);
+  },
+);
