@@ -42,6 +42,6 @@ function readLink(path: string): string | undefined {
 export async function putFile(path: string, text: string): Promise<void> {
   if ((await unless(['ENOENT'], readFile(path, 'utf8'))) === text) return;
   await mkdir(dirname(path), { recursive: true });
-  await writeFile(`${path}.new`, text, { mode: 0o644 });
+  await writeFile(`${path}.new`, text, { mode: 0o644, flush: true });
   await rename(`${path}.new`, path);
 }

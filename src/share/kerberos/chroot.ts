@@ -60,6 +60,8 @@ export async function makeChroot(credentials: KerberosCredentials, serverName: s
     await putFile(join(root, 'login'), `${uid}\n${principal}\n${server}\n`);
     await putFile(join(root, 'etc/passwd'), `loopnas:x:${uid}:${uid}::/:/bin/sh\n`);
     await furnish(uid, credentials, config.text);
+    // The uid must read all this, whatever our umask. Only root can pass the folder above.
+    await run('chmod', ['--recursive', 'a+rX', root], { limitMs: LOCAL_LIMIT_MS });
 
     const enter = ['--library-path', `${root}/lib`, `${root}/bin/chroot`, root, '/bin/sh', '/upcall.sh'];
     const { exitCode, stderr } = await attempt(`${root}/bin/loader`, enter, { limitMs: LOGIN_LIMIT_MS });

@@ -1,5 +1,5 @@
 // What Kerberos needs on the host. The kernel asks for a ticket by running the host's request-key, at a mount and at
-// each reconnect. docs/security.md says how that leads to the right login.
+// each reconnect. docs/kerberos.md says how that leads to the right login.
 import { constants, existsSync } from 'node:fs';
 import { mkdir, open, statfs, stat, type FileHandle } from 'node:fs/promises';
 import { dirname, join } from 'node:path';

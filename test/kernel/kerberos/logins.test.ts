@@ -93,6 +93,17 @@ test('doctor tells the faults of Kerberos apart', async () => {
   expect(await doctor(values).finally(() => installKeyutils('node1'))).toMatch(/^request-key: .*keyutils/);
 });
 
+test('a command logs in with a keytab file, under a strict umask too', async () => {
+  const { values } = await makeUser(server);
+  const script = 'umask 077; loopnas ls "$0" --mount-options=sec=krb5 --credentials=-';
+  const agent = await agentOn('node1');
+  const { exitCode, stderr } = await agent.exec(['sh', '-c', script, server.source], {
+    input: values.keytab,
+    reject: false,
+  });
+  expect(exitCode, stderr).toBe(0);
+});
+
 test("the host's own Kerberos mounts still reach the host's own helper", async () => {
   const { values } = await makeUser(server);
   await inVolume('node1', folder(), 'true', { secret: values });
