@@ -11,7 +11,7 @@ import { accessAt, rootAccess, type ShareAccess } from './access.ts';
 import { explainMountError, explainShareError } from './advice.ts';
 import { GUEST } from './credentials.ts';
 import { DfsLink, findTargets, isInNamespace, throughLink } from './dfs.ts';
-import { makeChroot, type Chroot } from './kerberos/chroot.ts';
+import type { Chroot } from './kerberos/chroot.ts';
 import { isKerberos } from './kerberos/login.ts';
 import { guardLogin, inLoginTurn } from './login-guard.ts';
 import type { ShareMount } from './mount-store.ts';
@@ -196,7 +196,10 @@ export async function withKnownParameters<T>(
 }
 
 async function ticketsFor({ credentials, source }: ShareAccess): Promise<Chroot | undefined> {
-  return isKerberos(credentials) ? makeChroot(credentials, source.host) : undefined;
+  if (!isKerberos(credentials)) return undefined;
+  // It imports shell scripts, which only the bundle can. The page's demo runs this file from source.
+  const { makeChroot } = await import('./kerberos/chroot.ts');
+  return makeChroot(credentials, source.host);
 }
 
 function kernelParameters(

@@ -8,7 +8,8 @@ test('the demo of the page serves real images and snapshots, with no lab', async
   const demo = execa('npm', ['run', '-s', 'ui:demo'], { cwd: checkoutDir, detached: true, reject: false });
   onTestFinished(() => (process.kill(-demo.pid), demo.then(() => undefined)));
   const { value: line } = await createInterface(demo.stdout)[Symbol.asyncIterator]().next();
-  const [address] = /http:\S+/.exec(line ?? (await demo).stderr);
+  if (!line) throw new Error((await demo).stderr);
+  const [address] = /http:\S+/.exec(line);
   expect(await (await fetch(`${address}page.js`)).text()).toContain('All is well');
   const { problems, volumes, unclaimed } = await (await fetch(`${address}api/status?arrival`)).json();
   expect(problems).toMatchObject([{ subject: 'home/recorder' }]);
