@@ -30,7 +30,7 @@ const projects = [
 class SlowFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]) {
     const isSlow = ({ moduleId }: TestSpecification) =>
-      Number(/\/(admin\/status|healing\/power|soak\/short)\./.test(moduleId));
+      Number(/\/(admin\/status|healing\/power|kerberos\/\w+|soak\/short)\./.test(moduleId));
     return (await super.sort(files)).toSorted((a, b) => isSlow(b) - isSlow(a));
   }
 }

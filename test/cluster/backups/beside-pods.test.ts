@@ -66,27 +66,31 @@ test(
   },
 );
 
-test('a backup gives way to a pod that starts, grows or moves, and leaves no half backup', async (context) => {
-  const { repository, volume, startHeld } = await setUp(context);
-  const givesWay = async (pattern, act) => {
-    const { ending } = await startHeld();
-    const result = await act();
-    await repository.thaw();
-    expect((await ending).stderr).toMatch(pattern);
-    return result;
-  };
-  const path = await givesWay(/a pod has taken the volume meanwhile/, () => mount('node1', volume));
-  await givesWay(/the volume had to grow/, async () =>
-    expect(await expandTo('node1', path, 300 * MiB)).toMatchObject({ status: 'Success' }),
-  );
-  await givesWay(/the volume was unmounted/, async () => {
-    await unmount('node1', path);
-    await inVolume('node2', volume, 'echo moved > file');
-  });
-  expect(await backupsOf(volume)).toEqual([]);
-  await noMoverLeft('node1', 'node2');
-  expect(await damageIn(volume)).toBe('');
-});
+test(
+  'a backup gives way to a pod that starts, grows or moves, and leaves no half backup',
+  { tags: ['long'] },
+  async (context) => {
+    const { repository, volume, startHeld } = await setUp(context);
+    const givesWay = async (pattern, act) => {
+      const { ending } = await startHeld();
+      const result = await act();
+      await repository.thaw();
+      expect((await ending).stderr).toMatch(pattern);
+      return result;
+    };
+    const path = await givesWay(/a pod has taken the volume meanwhile/, () => mount('node1', volume));
+    await givesWay(/the volume had to grow/, async () =>
+      expect(await expandTo('node1', path, 300 * MiB)).toMatchObject({ status: 'Success' }),
+    );
+    await givesWay(/the volume was unmounted/, async () => {
+      await unmount('node1', path);
+      await inVolume('node2', volume, 'echo moved > file');
+    });
+    expect(await backupsOf(volume)).toEqual([]);
+    await noMoverLeft('node1', 'node2');
+    expect(await damageIn(volume)).toBe('');
+  },
+);
 
 // Rewrites the file once the volume has been written out, and has the journal take its new times without its new data.
 const REWRITE = `

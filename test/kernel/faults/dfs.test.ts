@@ -41,43 +41,47 @@ async function volumeBehind(link, server) {
   return { ...volume, options: { ...volume.options, source: `${link}/${storageClass.name}` } };
 }
 
-test.concurrent.for(nodeNames)(
-  'on %s an image never goes on in the stale replica of a DFS link',
-  async (node, context) => {
-    const { a, b, linkTo, replicate } = await setUp(context);
-    const link = linkTo(a, b);
-    const [busy, idle] = [await volumeBehind(link, a), await volumeBehind(link, a)];
-    const path = await mount(node, busy);
-    const writer = startWriter(node, path, { pauseSeconds: 1 });
-    await writer.advance();
-    await replicate(a, b);
-    await inVolume(node, idle, 'echo later >file');
-    await writer.advance();
+for (const node of nodeNames)
+  test.concurrent(
+    `on ${node} an image never goes on in the stale replica of a DFS link`,
+    { tags: node === 'node2' ? ['long'] : [] },
+    async (context) => {
+      const { a, b, linkTo, replicate } = await setUp(context);
+      const link = linkTo(a, b);
+      const [busy, idle] = [await volumeBehind(link, a), await volumeBehind(link, a)];
+      const path = await mount(node, busy);
+      const writer = startWriter(node, path, { pauseSeconds: 1 });
+      await writer.advance();
+      await replicate(a, b);
+      await inVolume(node, idle, 'echo later >file');
+      await writer.advance();
 
-    await a.stop();
-    // The kernel has had its chance to fail over by the time that the agent gives the server up.
-    for (const volume of [busy, idle])
-      expect((await tryMount(otherThan(node), volume)).message).toContain(`${a.address} refuses connections`);
-    await waitFor('the agent to miss the server', async () =>
-      (await (await agentOn(node)).log())
-        .split('\n')
-        .some((line) => line.includes(link) && line.includes('does not answer')),
-    );
-    const replica = { dir: busy.dir.replace(a.shareDir, b.shareDir) };
-    const before = await digestOf(replica);
+      await a.stop();
+      // The kernel has had its chance to fail over by the time that the agent gives the server up.
+      for (const volume of [busy, idle])
+        expect((await tryMount(otherThan(node), volume)).message).toContain(
+          `${a.address} refuses connections`,
+        );
+      await waitFor('the agent to miss the server', async () =>
+        (await (await agentOn(node)).log())
+          .split('\n')
+          .some((line) => line.includes(link) && line.includes('does not answer')),
+      );
+      const replica = { dir: busy.dir.replace(a.shareDir, b.shareDir) };
+      const before = await digestOf(replica);
 
-    await a.start();
-    await writer.advance();
-    expect(await writer.stop()).toBe('');
-    await unmountEventually(node, path);
-    expect(await digestOf(replica)).toBe(before);
-    await b.stop();
-    const again = await mount(otherThan(node), busy);
-    expect((await stepsFound(otherThan(node), again, writer))[0]).toBe(writer.acknowledged);
-    await unmount(otherThan(node), again);
-    expect(await inVolume(otherThan(node), idle, 'cat file')).toBe('later');
-  },
-);
+      await a.start();
+      await writer.advance();
+      expect(await writer.stop()).toBe('');
+      await unmountEventually(node, path);
+      expect(await digestOf(replica)).toBe(before);
+      await b.stop();
+      const again = await mount(otherThan(node), busy);
+      expect((await stepsFound(otherThan(node), again, writer))[0]).toBe(writer.acknowledged);
+      await unmount(otherThan(node), again);
+      expect(await inVolume(otherThan(node), idle, 'cat file')).toBe('later');
+    },
+  );
 
 test.concurrent(
   'a volume that has no home yet gets its newest replica, and keeps it when the link is changed',

@@ -76,6 +76,7 @@ test.concurrent(
 
 test.concurrent(
   'a volume that is not mounted is copied again only after a pod has used it',
+  { tags: ['long'] },
   async (context) => {
     const volume = await makeVolume(await makeClass({ snapshotSchedule: EACH_MINUTE }), '16Mi');
     context.onTestFinished(() => annotate(volume, 'off'));
