@@ -45,12 +45,16 @@ export function isLoginPending(): boolean {
 
 /** The `cruid` of each session, whether or not its mount has a place in any tree. */
 export async function listCredentialUids(): Promise<Set<number>> {
-  const text = (await unless(['ENOENT'], readFile(DEBUG_DATA, 'utf8'))) ?? '';
-  return new Set(text.match(/(?<=Cred User: )\d+/g)?.map(Number));
+  return new Set((await readDebugData()).match(/(?<=Cred User: )\d+/g)?.map(Number));
 }
 
 export async function readLogins(): Promise<Map<string, Login>> {
-  return parseLogins((await unless(['ENOENT'], readFile(DEBUG_DATA, 'utf8'))) ?? '');
+  return parseLogins(await readDebugData());
+}
+
+/** Empty until the cifs module is loaded. */
+async function readDebugData(): Promise<string> {
+  return (await unless(['ENOENT'], readFile(DEBUG_DATA, 'utf8'))) ?? '';
 }
 
 export function parseLogins(text: string): Map<string, Login> {

@@ -8,8 +8,8 @@ import { damageIn, makeVolume } from './storage.ts';
 import { startWriter, stepsFound } from './writer.ts';
 
 /** A volume with a user of its own, so that the KDC's log tells of this mount alone. */
-export async function mountWithTickets(server, node, seconds, { kind = 'keytab', ...parameters } = {}) {
-  const user = await makeUser(server, kind, seconds);
+export async function mountWithTickets(server, node, seconds, parameters = {}) {
+  const user = await makeUser(server, 'keytab', seconds);
   const volume = await makeVolume(await kerberosClass(server, user, parameters), '256Mi');
   const settings = { secret: user.values };
   return { node, user, volume, settings, path: await mount(node, volume, settings) };

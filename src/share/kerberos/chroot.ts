@@ -59,7 +59,7 @@ export async function makeChroot(credentials: KerberosCredentials, serverName: s
     await chown(join(root, 'tickets'), uid, uid);
     await putFile(join(root, 'login'), `${uid}\n${principal}\n${server}\n`);
     await putFile(join(root, 'etc/passwd'), `loopnas:x:${uid}:${uid}::/:/bin/sh\n`);
-    await furnish(uid, credentials, config.text);
+    await furnish(uid, principal, credentials, config.text);
     // The uid must read all this, whatever our umask. Only root can pass the folder above.
     await run('chmod', ['--recursive', 'a+rX', root], { limitMs: LOCAL_LIMIT_MS });
 
@@ -77,7 +77,7 @@ export async function offerKey(uid: number, credentials: KerberosCredentials): P
   const { realm, text } = configFor(credentials.kerberos, server, await readHostRealms(host.root));
   if (principal !== formatPrincipal({ name: credentials.username, realm })) return false;
   await using _lock = await lockFolder(kerberosPath(), 'shared');
-  await offers.run(String(uid), () => furnish(uid, credentials, text));
+  await offers.run(String(uid), () => furnish(uid, principal, credentials, text));
   return true;
 }
 
@@ -116,6 +116,7 @@ async function claimUid(): Promise<number> {
 
 async function furnish(
   uid: number,
+  principal: string,
   { kerberos, password }: KerberosCredentials,
   config: string,
 ): Promise<void> {
@@ -135,9 +136,8 @@ async function furnish(
   };
   if (kind === 'cache') return put('tickets/cache');
 
-  const login = (await readFile(join(root, 'login'), 'utf8')).split('\n')[1];
   const id = createHmac('sha256', await readSalt())
-    .update(`${login} ${kerberos.kdcs.join()}`)
+    .update(`${principal} ${kerberos.kdcs.join()}`)
     .update(bytes)
     .digest('hex');
   const keys = (await readdir(join(root, 'keys'))).sort();

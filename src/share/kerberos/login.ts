@@ -46,9 +46,8 @@ export function parseKerberosLogin(
     );
   const username = readValue(secret, 'username')?.trim() || fallback.username;
   const domain = readValue(secret, 'domain')?.trim() || fallback.domain;
-  const { kind, key, ...account } =
+  const { kind, key, name, realm } =
     fromKeytab(secret, username) ?? fromCache(secret, cruid) ?? fromPassword(secret, username, domain);
-  const { name, realm } = account;
   if (!NAME.test(name))
     throw new Problem(
       'invalid',

@@ -1,7 +1,7 @@
 // Copies of the programs that get a ticket. They lie on the host, since a reconnect must not need our container.
 import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { chmod, copyFile, link, mkdir, mkdtemp, rename, stat, writeFile } from 'node:fs/promises';
+import { copyFile, link, mkdir, mkdtemp, rename, stat, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { Problem, unless } from '../../base/errors.ts';
 import { attempt, bareEnvironment, LOCAL_LIMIT_MS } from '../../linux/run.ts';
@@ -41,7 +41,6 @@ export async function ensurePrograms(): Promise<string> {
   await copy(loader, loader);
   await link(join(draft, loader), join(draft, 'bin/loader'));
   await writeFile(join(draft, 'upcall.sh'), script);
-  await chmod(draft, 0o755);
   await unless(['ENOTEMPTY'], rename(draft, folder));
   return folder;
 }
