@@ -131,13 +131,13 @@ async function run(options: Options): Promise<void> {
   );
   node.loginFilter.start();
 
-  await installUdevRule(options.hostRoot).catch((error: unknown) =>
+  await installUdevRule().catch((error: unknown) =>
     log.warn(
       `udev will read the volumes' loop devices, since its rule could not be written: ${messageOf(error)}`,
     ),
   );
   if (options.releaseAtShutdown === 'on')
-    startChore('preparing for a shutdown', () => installShutdownUnit(options.hostRoot, node.settings.runDir));
+    startChore('preparing for a shutdown', () => installShutdownUnit(node.settings.runDir));
   if (options.flex === 'on') await serveFlex(node, options);
   if (options.csi === 'on' || options.csiEndpoint) {
     const { serveAgent } = await import('../csi/agent-sockets.ts');

@@ -2,6 +2,7 @@
 # loopnas FlexVolume shim. The loopnas agent installs this file, and overwrites changes to it.
 # It uses shell builtins only, and always exits 0: the kubelet logs the arguments of a call that
 # does not, and they include the Secret.
+# @SHELL_NOTE@
 
 channel=@CHANNEL@
 driver=@DRIVER@

@@ -9,16 +9,16 @@ const MAX_LINKS = 40;
 export const host = { root: process.env.LOOPNAS_HOST_ROOT ?? '/' };
 
 /**
- * Where this process finds a path of the host, whose root it sees at `hostRoot`. The kernel would follow
- * an absolute link into our own root, so links are followed here. The path need not exist.
+ * Where this process finds a path of the host. The kernel would follow an absolute link into our own root, so links
+ * are followed here. The path need not exist.
  */
-export function resolveHostPath(hostRoot: string, path: string): string {
+export function resolveHostPath(path: string): string {
   const names = path.split('/');
   let resolved = '/';
   let links = 0;
   for (let name = names.shift(); name !== undefined; name = names.shift()) {
     const next = join(resolved, name);
-    const target = next === '/' ? undefined : readLink(join(hostRoot, next));
+    const target = next === '/' ? undefined : readLink(join(host.root, next));
     if (target === undefined) resolved = next;
     else if (++links > MAX_LINKS) throw new Problem('invalid', `the host's ${path} is a loop of links`);
     else {
@@ -26,7 +26,7 @@ export function resolveHostPath(hostRoot: string, path: string): string {
       names.unshift(...target.split('/'));
     }
   }
-  return join(hostRoot, resolved);
+  return join(host.root, resolved);
 }
 
 function readLink(path: string): string | undefined {

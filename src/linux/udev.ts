@@ -22,8 +22,8 @@ SUBSYSTEM=="block", KERNEL=="loop*", ATTR{loop/sizelimit}=="${LOOP_SIZE_LIMIT}",
 `;
 
 /** Does nothing on a host with no udev. */
-export async function installUdevRule(hostRoot: string): Promise<void> {
-  const udevDir = resolveHostPath(hostRoot, '/run/udev');
+export async function installUdevRule(): Promise<void> {
+  const udevDir = resolveHostPath('/run/udev');
   if (!existsSync(udevDir)) return;
   await putFile(join(udevDir, 'rules.d', '10-loopnas.rules'), RULE);
 }

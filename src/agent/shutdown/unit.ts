@@ -20,12 +20,12 @@ SUBSYSTEM=="mem", KERNEL=="null", TAG+="systemd", ENV{SYSTEMD_WANTS}+="${UNIT}"
 `;
 
 /** Does nothing on a host with no systemd. */
-export async function installShutdownUnit(hostRoot: string, runDir: string): Promise<void> {
-  const systemdDir = resolveHostPath(hostRoot, '/run/systemd');
+export async function installShutdownUnit(runDir: string): Promise<void> {
+  const systemdDir = resolveHostPath('/run/systemd');
   if (!existsSync(join(systemdDir, 'system'))) return;
   await putFile(join(runDir, 'release.sh'), script);
   await putFile(join(systemdDir, 'system', UNIT), unitFor(runDir));
-  await putFile(join(resolveHostPath(hostRoot, '/run/udev'), 'rules.d', '11-loopnas-release.rules'), RULE);
+  await putFile(join(resolveHostPath('/run/udev'), 'rules.d', '11-loopnas-release.rules'), RULE);
   for (let attempt = 0; attempt < START.attempts; attempt++) {
     if (await unless(['ENOENT'], lstat(join(systemdDir, 'units', `invocation:${UNIT}`)))) return;
     await writeFile('/sys/class/mem/null/uevent', 'change');

@@ -44,7 +44,7 @@ export async function checkHost(report: Report): Promise<boolean> {
 
 export async function checkNode(
   report: Report,
-  { kubeletDir, pluginDir, runDir, hostRoot, flex, csi, resetFilter }: NodeOptions,
+  { kubeletDir, pluginDir, runDir, flex, csi, resetFilter }: NodeOptions,
 ): Promise<void> {
   await check(report, 'loop module', checkLoop);
   await check(report, 'multipath module', checkLatch);
@@ -70,9 +70,7 @@ export async function checkNode(
     return ok('mounts reach the host');
   });
   if (flex === 'on')
-    await check(report, 'plugin directory', () =>
-      checkPluginDir(pluginDir, resolveHostPath(hostRoot, pluginDir)),
-    );
+    await check(report, 'plugin directory', () => checkPluginDir(pluginDir, resolveHostPath(pluginDir)));
 }
 
 async function checkLoop(): Promise<Result> {

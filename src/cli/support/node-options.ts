@@ -6,7 +6,6 @@ export interface NodeOptions {
   kubeletDir: string;
   pluginDir: string;
   runDir: string;
-  hostRoot: string;
   flex: 'on' | 'off';
   csi: 'on' | 'off';
   resetFilter: 'on' | 'off';
@@ -27,7 +26,7 @@ export function addNodeOptions(command: Command): Command {
     onOffOption(name, description).env(`LOOPNAS_${name.toUpperCase().replace('-', '_')}`);
   return command
     .hook('preAction', () => {
-      host.root = command.opts<NodeOptions>().hostRoot;
+      host.root = command.opts<{ hostRoot: string }>().hostRoot;
     })
     .addOption(
       new Option('--kubelet-dir <path>', "the kubelet's directory; the same path on the host")

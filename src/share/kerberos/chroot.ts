@@ -9,7 +9,7 @@ import { KeyedQueue } from '../../base/keyed-queue.ts';
 import { withUndo } from '../../base/undo.ts';
 import { listCredentialUids } from '../../linux/cifs-connections.ts';
 import { tryLock } from '../../linux/file.ts';
-import { host, putFile } from '../../linux/host-path.ts';
+import { putFile } from '../../linux/host-path.ts';
 import { attempt, LOCAL_LIMIT_MS, run } from '../../linux/run.ts';
 import { configFor, readHostRealms } from './config.ts';
 import { explainNoTicket } from './failures.ts';
@@ -41,7 +41,7 @@ export function keepChrootsOnHost(): void {
 /** Gets a ticket for the server, and gives the `cruid` with which a mount finds it. Dispose of it once that is made. */
 export async function makeChroot(credentials: KerberosCredentials, serverName: string): Promise<Chroot> {
   const server = serverName.toLowerCase();
-  const config = configFor(credentials.kerberos, server, await readHostRealms(host.root));
+  const config = configFor(credentials.kerberos, server, await readHostRealms());
   const principal = formatPrincipal({ name: credentials.username, realm: config.realm });
   await prepareHost();
   await removeUnusedChroots();
@@ -74,7 +74,7 @@ export async function makeChroot(credentials: KerberosCredentials, serverName: s
 /** Gives a mount a newer key or newer tickets. False if they are another principal's. */
 export async function offerKey(uid: number, credentials: KerberosCredentials): Promise<boolean> {
   const [, principal, server = ''] = (await readFile(join(rootOf(uid), 'login'), 'utf8')).split('\n');
-  const { realm, text } = configFor(credentials.kerberos, server, await readHostRealms(host.root));
+  const { realm, text } = configFor(credentials.kerberos, server, await readHostRealms());
   if (principal !== formatPrincipal({ name: credentials.username, realm })) return false;
   await using _lock = await lockFolder(kerberosPath(), 'shared');
   await offers.run(String(uid), () => furnish(uid, principal, credentials, text));

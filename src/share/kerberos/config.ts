@@ -20,10 +20,10 @@ export interface MountConfig {
   text: string;
 }
 
-export async function readHostRealms(hostRoot: string): Promise<HostRealms> {
+export async function readHostRealms(): Promise<HostRealms> {
   const read = (path: string): Promise<string | undefined> =>
-    unless(['ENOENT', 'EISDIR'], readFile(resolveHostPath(hostRoot, path), 'utf8'));
-  const more = (await unless(['ENOENT'], readdir(resolveHostPath(hostRoot, '/etc/krb5.conf.d')))) ?? [];
+    unless(['ENOENT', 'EISDIR'], readFile(resolveHostPath(path), 'utf8'));
+  const more = (await unless(['ENOENT'], readdir(resolveHostPath('/etc/krb5.conf.d')))) ?? [];
   const included = more.filter((name) => /^[\w-]+(\.conf)?$/.test(name)).sort();
   const paths = [...included.map((name) => `/etc/krb5.conf.d/${name}`), '/etc/krb5.conf'];
   return parseHostRealms((await Promise.all(paths.map(read))).join('\n'));

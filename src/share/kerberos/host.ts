@@ -19,11 +19,11 @@ const TMPFS_MAGIC = 0x01021994;
 
 /** A path in the folder that has the programs and the logins. */
 export function kerberosPath(...names: string[]): string {
-  return join(resolveHostPath(host.root, '/run'), 'loopnas-kerberos', ...names);
+  return join(resolveHostPath('/run'), 'loopnas-kerberos', ...names);
 }
 
 export function hasRequestKey(): boolean {
-  return existsSync(resolveHostPath(host.root, '/sbin/request-key'));
+  return existsSync(resolveHostPath('/sbin/request-key'));
 }
 
 function requireRequestKey(): void {
@@ -39,7 +39,7 @@ function requireRequestKey(): void {
 /** Nothing of this is done before the first Kerberos mount. */
 export async function prepareHost(): Promise<void> {
   requireRequestKey();
-  const rules = resolveHostPath(host.root, RULES);
+  const rules = resolveHostPath(RULES);
   try {
     await mkdir(rules, { recursive: true });
     await using _turn = await lockFolder(rules, 'exclusive');
