@@ -5,6 +5,8 @@ import { formatQuantity } from '../base/quantity.ts';
 import { formatReference, parseReference, type Reference } from '../base/reference.ts';
 import { isLabelledByRuntime } from '../linux/selinux.ts';
 import { folderSafeName, parseVolumeId, volumeHandleFor } from '../csi/volume-id.ts';
+import { usesKerberos } from '../share/access.ts';
+import type { MountOptions } from '../share/options.ts';
 import { parseJson, passphraseSecretOf, type VolumeRecord } from '../volume/format/record.ts';
 import { kindOf } from '../volume/kinds/kind.ts';
 import {
@@ -64,7 +66,7 @@ export function buildVolume({
   const hasOwnSecret =
     controllerSecret &&
     formatReference(controllerSecret) !== (record.secret && formatReference(record.secret));
-  const sealed = sealedSecretFor(record);
+  const sealed = sealedSecretFor(record, location.options);
   const deletionSecret = record.volumePlugin === 'csi' && (controllerSecret ?? record.secret);
   return {
     apiVersion: 'v1',
@@ -168,16 +170,12 @@ export function keptSecretFor(ownerName: string, namespace = ownNamespace()): Re
  * The kubelet shows a FlexVolume's Secret in an argument, brings the agent only one Secret at a time, and through CSI
  * only one that is all text, which a keytab is not.
  */
-function sealedSecretFor({
-  pvName,
-  volumePlugin,
-  secret,
-  encryptionSecret,
-  sealedIn,
-  mountOptions,
-}: VolumeRecord): Reference | undefined {
+function sealedSecretFor(
+  { pvName, volumePlugin, secret, encryptionSecret, sealedIn }: VolumeRecord,
+  { connection }: MountOptions,
+): Reference | undefined {
   if (encryptionSecret) return keptSecretFor(pvName, sealedIn);
-  const isSealed = volumePlugin === 'flex' || /(^|,)sec=krb5/.test(mountOptions);
+  const isSealed = volumePlugin === 'flex' || usesKerberos(connection);
   return isSealed && secret && sealedIn ? keptSecretFor(pvName, sealedIn) : undefined;
 }
 
