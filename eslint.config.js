@@ -41,5 +41,17 @@ export default tseslint.config(
   },
   // `await using _name` holds a resource to the end of its block.
   { rules: { '@typescript-eslint/no-unused-vars': ['error', { varsIgnorePattern: '^_' }] } },
+  {
+    files: ['src/**'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: "ImportDeclaration[source.value='zod'] > ImportSpecifier[imported.name='z']",
+          message: 'Write `import * as z`, or every process loads all of zod and its translations.',
+        },
+      ],
+    },
+  },
   layerRules,
 );

@@ -1,5 +1,5 @@
 // A volume that is written into a pod, and has no PV. The kubelet publishes it with no staging.
-import { z } from 'zod';
+import * as z from 'zod';
 import { publish } from '../agent/calls/publish.ts';
 import { parseFsGroup } from '../agent/calls/request.ts';
 import { resolveTarget } from '../agent/calls/target.ts';

@@ -1,7 +1,7 @@
 // The kubelet hands a FlexVolume its Secret as an argument, which every user of the node can read. So the controller
 // gives such a PV a Secret whose values are encrypted, with a key that the agents have as a file.
 import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { secretValuesSchema } from './credentials.ts';
 
 /** The keys of such a Secret: for the nodes, for the controller, and in place of the first why there is none. */
