@@ -59,7 +59,7 @@ describe.concurrent('a confined pod', () => {
   test('writes a copy that a mover has made, and that is mounted with its context', async () => {
     const directory = await volumeOf({ volumeType: 'directory' });
     writeFileSync(`${directory.dir}/file`, 'kept\n');
-    // What a kubelet adds by seLinuxMount. Debian's policy keeps this one from finding it out.
+    // What a kubelet adds by seLinuxMount. This one does not while Debian's policy is enforced.
     const image = await volumeOf({ volumePlugin: 'csi' }, cloneOf(directory), [`context="${OWN}"`]);
     const pod = await runPod('node1', { image }, confinedTo('c1,c2'));
     expect(await inPod(pod, 'grep " /image " /proc/mounts')).toContain(`,context="${OWN}"`);
