@@ -26,12 +26,20 @@ const projects = [
   inLab('stock-cluster', { MACHINE: 'qemu' }, ['test/cluster/pods/main-job.test.ts']),
 ];
 
-/** vitest starts the largest files first. These are small and slow, and would run alone at the end. */
+// vitest starts the largest files first. These are slow for their size, and would run alone at the end.
+const SLOW_FILES = [
+  ...['enforcing/pods', 'backups/fire', 'admin/status', 'backups/round-trip', 'healing/failover'],
+  ...['moves/refusals', 'moves/in-and-on', 'healing/poweroff', 'backups/killed-prune'],
+  ...['soak/short', 'kerberos/logins', 'kerberos/expiry', 'lives/trash', 'releases/upgrade'],
+  ...['snapshots/commands', 'snapshots/schedule', 'encryption/copies'],
+];
+
 class SlowFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]) {
-    const isSlow = ({ moduleId }: TestSpecification) =>
-      Number(/\/(admin\/status|healing\/power|kerberos\/\w+|soak\/short)\./.test(moduleId));
-    return (await super.sort(files)).toSorted((a, b) => isSlow(b) - isSlow(a));
+    const slow = SLOW_FILES.flatMap((name) =>
+      files.filter(({ moduleId }) => moduleId.endsWith(`/${name}.test.ts`)),
+    );
+    return [...new Set([...slow, ...(await super.sort(files))])];
   }
 }
 

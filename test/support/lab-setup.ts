@@ -2,15 +2,18 @@
 // files run. The lab's modules read its name as they load, so they are imported late.
 import { once } from 'node:events';
 import { createServer } from 'node:net';
-import { beforeAll } from 'vitest';
+import { afterAll, beforeAll } from 'vitest';
 
-process.env.LOOPNAS_LAB_NAME = await takeFreeLab(process.env.LOOPNAS_TEST_TIER);
+const { LOOPNAS_TEST_TIER: tier, LOOPNAS_TEST_DOWN_AFTER: shortTiers = '' } = process.env;
+process.env.LOOPNAS_LAB_NAME = await takeFreeLab();
 const { startLab } = await import('./lab.ts');
+const { down } = await import('../lab/down.ts');
 
 beforeAll(() => startLab(), 30 * 60_000);
+if (shortTiers.split(',').includes(tier)) afterAll(() => down());
 
 /** A socket with the lab's name marks it as taken, until the file's process ends, however it ends. */
-async function takeFreeLab(tier) {
+async function takeFreeLab() {
   for (let number = 1; ; number++) {
     const mark = createServer().listen(`\0loopnas-lab-${tier}-${number}`).unref();
     try {

@@ -13,24 +13,22 @@ const folder = (mountOptions = 'sec=krb5', source = server.source) => ({
 });
 
 describe.concurrent('with NTLM off', () => {
-  for (const kind of ['keytab', 'password', 'cache'])
-    test(
-      `a ${kind} serves the controller, the commands and both nodes, and nothing of it stays on them`,
-      { tags: kind === 'password' ? ['long'] : [] },
-      async () => {
-        const user = await makeUser(server, kind);
-        const options = kind === 'cache' ? ['cruid=1000', 'seal'] : [];
-        const storageClass = await kerberosClass(server, user, {}, options);
-        const volume = await makeVolume(storageClass, '64Mi');
-        const settings = { secret: user.values };
-        await inVolume('node1', volume, 'echo one >file; chown 33 file', settings);
-        expect(await inVolume('node2', volume, 'stat -c %u file; cat file', settings)).toBe('33\none');
-        expect((await loopnas(['ls', storageClass.name])).stdout).toContain(volume.options.subDir);
-        await deleteVolume(volume);
-        expect(namesIn(storageClass.dir)).toEqual([]);
-        await waitFor('its keys to go', async () => (await chrootsOf('node1', user)).length === 0);
-      },
-    );
+  test.for(['keytab', 'password', 'cache'])(
+    'a %s serves the controller, the commands and both nodes, and nothing of it stays on them',
+    async (kind) => {
+      const user = await makeUser(server, kind);
+      const options = kind === 'cache' ? ['cruid=1000', 'seal'] : [];
+      const storageClass = await kerberosClass(server, user, {}, options);
+      const volume = await makeVolume(storageClass, '64Mi');
+      const settings = { secret: user.values };
+      await inVolume('node1', volume, 'echo one >file; chown 33 file', settings);
+      expect(await inVolume('node2', volume, 'stat -c %u file; cat file', settings)).toBe('33\none');
+      expect((await loopnas(['ls', storageClass.name])).stdout).toContain(volume.options.subDir);
+      await deleteVolume(volume);
+      expect(namesIn(storageClass.dir)).toEqual([]);
+      await waitFor('its keys to go', async () => (await chrootsOf('node1', user)).length === 0);
+    },
+  );
 
   test("a mounted login lends nothing to a volume with no Secret, with NTLM, or with that mount's cruid", async () => {
     const [owner, stranger] = await Promise.all([makeUser(server), makeUser(server, 'password')]);
