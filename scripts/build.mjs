@@ -15,6 +15,19 @@ const dropUnusedApis = {
   },
 };
 
+// An import reads all of a module's exports, and for those of node:http Node loads its whole WebSocket client.
+const requireHttp = {
+  name: 'require-http',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^(node:)?http$/ }, ({ kind }) =>
+      kind === 'import-statement' ? { path: 'http', namespace: 'required' } : undefined,
+    );
+    bundler.onLoad({ filter: /./, namespace: 'required' }, () => ({
+      contents: "module.exports = require('node:http');",
+    }));
+  },
+};
+
 await rm('dist', { recursive: true, force: true });
 await build({
   entryPoints: ['src/cli/main.ts'],
@@ -30,7 +43,7 @@ await build({
   external: ['koffi'],
   // node-fetch loads this large fallback even where Node has the class itself.
   alias: { 'whatwg-url': 'node:url' },
-  plugins: [dropUnusedApis],
+  plugins: [dropUnusedApis, requireHttp],
   loader: { '.proto': 'text', '.sh': 'text' },
   banner: { js: "import{createRequire as __cr}from'node:module';const require=__cr(import.meta.url);" },
   logLevel: 'warning',
