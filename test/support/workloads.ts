@@ -102,7 +102,9 @@ export const metricsOf = ({ node, component }) =>
 
 /** Runs `loopnas` as the docs say: in the controller's container, or in the given one. */
 export async function loopnas(args, { inside = undefined, ...options } = {}) {
-  return (inside ?? (await theController())).exec(['loopnas', ...args], { reject: false, ...options });
+  // On a node, much of a command's time would go into compiling it again.
+  const argv = ['env', 'NODE_COMPILE_CACHE=/tmp/compiled', 'loopnas', ...args];
+  return (inside ?? (await theController())).exec(argv, { reject: false, ...options });
 }
 
 /** Leaves claims to the test's own controllers. Returns the function that brings the lab's back. */

@@ -60,9 +60,10 @@ export async function listDependencies(name: string, from: string): Promise<stri
 
 async function findMirror(label: string): Promise<string | undefined> {
   const filter = [`Label: ${label}`, 'Identifier: Packages'];
-  const { stdout } = await execa('apt-get', ['indextargets', '--format', '$(REPO_URI)', ...filter], {
-    lines: true,
-  });
+  // Where apt keeps no cache, as in many containers, each call would read all its lists.
+  await mkdir(cachePath(), { recursive: true });
+  const options = ['-o', `Dir::Cache::pkgcache=${cachePath('pkgcache.bin')}`, '--format', '$(REPO_URI)'];
+  const { stdout } = await execa('apt-get', ['indextargets', ...options, ...filter], { lines: true });
   return stdout[0]?.replace(/\/$/, '');
 }
 
