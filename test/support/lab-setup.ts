@@ -8,7 +8,13 @@ const { LOOPNAS_TEST_TIER: tier, LOOPNAS_TEST_DOWN_AFTER: shortTiers = '' } = pr
 process.env.LOOPNAS_LAB_NAME = await takeFreeLab();
 const { startLab } = await import('./lab.ts');
 const { down } = await import('../lab/down.ts');
+const { spreadNodes } = await import('../lab/nodes/processors.ts');
 
+if (process.env.LOOPNAS_LAB_MACHINE === 'uml') {
+  const ending = new AbortController();
+  beforeAll(() => void spreadNodes(ending.signal));
+  afterAll(() => ending.abort());
+}
 beforeAll(() => startLab(), 30 * 60_000);
 if (shortTiers.split(',').includes(tier)) afterAll(() => down());
 

@@ -93,7 +93,7 @@ async function readLogTail(name: string): Promise<string> {
 }
 
 /** Process ids are reused, so the record counts only if the boot and the start time match too. */
-async function findPid(name: string): Promise<number | undefined> {
+export async function findPid(name: string): Promise<number | undefined> {
   const [statLine, bootId] = (await readIfPresent(runPath('pids', name)))?.split('\n') ?? [];
   if (!statLine || bootId !== (await readIfPresent(bootIdFile))?.trim()) return undefined;
   const recorded = parseStatus(statLine);
