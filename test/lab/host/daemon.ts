@@ -19,6 +19,9 @@ interface ProcessStatus {
   group: number;
   threads: number;
   startTicks: string;
+  /** With those of its children that have ended. */
+  busyTicks: number;
+  processor: number;
 }
 
 const bootIdFile = '/proc/sys/kernel/random/boot_id';
@@ -112,7 +115,7 @@ function isAlive({ state, threads }: ProcessStatus): boolean {
   return state !== 'Z' || threads > 1;
 }
 
-async function readStatus(pid: string): Promise<ProcessStatus | undefined> {
+export async function readStatus(pid: string): Promise<ProcessStatus | undefined> {
   const line = await readIfPresent(`/proc/${pid}/stat`);
   return line ? parseStatus(line) : undefined;
 }
@@ -127,5 +130,7 @@ function parseStatus(line: string): ProcessStatus {
     group: Number(field(5)),
     threads: Number(field(20)),
     startTicks: field(22),
+    busyTicks: [14, 15, 16, 17].reduce((sum, number) => sum + Number(field(number)), 0),
+    processor: Number(field(39)),
   };
 }

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { execa } from 'execa';
-import { findPid } from '../host/daemon.ts';
+import { findPid, readStatus } from '../host/daemon.ts';
 import { readIfPresent } from '../host/files.ts';
 import { labName } from '../host/paths.ts';
 import { nodeNames, type NodeName } from '../network/addresses.ts';
@@ -70,11 +70,9 @@ async function readIdleTicks(): Promise<Map<number, number>> {
 /** The guest's processes are children of its kernel. */
 async function readUsage(pid: number): Promise<{ pid: number; processor: number; busyTicks: number }> {
   const children = (await readIfPresent(`/proc/${pid}/task/${pid}/children`))?.match(/\d+/g) ?? [];
-  const lines = await Promise.all([pid, ...children].map((one) => readIfPresent(`/proc/${one}/stat`)));
-  // Numbered as in proc(5): 14 to 17 are the times of a process and of its ended children.
-  const fields = lines.map((line = '') => ['', '', ...line.slice(line.lastIndexOf(')')).split(' ')]);
-  const busyTicks = fields.flatMap((one) => one.slice(14, 18)).reduce((sum, time) => sum + Number(time), 0);
-  return { pid, processor: Number(fields[0]?.[39]), busyTicks };
+  const statuses = await Promise.all([String(pid), ...children].map(readStatus));
+  const busyTicks = statuses.reduce((sum, status) => sum + (status?.busyTicks ?? 0), 0);
+  return { pid, processor: Number(statuses[0]?.processor), busyTicks };
 }
 
 /** The kernel goes first, so that new processes start in the right place. Any may have ended meanwhile. */
